@@ -1,0 +1,1 @@
+"""Distributed vectors and block matrices, and the problems posed in them."""

@@ -1,0 +1,92 @@
+"""What the Numba kernels share.
+
+A block size reaches a kernel as the length of a tuple (see `block`). That makes it part of the
+kernel's type, so loops over a block unroll and small work arrays live in registers.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.float64]
+type Indices = NDArray[np.int32]
+type GlobalIndices = NDArray[np.int64]
+type Mask = NDArray[np.bool_]
+type Block = tuple[int, ...]
+type Pointer = Any
+
+# Infinite bounds and NaN checks must survive, so not all of fastmath.
+_OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy"}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function on first use and keep it on disk."""
+    return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call, into its callers."""
+    return numba.njit(
+        forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS
+    )(function)
+
+
+def block(size: int) -> Block:
+    """A block size in the form that kernels take."""
+    return (0,) * size
+
+
+@intrinsic
+def flat(typing_context: Any, array: Any) -> Any:
+    """A pointer to a contiguous array, which indexes with no check for negative values."""
+    if array.layout != "C":
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+@intrinsic
+def shifted(typing_context: Any, pointer: Any, offset: Any) -> Any:
+    """A pointer moved on by `offset` items."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]])
+
+    return pointer(pointer, types.intp), generate
+
+
+@intrinsic
+def scratch(typing_context: Any, rows: Any, columns: Any) -> Any:
+    """Uninitialised stack space for one block of floats."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, ir.DoubleType(), max(len(rows) * len(columns), 1))
+
+    return types.CPointer(types.float64)(rows, columns), generate
+
+
+@intrinsic
+def tabulate(
+    typing_context: Any, address: Any, out: Any, coefficients: Any, constants: Any, geometry: Any
+) -> Any:
+    """Call the FFCx cell kernel at an address. It adds its values to `out`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = ir.DoubleType().as_pointer()
+        function = ir.FunctionType(ir.VoidType(), [pointer] * 7)
+        unused = [ir.Constant(pointer, None)] * 3
+        builder.call(
+            builder.inttoptr(arguments[0], function.as_pointer()), [*arguments[1:], *unused]
+        )
+        return context.get_dummy_value()
+
+    return types.void(types.uintp, out, coefficients, constants, geometry), generate

@@ -1,0 +1,109 @@
+"""The algebraic problems that the solvers take.
+
+Vectors have shape `(nodes.size, width)` and matrices `(graph.entries, rows, columns)`. Only owned
+rows carry meaning, unless a docstring says that ghosts are current.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_nsn._algebra.graph import Graph
+from dolfinx_nsn._algebra.jit import Floats, GlobalIndices
+
+
+class Potential(NamedTuple):
+    """The lumped nonlinearity: one convex function of one variable for each unknown.
+
+    The functions are FFCx expression kernels. Each gets the unknown's value as its only
+    coefficient and `data[node, first[kind]:]` as its constants; the lumped weights are in `data`.
+    They are called strictly between the bounds, as near as a few units in the last place.
+
+    Attributes:
+        kind: For each unknown, its function's number, or -1 if it has none.
+        slopes: For each function, the address of the kernel for its first two derivatives.
+        values: For each function, the address of the kernel for its value.
+        first: For each function, the column of `data` at which its constants start.
+        data: The constants of each node.
+        kinks: For each unknown, the points at which its slope jumps, ascending, padded with inf.
+    """
+
+    kind: NDArray[np.int32]
+    slopes: NDArray[np.uintp]
+    values: NDArray[np.uintp]
+    first: GlobalIndices
+    data: Floats
+    kinks: Floats
+
+    @classmethod
+    def none(cls, size: int, width: int) -> "Potential":
+        """The potential that is zero everywhere."""
+        addresses = np.zeros(0, np.uintp)
+        kind = np.full((size, width), -1, np.int32)
+        first = np.zeros(0, np.int64)
+        return cls(kind, addresses, addresses, first, np.zeros((size, 0)), np.zeros((size, width, 0)))
+
+
+class SmoothPart(Protocol):
+    """A convex, differentiable energy. All calls are collective and need current ghosts."""
+
+    def value(self, u: Floats) -> float:
+        """The energy."""
+
+    def gradient(self, u: Floats) -> Floats:
+        """Its gradient, as a new vector."""
+
+    def add_hessian(self, u: Floats, matrix: Floats) -> None:
+        """Add a generalised Hessian to the owned rows of a matrix."""
+
+
+@dataclass
+class FeasibleSet:
+    """Bounds on each unknown and, if `total` is set, the sum of each node's unknowns.
+
+    A Dirichlet value, or a slot that a node does not use, is a pair of equal bounds.
+    """
+
+    lower: Floats
+    upper: Floats
+    total: Floats | None = None
+
+
+@dataclass
+class Objective:
+    """u' matrix u / 2 - load' u + smooth(u) + potential(u), on the feasible set."""
+
+    graph: Graph
+    matrix: Floats
+    load: Floats
+    feasible: FeasibleSet
+    potential: Potential
+    smooth: SmoothPart | None = None
+
+
+@dataclass
+class Coupling:
+    """The dual part of a Lagrangian, which is the objective plus
+
+        w' (target - matrix u) - w' compliance w / 2  +  s' (totals - integrals u).
+
+    `w` has unknowns at the nodes and `s` is a short list of numbers. Either may be empty. A dual
+    unknown that is fixed at zero has zero rows and columns throughout.
+
+    Attributes:
+        matrix: Blocks of shape (dual width, primal width).
+        transpose: The transposed matrix, with blocks of shape (primal width, dual width).
+        compliance: Symmetric and positive semidefinite; zero for equations.
+        target: A dual vector.
+        integrals: One primal vector for each entry of `s`.
+        totals: The values that they prescribe.
+    """
+
+    matrix: Floats
+    transpose: Floats
+    compliance: Floats
+    target: Floats
+    integrals: Floats
+    totals: Floats

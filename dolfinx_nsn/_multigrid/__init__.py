@@ -1,0 +1,1 @@
+"""Multigrid for truncated linear systems."""

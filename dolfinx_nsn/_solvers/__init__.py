@@ -1,0 +1,1 @@
+"""The nonlinear solvers. They know operators and vectors, and no UFL."""

@@ -1,0 +1,1 @@
+"""UFL in, UFL out: sorting terms, reading constraints, derivatives."""
