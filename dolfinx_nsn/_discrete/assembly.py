@@ -77,9 +77,10 @@ def _square_parts(form: ufl.Form, layout: Layout) -> Iterator[tuple[int, int, uf
         space = argument.ufl_function_space()
         scalar = fem.functionspace(layout.mesh, ("DG", 0)) if is_cellwise(space) else layout.space
         basis = ufl.Argument(scalar, argument.number())
-        for unit in np.eye(space.dofmap.bs):
-            shape = argument.ufl_shape
-            yield ufl.as_tensor(unit.reshape(shape).tolist()) * basis if shape else basis
+        count = space.dofmap.bs
+        for k in range(count):
+            unit = [basis if c == k else 0 for c in range(count)]
+            yield ufl.as_vector(unit) if argument.ufl_shape else basis
 
     for a, v in enumerate(components(test)):
         for b, u in enumerate(components(trial)):
