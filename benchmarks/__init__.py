@@ -1,0 +1,1 @@
+"""Reference problems, peer solvers and the programs that time them."""
