@@ -1,0 +1,230 @@
+"""Derivatives, values and expansions of nodes."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._symbolic.nodes import (
+    COMPARISONS, EPS, FUNCTIONS, MINUS_ONE, ONE, ZERO, Node, Variable, add, call, divide, if_less,
+    is_natural, leaf, mul, number, power, subtract, walk,
+)  # fmt: skip
+
+MAX_PRODUCTS = 20_000
+_TWO, _MINUS_HALF = number(2), number(-0.5)
+_CONDITIONS = (*COMPARISONS, "And", "Or", "Not")
+
+# The derivative of y = f(x).
+_RULES: dict[str, Callable[[Node, Node], Node]] = {
+    "abs": lambda x, y: if_less(x, ZERO, MINUS_ONE, ONE),
+    "exp": lambda x, y: y,
+    "ln": lambda x, y: divide(ONE, x),
+    "lnabs": lambda x, y: divide(ONE, x),
+    "erf": lambda x, y: mul(number(2 / math.sqrt(math.pi)), call("exp", mul(MINUS_ONE, x, x))),
+    "sin": lambda x, y: call("cos", x),
+    "cos": lambda x, y: mul(MINUS_ONE, call("sin", x)),
+    "tan": lambda x, y: add(ONE, mul(y, y)),
+    "sinh": lambda x, y: call("cosh", x),
+    "cosh": lambda x, y: call("sinh", x),
+    "tanh": lambda x, y: subtract(ONE, mul(y, y)),
+    "asin": lambda x, y: power(subtract(ONE, mul(x, x)), _MINUS_HALF),
+    "acos": lambda x, y: mul(MINUS_ONE, power(subtract(ONE, mul(x, x)), _MINUS_HALF)),
+    "atan": lambda x, y: divide(ONE, add(ONE, mul(x, x))),
+}
+
+
+def derivative(root: Node, variable: Variable) -> Node:
+    """The derivative, taken branch by branch where there are conditions."""
+    found: dict[Node, Node] = {}
+    for node in walk([root], lambda n: variable in n.variables and n.op not in _CONDITIONS):
+        if variable not in node.variables or node.op in _CONDITIONS:
+            found[node] = ZERO
+        else:
+            found[node] = _chain_rule(node, [found[a] for a in node.args])
+    return found[root]
+
+
+def _chain_rule(node: Node, slopes: list[Node]) -> Node:
+    op, args = node.op, node.args
+    if op == "variable":
+        return ONE
+    if op == "add":
+        return add(*slopes)
+    if op == "mul":
+        return add(*(mul(s, *args[:k], *args[k + 1 :]) for k, s in enumerate(slopes) if s != ZERO))
+    if op == "if":
+        return call("if", args[0], slopes[1], slopes[2])
+    if op == "pow":
+        base, n = args
+        result = mul(n, power(base, subtract(n, ONE)), slopes[0])
+        return add(result, mul(node, call("ln", base), slopes[1])) if n.variables else result
+    if op == "atan2":
+        y, x = args
+        turn = subtract(mul(x, slopes[0]), mul(y, slopes[1]))
+        return divide(turn, add(power(x, _TWO), power(y, _TWO)))
+    return mul(_RULES[op](args[0], node), slopes[0])
+
+
+class Values:
+    """Evaluates nodes on NumPy arrays, and remembers the results.
+
+    Args:
+        given: The values of the leaves, other than numbers and constants, or of any other nodes.
+        snap: Whether a sum that cancels to rounding is zero.
+    """
+
+    def __init__(self, given: Mapping[Node, Any] | None = None, *, snap: bool = False) -> None:
+        self._values, self._snap = dict(given or {}), snap
+
+    def __call__(self, root: Node) -> Any:
+        """The value of a node."""
+        with np.errstate(all="ignore"):
+            for node in walk([root], lambda n: n not in self._values):
+                if node not in self._values:
+                    self._values[node] = self._compute(node)
+        return self._values[root]
+
+    def magnitude(self, root: Node) -> Any:
+        """The value without cancellation, which is the scale of its rounding error."""
+        self(root)
+        sizes: dict[Node, Any] = {}
+
+        def combines(node: Node) -> bool:
+            return bool(node.variables) and node.op in ("add", "mul", "if")
+
+        with np.errstate(all="ignore"):
+            for node in walk([root], combines):
+                if not combines(node):
+                    sizes[node] = abs(self._values[node] * 1.0)
+                elif node.op == "if":
+                    sizes[node] = np.where(*(sizes[a] for a in node.args))
+                else:
+                    operation = np.add if node.op == "add" else np.multiply
+                    sizes[node] = reduce(operation, (sizes[a] for a in node.args))
+        return sizes[root]
+
+    def _compute(self, node: Node) -> Any:
+        if node.op == "number":
+            return np.float64(node.payload)
+        if node.op == "constant":
+            constant, component = node.payload
+            return np.float64(np.asarray(constant.value)[component])
+        args = [self._values[a] for a in node.args]
+        if node.op == "mul":
+            return reduce(np.multiply, args)
+        if node.op != "add":
+            return FUNCTIONS[node.op](*args)
+        total = reduce(np.add, args)
+        if self._snap:
+            return np.where(abs(total) < 2 * EPS * sum(map(abs, args)), 0.0, total)
+        return total
+
+
+def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node]) -> list[Node]:
+    """Apply a rule to each node that contains a variable, operands first."""
+    new: dict[Node, Node] = {}
+    for node in walk(roots, lambda n: n.variables):
+        if node.variables:
+            new[node] = rule(call(node.op, *(new[a] for a in node.args)) if node.args else node)
+        else:
+            new[node] = node
+    return [new[root] for root in roots]
+
+
+class Slots:
+    """Replaces the data in expressions by numbered parameters, so that kernels can be shared.
+
+    Args:
+        is_data: Which nodes count as data.
+
+    Attributes:
+        contents: The node that each slot stands for, and the context in which it was met.
+    """
+
+    def __init__(self, is_data: Callable[[Node], bool]) -> None:
+        self._is_data = is_data
+        self.contents: dict[tuple[Node, Any], Node] = {}
+
+    def slot(self, node: Node, context: Any = None) -> Node:
+        """The slot that stands for a node."""
+        return self.contents.setdefault((node, context), leaf("slot", len(self.contents)))
+
+    def __call__(self, root: Node, context: Any = None) -> Node:
+        """The expression with slots for its data, other than small whole numbers and exponents."""
+        new: dict[Node, Node] = {}
+
+        def operand(node: Node) -> Node:
+            if not self._is_data(node):
+                return new[node]
+            if node.op == "number" and node.payload in (-2, -1, 0, 1, 2):
+                return node
+            slot = self.slot(node, context)
+            return call("ne", slot, ZERO) if node.op in _CONDITIONS else slot
+
+        for node in walk([root], lambda n: not self._is_data(n)):
+            if self._is_data(node):
+                continue
+            args = node.args
+            if node.op in ("add", "mul"):
+                data = call(node.op, *filter(self._is_data, args))
+                args = (data, *(a for a in args if not self._is_data(a)))
+            if node.op == "pow" and args[1].op == "number" and args[1].payload % 0.5 == 0:
+                new[node] = power(operand(args[0]), args[1])
+            else:
+                new[node] = call(node.op, *map(operand, args)) if args else node
+        return operand(root)
+
+
+# A monomial is a product of nodes that contain variables; its coefficient contains none.
+type Polynomial = dict[Node, Node]
+
+
+def expand(root: Node) -> Polynomial:
+    """Multiply out sums, products and natural powers. Other functions stay as they are."""
+
+    def opens(node: Node) -> bool:
+        natural = node.op == "pow" and is_natural(node.args[1])
+        return bool(node.variables) and (natural or node.op in ("add", "mul"))
+
+    found: dict[Node, Polynomial] = {}
+    products = 0
+
+    def multiply(p: Polynomial, q: Polynomial) -> Polynomial:
+        nonlocal products
+        products += len(p) * len(q)
+        if products > MAX_PRODUCTS:
+            raise ModelError(
+                f"The energy is too large: multiplying out one of its terms takes more than "
+                f"{MAX_PRODUCTS:,} products. Lower its polynomial degree."
+            )
+        return collect([(mul(m, n), mul(a, b)) for m, a in p.items() for n, b in q.items()])
+
+    for node in walk([root], opens):
+        if not opens(node):
+            found[node] = {node: ONE} if node.variables else {ONE: node}
+        elif node.op == "add":
+            found[node] = collect([item for a in node.args for item in found[a].items()])
+        elif node.op == "mul":
+            found[node] = reduce(multiply, (found[a] for a in node.args))
+        else:
+            base = found[node.args[0]]
+            found[node] = reduce(multiply, (base for _ in range(int(node.args[1].payload))))
+    return found[root]
+
+
+def collect[Key](items: Sequence[tuple[Key, Node]]) -> dict[Key, Node]:
+    """Add up the nodes of equal keys, and drop the sums that vanish."""
+    groups: dict[Key, list[Node]] = {}
+    for key, node in items:
+        groups.setdefault(key, []).append(node)
+    sums = {key: add(*nodes) for key, nodes in groups.items()}
+    return {key: node for key, node in sums.items() if node is not ZERO}
+
+
+def coefficients(polynomial: Node) -> list[Node]:
+    """The constant, linear and quadratic coefficients of a quadratic in one variable."""
+    by_degree = {int(m.degree): c for m, c in expand(polynomial).items()}
+    return [by_degree.get(k, ZERO) for k in range(3)]

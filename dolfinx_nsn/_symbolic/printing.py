@@ -1,0 +1,104 @@
+"""Short renderings of UFL objects, for messages."""
+
+from typing import Any
+
+import ufl
+from ufl import classes as uc
+
+_WIDTH = 160
+_SUM, _PRODUCT, _POWER, _ATOM = 1, 2, 3, 4
+_MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
+_NAMES = {"MaxValue": "max_value", "MinValue": "min_value", "Trace": "tr", "ListTensor": ""}
+_TRANSPARENT = (uc.Variable, uc.Conj, uc.Real, uc.ComponentTensor, uc.IndexSum)
+
+
+def show(item: Any, unknowns: Any = ()) -> str:
+    """A readable, truncated rendering of an expression, condition, form or equation.
+
+    Args:
+        item: What to render.
+        unknowns: Functions that are called u (or u0, u1, ...) unless they have a name.
+    """
+    text = _Printer(list(unknowns)).text(item)
+    return text if len(text) <= _WIDTH else text[: _WIDTH - 3] + "..."
+
+
+def measure_name(kind: str, subdomain: Any) -> str:
+    """A measure as it is written, such as ds(1)."""
+    name = _MEASURES.get(kind, kind)
+    return name if subdomain in ("everywhere", "otherwise") else f"{name}({subdomain})"
+
+
+class _Printer:
+    def __init__(self, unknowns: list[Any]) -> None:
+        self._names = {
+            id(u): "u" if len(unknowns) == 1 else f"u{k}" for k, u in enumerate(unknowns)
+        }
+        self._others = 0
+        self._indices: dict[Any, str] = {}
+        self._budget = 150
+
+    def text(self, item: Any, context: int = 0) -> str:
+        self._budget -= 1
+        if self._budget < 0:
+            return "..."
+        text, binding = self._render(item)
+        return f"({text})" if binding < context else text
+
+    def _render(self, item: Any) -> tuple[str, int]:
+        if isinstance(item, ufl.equation.Equation):
+            return f"{self.text(item.lhs)} == {self.text(item.rhs)}", 0
+        if isinstance(item, ufl.Form):
+            return " + ".join(map(self.text, item.integrals()[:20])) or "0", _SUM
+        if isinstance(item, uc.Integral):
+            measure = measure_name(item.integral_type(), item.subdomain_id())
+            return f"{self.text(item.integrand(), _PRODUCT)}*{measure}", _PRODUCT
+        if not isinstance(item, uc.Expr):
+            return str(item), _ATOM
+        if item._ufl_is_terminal_:
+            return self._terminal(item), _ATOM
+        return self._operator(item, *item.ufl_operands)
+
+    def _operator(self, item: Any, *args: Any) -> tuple[str, int]:
+        text = self.text
+        if isinstance(item, _TRANSPARENT):
+            return self._render(args[0])
+        if isinstance(item, uc.Sum):
+            return f"{text(args[0])} + {text(args[1])}".replace("+ -", "- "), _SUM
+        if isinstance(item, uc.Product):
+            first, second = text(args[0], _PRODUCT), text(args[1], _PRODUCT)
+            return f"-{second}" if first == "-1" else f"{first}*{second}", _PRODUCT
+        if isinstance(item, uc.Division):
+            return f"{text(args[0], _PRODUCT)}/{text(args[1], _POWER)}", _PRODUCT
+        if isinstance(item, uc.Power):
+            return f"{text(args[0], _ATOM)}**{text(args[1], _ATOM)}", _POWER
+        if isinstance(item, uc.Indexed):
+            return f"{text(args[0], _ATOM)}[{text(args[1])}]", _ATOM
+        if isinstance(item, uc.BinaryCondition):
+            return f"{text(args[0], _SUM)} {item._name} {text(args[1], _SUM)}", 0
+        name = type(item).__name__
+        inside = ", ".join(map(text, args[:20]))
+        return f"{_NAMES.get(name, name.lower())}({inside})", _ATOM
+
+    def _terminal(self, item: Any) -> str:
+        if isinstance(item, uc.RealValue):
+            return f"{item.value():.6g}"
+        if isinstance(item, uc.Constant) and hasattr(item, "value"):
+            return "Constant" if item.ufl_shape else f"{float(item.value):.6g}"
+        if isinstance(item, uc.Coefficient):
+            if getattr(item, "name", "f") != "f":
+                return str(item.name)
+            if id(item) not in self._names:
+                self._others += 1
+                self._names[id(item)] = "f" if self._others == 1 else f"f{self._others}"
+            return self._names[id(item)]
+        if isinstance(item, uc.Argument):
+            return "trial" if item.number() else "v"
+        if isinstance(item, uc.MultiIndex):
+            return ", ".join(map(self._index, item))
+        return "0" if isinstance(item, uc.Zero) else str(item)
+
+    def _index(self, index: Any) -> str:
+        if isinstance(index, uc.FixedIndex):
+            return str(index)
+        return self._indices.setdefault(index, "ijklmn"[len(self._indices) % 6])
