@@ -108,7 +108,13 @@ class BoundedSystem:
             self.solver.setFunction(self._residual, self.x.duplicate())
             self.solver.setJacobian(self._jacobian, matrix if self._constant else matrix.copy())
             self.solver.setVariableBounds(self.lower, self.upper)
-        limits = {"snes_max_it": 200, "snes_stol": 0, "tao_max_it": 200}
+        limits = {
+            "snes_max_it": 200,
+            "snes_stol": 0,
+            "tao_max_it": 200,
+            "tao_gatol": 0,
+            "tao_grtol": 0,
+        }
         self._options = limits | options
         self.solver.setOptionsPrefix("peer_")
         with _options("peer_", self._options):

@@ -181,7 +181,7 @@ class CahnHilliardPeer(_Flow):
     """The flow of `problems.discs_energy` from a P1 function, which is left as it is."""
 
     def __init__(
-        self, start, *, theta=0.0, anisotropic=False, g=None, dt=None, variant="rsls-lu",
+        self, start, *, theta=0.0, anisotropic=False, g=None, dt=None, variant="rsls-cholesky-amd",
         tolerance=1e-8,
     ):  # fmt: skip
         g, dt = _parameters(start, g, dt)
@@ -199,12 +199,16 @@ class SimplexPeer(_Flow):
     mean of the components of `w` is the multiplier of the sum. Every phase must be present.
     """
 
-    def __init__(self, start, *, theta=0.0, g=None, dt=None, variant="rsls-lu", tolerance=1e-8):
+    def __init__(
+        self, start, *, theta=0.0, g=None, dt=None, variant="rsls-cholesky-amd", tolerance=1e-8
+    ):
         g, dt = _parameters(start, g, dt)
         n = start.ufl_shape[0]
         entropy = theta and (lambda u: theta * (np.log(u) + 1), lambda u: theta / u)
         bounds = _MARGIN if theta else 0.0, PETSc.INFINITY
         super().__init__(start, g, dt, np.eye(n) - 1 / n, bounds, entropy, [], variant, tolerance)
+        # This multiplier starts with absent phases active. From zero, the first step is far slower.
+        self._system.x.array[~self._is_u] = theta - 1
 
 
 class ObstaclePeer:

@@ -77,7 +77,8 @@ def main():
                 signal.setitimer(signal.ITIMER_PROF, arguments.limit)
                 seconds = measure(peer)
             except (PeerFailure, PETSc.Error) as failure:
-                print(f"  {variant:28}failed: {str(failure).splitlines()[-1]}", flush=True)
+                cause = str(failure.__cause__ or failure).splitlines()[-1]
+                print(f"  {variant:28}failed: {cause}", flush=True)
                 continue
             finally:
                 signal.setitimer(signal.ITIMER_PROF, 0)
