@@ -1,0 +1,40 @@
+# `make env PYTHON=/path/to/python` chooses the interpreter. Every other target calls `make env`.
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+BIN := .venv/bin
+
+.PHONY: env test demo lint bench papers notebooks docs
+
+env:
+	@PYTHON="$(PYTHON)" .ci/make-env
+
+test: env
+	@.ci/system-libraries check egl gmsh
+	$(BIN)/python -m pytest
+
+demo: env
+	@.ci/system-libraries check egl
+	$(BIN)/python demos/demo_anisotropic_spinodal.py
+
+lint: env
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+
+bench: env
+	$(BIN)/python -m benchmarks.speed
+
+papers: env
+	$(BIN)/python -m benchmarks.papers
+
+notebooks: env
+	mkdir -p build/notebooks
+	for demo in demos/demo_*.py; do \
+	    $(BIN)/python -m jupytext --to ipynb "$$demo" \
+	        --output "build/notebooks/$$(basename "$$demo" .py).ipynb" || exit; \
+	done
+
+docs: env
+	$(BIN)/python -m pdoc --docformat google --output-directory build/api dolfinx_nsn \
+	    $(subst /,.,$(basename $(wildcard dolfinx_nsn/[a-z]*.py)))
