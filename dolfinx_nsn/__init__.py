@@ -1,7 +1,31 @@
 """Nonsmooth Newton multigrid solvers for energies written in UFL."""
 
-from mpi4py import MPI  # noqa: F401
+# ruff: noqa: E402
 
+from dolfinx_nsn._environment import check as _check_environment
+
+_check_environment()
+
+from dolfinx_nsn import anisotropy, potentials
 from dolfinx_nsn._errors import ConvergenceError, ModelError
+from dolfinx_nsn._flows.allen_cahn import AllenCahn
+from dolfinx_nsn._flows.cahn_hilliard import CahnHilliard
+from dolfinx_nsn._hierarchy import MeshHierarchy
+from dolfinx_nsn._options import Options
+from dolfinx_nsn._problems import MinimizationProblem, SaddlePointProblem
+from dolfinx_nsn._symbolic.constraints import on, simplex
 
-__all__ = ["ConvergenceError", "ModelError"]
+__all__ = [
+    "AllenCahn",
+    "CahnHilliard",
+    "ConvergenceError",
+    "MeshHierarchy",
+    "MinimizationProblem",
+    "ModelError",
+    "Options",
+    "SaddlePointProblem",
+    "anisotropy",
+    "on",
+    "potentials",
+    "simplex",
+]

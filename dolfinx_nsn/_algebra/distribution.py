@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Indices

@@ -1,8 +1,9 @@
 """The sparsity that all block matrices on one set of nodes share."""
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
-from mpi4py import MPI
 
 from dolfinx_nsn._algebra.distribution import Distribution, Halo
 from dolfinx_nsn._algebra.jit import (
@@ -18,6 +19,9 @@ from dolfinx_nsn._algebra.jit import (
     scratch,
     shifted,
 )
+
+# A matrix as kernels take it: row starts, columns and values.
+type Sparse = tuple[Indices, Indices, Floats]
 
 
 class Graph:
@@ -46,8 +50,9 @@ class Graph:
         self.nodes = nodes = Distribution(comm, owned, np.append(known.ghosts, received[:, 1]))
         local, entries = nodes.local(numbers), pattern.tocoo()
         every = np.arange(nodes.size, dtype=np.int32)
-        rows = np.concatenate([local[entries.row], nodes.local(received[:, 0]), every])
-        columns = np.concatenate([local[entries.col], nodes.local(received[:, 1]), every])
+        received = nodes.local(received)
+        rows = np.concatenate([local[entries.row], received[:, 0], received[:, 1], every])
+        columns = np.concatenate([local[entries.col], received[:, 1], received[:, 0], every])
         merged = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), (nodes.size,) * 2)
         self.starts: Indices = merged.indptr.astype(np.int32)
         self.columns: Indices = merged.indices.astype(np.int32)
@@ -87,6 +92,15 @@ class Graph:
     def zeros(self, rows: int, columns: int) -> Floats:
         """A new matrix with blocks of this shape."""
         return np.zeros((self.entries, rows, columns))
+
+    def transpose(self, matrix: Floats) -> Floats:
+        """The transposed matrix."""
+        result = np.zeros_like(matrix)
+        owned, rows = self.owned_entries, self.rows()
+        mirror = self.find(self.columns[:owned], rows[:owned])
+        result[mirror] = matrix[:owned]
+        self.accumulate(result)
+        return np.ascontiguousarray(result.transpose(0, 2, 1))
 
     def diagonal_of(self, matrix: Floats) -> Floats:
         """The diagonal of a matrix with square blocks, as a vector with current ghosts."""

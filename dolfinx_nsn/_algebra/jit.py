@@ -21,20 +21,29 @@ type Mask = NDArray[np.bool_]
 type Block = tuple[int, ...]
 type Pointer = Any
 
-# Infinite bounds and NaN checks must survive, so not all of fastmath.
-_OPTIONS = {"fastmath": {"contract", "reassoc", "arcp", "nsz"}, "error_model": "numpy"}
+_OPTIONS = {
+    # Infinite bounds, NaN checks and exact distances to a bound must survive.
+    "fastmath": {"contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # Kernels allocate no arrays, so they can do without reference counts.
+    "_nrt": False,
+}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function on first use and keep it on disk."""
-    return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(cache=True, **_OPTIONS)(function)
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call, into its callers."""
-    return numba.njit(
-        forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS
-    )(function)
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def routine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call, and that is too large to copy into each."""
+    return numba.njit(cache=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def block(size: int) -> Block:
@@ -51,7 +60,8 @@ def flat(typing_context: Any, array: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return context.make_array(array)(context, builder, arguments[0]).data
 
-    return types.CPointer(array.dtype)(array), generate
+    item = types.uint8 if array.dtype == types.boolean else array.dtype
+    return types.CPointer(item)(array), generate
 
 
 @intrinsic

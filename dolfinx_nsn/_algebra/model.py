@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dolfinx_nsn._algebra.graph import Graph
@@ -43,7 +44,9 @@ class Potential(NamedTuple):
         addresses = np.zeros(0, np.uintp)
         kind = np.full((size, width), -1, np.int32)
         first = np.zeros(0, np.int64)
-        return cls(kind, addresses, addresses, first, np.zeros((size, 0)), np.zeros((size, width, 0)))
+        return cls(
+            kind, addresses, addresses, first, np.zeros((size, 0)), np.zeros((size, width, 0))
+        )
 
 
 class SmoothPart(Protocol):
@@ -73,7 +76,10 @@ class FeasibleSet:
 
 @dataclass
 class Objective:
-    """u' matrix u / 2 - load' u + smooth(u) + potential(u), on the feasible set."""
+    """u' matrix u / 2 - load' u + smooth(u) + potential(u), on the feasible set.
+
+    `potential_weights`, if set, has a factor for each node's potential.
+    """
 
     graph: Graph
     matrix: Floats
@@ -81,6 +87,7 @@ class Objective:
     feasible: FeasibleSet
     potential: Potential
     smooth: SmoothPart | None = None
+    potential_weights: Floats | None = None
 
 
 @dataclass
@@ -99,6 +106,8 @@ class Coupling:
         target: A dual vector.
         integrals: One primal vector for each entry of `s`.
         totals: The values that they prescribe.
+        conserved: Integrals of u that the equations fix, and their values. They are rows over the
+            flattened vector, with owned entries only.
     """
 
     matrix: Floats
@@ -107,3 +116,11 @@ class Coupling:
     target: Floats
     integrals: Floats
     totals: Floats
+    conserved: tuple[sp.csr_array, Floats] | None = None
+
+    def force(self, graph: Graph, w: Floats, s: Floats) -> Floats:
+        """What the dual unknowns add to the primal load. `w` needs current ghosts."""
+        force = graph.multiply(self.transpose, w)
+        if len(s):
+            force += np.tensordot(s, self.integrals, 1)
+        return force

@@ -1,25 +1,25 @@
 """Assembly of UFL forms into the solvers' vectors and matrices. All calls are collective."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.jit import Floats, Indices, flat, kernel
-from dolfinx_nsn._discrete.layout import Fields, Layout, is_cellwise
+from dolfinx_nsn._discrete.layout import JIT_OPTIONS, Fields, Layout, is_cellwise
 
 
 def compile_form(form: ufl.Form | None) -> Any:
     """Compile a form. An empty one gives None."""
     if form is None or form.empty():
         return None
-    # Other processes may be compiling the same form, and a large one takes a while.
-    return fem.form(form, jit_options={"timeout": 600})
+    return fem.form(form, jit_options=JIT_OPTIONS)
 
 
 class VectorForm:
@@ -75,7 +75,7 @@ def _square_parts(form: ufl.Form, layout: Layout) -> Iterator[tuple[int, int, uf
 
     def components(argument: Any) -> Iterator[Any]:
         space = argument.ufl_function_space()
-        scalar = fem.functionspace(layout.mesh, ("DG", 0)) if is_cellwise(space) else layout.space
+        scalar = layout.cell_space if is_cellwise(space) else layout.space
         basis = ufl.Argument(scalar, argument.number())
         count = space.dofmap.bs
         for k in range(count):
@@ -117,6 +117,13 @@ class _Part:
         # DOLFINx adds columns for what other ranks would send. They stay zero here.
         entries[local.indices >= len(column_nodes)] = -1
         return local, entries
+
+
+def scalar_matrix(layout: Layout, form: Callable[[Any, Any], ufl.Form]) -> Floats:
+    """Assemble `form(trial, test)` on the scalar space of the vertices."""
+    fields, space = Fields(layout, [layout.space]), layout.space
+    bilinear = form(ufl.TrialFunction(space), ufl.TestFunction(space))
+    return MatrixForm(fields, fields, [[bilinear]]).assemble()
 
 
 class Watch:

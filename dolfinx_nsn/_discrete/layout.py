@@ -1,16 +1,25 @@
 """Where the unknowns of DOLFINx functions sit in the solvers' vectors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from mpi4py import MPI
 
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats, Indices
+from dolfinx_nsn._algebra.jit import Floats, Indices, Mask
+from dolfinx_nsn._algebra.pieces import find_pieces
 from dolfinx_nsn._discrete.vertices import number_vertices
+from dolfinx_nsn._errors import refuse_if
+
+# Other processes may be compiling the same form, and a large one takes a while.
+JIT_OPTIONS = {"timeout": 600}
 
 
 def is_cellwise(space: fem.FunctionSpace) -> bool:
@@ -73,6 +82,38 @@ class Layout:
             result[space.dofmap.list] = self._vertex_nodes[self.space.dofmap.list]
         return result
 
+    @cached_property
+    def cell_space(self) -> fem.FunctionSpace:
+        """The scalar DG0 space."""
+        return fem.functionspace(self.mesh, ("DG", 0))
+
+    @cached_property
+    def volumes(self) -> Floats:
+        """The integral of each node's basis function, with current ghosts."""
+        result = self.nodes.zeros()
+        for space in [self.space, *([self.cell_space] if self.has_cells else [])]:
+            form = fem.form(ufl.TestFunction(space) * ufl.dx, jit_options=JIT_OPTIONS)
+            result += np.bincount(
+                self.nodes_of(space), fem.assemble_vector(form).array, len(result)
+            )
+        self.nodes.accumulate(result)
+        self.nodes.update(result)
+        return result
+
+    @cached_property
+    def pieces(self) -> tuple[int, Indices]:
+        """The number of connected pieces of the mesh, and the piece of each owned node."""
+        return find_pieces(self.graph)
+
+    def refuse_where(self, faulty: Mask, message: Callable[[Any, str], str]) -> None:
+        """Raise a `ModelError` if any owned row is faulty; `message` gets its index and place."""
+        fault, faulty = None, faulty[: self.nodes.owned]
+        if faulty.any():
+            index = np.unravel_index(faulty.argmax(), faulty.shape)
+            point = ", ".join(f"{x:.6g}" for x in self.coordinates()[index[0]])
+            fault = message(index, f"at x = ({point})")
+        refuse_if(self.comm, fault)
+
     def coordinates(self) -> Floats:
         """A point for each owned node, to name it in messages."""
         result = self.nodes.zeros(3)
@@ -118,13 +159,27 @@ class Fields:
     def read(self, functions: Sequence[fem.Function]) -> Floats:
         """The values of one function for each space, as a new vector with current ghosts.
 
-        Of periodic twins, one gives its value.
+        Periodic twins that differ give the middle of their values.
         """
         result = self.zeros()
-        for function, nodes, slots in zip(functions, self.nodes, self.slots, strict=True):
+        for field, function in enumerate(functions):
             function.x.scatter_forward()
-            result[nodes, slots] = function.x.array.reshape(-1, slots.stop - slots.start)
+            nodes, slots = self.nodes[field], self.slots[field]
+            values = function.x.array.reshape(-1, slots.stop - slots.start)
+            if self.layout.periodic:
+                rows = self.owned_rows(field)
+                middle = (self._largest(nodes, values) - self._largest(nodes, -values))[rows] / 2
+                result[rows, slots] = middle
+            else:
+                result[nodes, slots] = values
         self.layout.nodes.update(result)
+        return result
+
+    def _largest(self, nodes: Indices, values: Floats) -> Floats:
+        result = self.layout.nodes.zeros(values.shape[1]) - np.finfo(float).max
+        with np.errstate(invalid="ignore"):
+            np.maximum.at(result, nodes, values)
+            self.layout.nodes.accumulate(result, np.maximum)
         return result
 
     def write(self, vector: Floats, functions: Sequence[fem.Function]) -> None:

@@ -1,0 +1,1 @@
+"""Gradient flows of an energy, and their time stepping."""

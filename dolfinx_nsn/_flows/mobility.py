@@ -1,0 +1,128 @@
+"""A flow's mobility: any UFL expression, with u in it taken from the past."""
+
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms.analysis import extract_type
+
+from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._discrete.assembly import Watch
+from dolfinx_nsn._discrete.layout import JIT_OPTIONS
+from dolfinx_nsn._discrete.model import DiscreteModel
+from dolfinx_nsn._errors import ModelError, refuse_if
+from dolfinx_nsn._symbolic.constraints import contains
+from dolfinx_nsn._symbolic.printing import show
+
+
+class Mobility:
+    """Checks a mobility and follows its changes.
+
+    Args:
+        model: The flow's model.
+        mobility: A scalar; or a matrix, between the components of a vector-valued unknown, or
+            in space for a scalar one if `in_space` is set.
+
+    Attributes:
+        expression: The mobility in terms of the lagged unknown. On the simplex, a matrix has been
+            made to leave the sum alone.
+        largest: Its largest eigenvalue anywhere, after `refresh`.
+        version: Counts its changes.
+    """
+
+    def __init__(self, model: DiscreteModel, mobility: Any, *, in_space: bool) -> None:
+        self._model, (u,), mesh = model, model.unknowns, model.layout.mesh
+        expression = _as_expression(mobility, mesh)
+        self._name = show(expression) if expression is mobility else str(mobility)
+        size = u.ufl_shape[0] if u.ufl_shape else mesh.geometry.dim if in_space else None
+        if expression.ufl_shape not in ((), (size, size)) or expression.ufl_free_indices:
+            allowed = f"a scalar or a {size} x {size} matrix" if size else "a scalar"
+            raise ModelError(f"The mobility has the shape {expression.ufl_shape}; use {allowed}.")
+        self.couples_components = bool(expression.ufl_shape and u.ufl_shape)
+        self._lagged = None
+        if contains(expression, [u]):
+            self._lagged = fem.Function(u.function_space)
+            expression = ufl.replace(expression, {u: self._lagged})
+        if self.couples_components and model.fixed_sum:
+            expression = _keeping_the_sum(expression)
+        self.expression = expression
+        self._samples = None
+        if not isinstance(expression, fem.Constant):
+            corners = basix.geometry(mesh.basix_cell())
+            points = np.vstack([corners.mean(axis=0), corners])
+            # The factor ties an expression of constants alone to the mesh.
+            anchored = fem.Constant(mesh, 1.0) * expression
+            self._samples = fem.Expression(anchored, points, mesh.comm, jit_options=JIT_OPTIONS)
+        self._watch = Watch(mesh.comm, [expression])
+        self.version = 0
+
+    def refresh(self, u: Floats) -> None:
+        """Evaluate at a feasible u, and refuse values that are negative or not finite."""
+        if self._lagged is not None:
+            self._model.fields.write(u, [self._lagged])
+        if not self._watch.changed():
+            return
+        values, layout = self._sample(), self._model.layout
+        sound = np.isfinite(values).all()
+        refuse_if(
+            layout.comm,
+            None if sound else f"The mobility {self._name} is NaN or infinite. Check its data.",
+        )
+        if self.expression.ufl_shape:
+            skew = np.abs(values - values.swapaxes(-1, -2)).max(initial=0)
+            if layout.nodes.max(skew) > 1e-10 * layout.nodes.max(np.abs(values).max(initial=0)):
+                raise ModelError(f"The mobility {self._name} is not symmetric. Use ufl.sym of it.")
+            values = np.linalg.eigvalsh(values)
+        self.largest, negative = layout.nodes.max([values.max(initial=0), -values.min(initial=0)])
+        if negative > 1e-10 * self.largest and not (self._lagged and negative < 1e-14):
+            raise ModelError(
+                f"The mobility {self._name} is negative, down to {-negative:g}, so the energy "
+                "would rise. Bound u, or use ufl.max_value(mobility, 0)."
+            )
+        self.version += 1
+        self._watch.accept()
+
+    def at_midpoints(self) -> Floats:
+        """The mobility in each owned cell."""
+        cells = self._model.layout.owned_cells
+        return np.broadcast_to(self._sample()[:, 0], (cells, *self.expression.ufl_shape))
+
+    def _sample(self) -> Floats:
+        if self._samples is None:
+            return np.asarray(self.expression.value, dtype=float)[None, None]
+        layout = self._model.layout
+        values = self._samples.eval(layout.mesh, np.arange(layout.owned_cells, dtype=np.int32))
+        return values.reshape(
+            layout.owned_cells, len(self._samples.X()), *self.expression.ufl_shape
+        )
+
+
+def _as_expression(mobility: Any, mesh: Any) -> Any:
+    """UFL for a mobility. Numbers become a `Constant`, so that each value needs no new form."""
+    try:
+        if not isinstance(mobility, classes.Expr):
+            if all(
+                not isinstance(entry, classes.Expr)
+                for entry in np.ravel(np.array(mobility, object))
+            ):
+                return fem.Constant(mesh, np.array(mobility, dtype=np.float64))
+            mobility = ufl.as_tensor(mobility)
+        if extract_type(mobility, classes.Argument):
+            raise ValueError("it holds a test or trial function")
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"The mobility must be a number, a matrix or a UFL expression: {error}"
+        ) from None
+    return mobility
+
+
+def _keeping_the_sum(matrix: Any) -> Any:
+    """What is left of a mobility once a common pressure has cancelled the net flux."""
+    ones = ufl.as_vector([1.0] * matrix.ufl_shape[0])
+    flux = ufl.dot(matrix, ones)
+    net = ufl.dot(ones, flux)
+    share = ufl.conditional(net > 1e-12 * ufl.tr(matrix), 1 / ufl.max_value(net, 1e-300), 0)
+    return matrix - share * ufl.outer(flux, flux)

@@ -1,0 +1,103 @@
+"""The parts that PETSc does: algebraic coarsening, and direct solves when the user asks."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from dolfinx_nsn._algebra.graph import Graph
+from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._multigrid.levels import COARSEST_NODES, Prolongation
+
+_PREFIX = "dolfinx_nsn_"
+_COARSENING = {
+    "pc_type": "gamg",
+    "pc_gamg_coarse_eq_limit": COARSEST_NODES,
+    "pc_gamg_aggressive_coarsening": 1,
+    "pc_gamg_threshold": 0.0,
+    # Only the prolongations are used, so PETSc need not prepare any solver.
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "none",
+    "mg_coarse_pc_type": "none",
+}
+_FACTORISATION = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+
+
+def algebraic_prolongations(
+    graph: Graph, laplacian: Floats, petsc_options: Mapping[str, Any]
+) -> list[Prolongation]:
+    """Smoothed-aggregation prolongations, finest first, for a definite scalar matrix."""
+    rows = global_rows(graph, laplacian)
+    result = []
+    with _preconditioner(graph, rows, {**_COARSENING, **petsc_options}) as gamg:
+        if gamg.getType() != "gamg":
+            raise ModelError(
+                f"petsc_options sets pc_type to {gamg.getType()!r}, but these options tune GAMG's "
+                "coarsening. For a factorisation, use Options(linear_solver='direct')."
+            )
+        for level in range(gamg.getMGLevels() - 1, 0, -1):
+            matrix = gamg.getMGInterpolation(level)
+            (owned, _), (coarse_owned, coarse_total) = matrix.getSizes()
+            arrays = matrix.getValuesCSR()[::-1]
+            matrix.destroy()
+            result.append((sp.csr_array(arrays, (owned, coarse_total)), coarse_owned))
+    return result
+
+
+class Factorisation:
+    """A sparse factorisation of a distributed matrix. Call `close` on all ranks together."""
+
+    def __init__(self, graph: Graph, rows: sp.csr_array, petsc_options: Mapping[str, Any]) -> None:
+        self._resources = ExitStack()
+        options = {**_FACTORISATION, **petsc_options}
+        self._solver = self._resources.enter_context(_preconditioner(graph, rows, options))
+        self._vectors = self._solver.getOperators()[0].createVecs()
+        for vector in self._vectors:
+            self._resources.callback(vector.destroy)
+        self.close = self._resources.close
+
+    def solve(self, right_side: Floats) -> Floats:
+        """The owned part of the solution."""
+        x, b = self._vectors
+        b.array_w[:] = right_side
+        self._solver.apply(b, x)
+        return np.array(x.array_r)
+
+
+def global_rows(graph: Graph, matrix: Floats) -> sp.csr_array:
+    """The owned rows of a matrix with square blocks, with scalar entries and global columns."""
+    nodes, end, width = graph.nodes, graph.owned_entries, matrix.shape[1]
+    columns = nodes.global_numbers().astype(PETSc.IntType)[graph.columns[:end]]
+    shape = (nodes.owned * width, nodes.total * width)
+    blocks = sp.bsr_array((matrix[:end], columns, graph.starts[: nodes.owned + 1]), shape)
+    return blocks.tocsr(copy=True)
+
+
+@contextmanager
+def _preconditioner(graph: Graph, rows: sp.csr_array, options: Mapping[str, Any]) -> Iterator[Any]:
+    comm, database = graph.nodes.comm, PETSc.Options(_PREFIX)
+    rows.sort_indices()
+    arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    with ExitStack() as resources:
+        matrix = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=arrays, comm=comm)
+        resources.callback(matrix.destroy)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        solver = PETSc.PC().create(comm)
+        resources.callback(solver.destroy)
+        solver.setOptionsPrefix(_PREFIX)
+        solver.setOperators(matrix)
+        try:
+            for name, value in options.items():
+                database[name] = value
+            solver.setFromOptions()
+            solver.setUp()
+        except PETSc.Error as error:
+            raise ModelError(f"PETSc failed with the options {dict(options)}: {error}") from error
+        finally:
+            for name in options:
+                del database[name]
+        yield solver

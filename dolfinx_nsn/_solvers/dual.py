@@ -1,0 +1,170 @@
+"""The dual side of a saddle point problem: its residual, and its Newton directions."""
+
+import os
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_nsn._algebra.jit import Floats, Indices
+from dolfinx_nsn._algebra.model import Coupling
+from dolfinx_nsn._multigrid.levels import Levels
+from dolfinx_nsn._options import Options
+from dolfinx_nsn._solvers.linear import LinearSolver
+from dolfinx_nsn._solvers.primal import NO_VECTOR
+from dolfinx_nsn._solvers.tnnmg import TNNMG
+
+_SWEEPS = os.environ.get("DS", ",FFF").split(",")
+# Truncated unknowns keep this fraction of their compliance, so that the Schur complement is
+# regular whatever is active. It changes the directions only, not the solution.
+_REGULARISATION = 1e-9
+# The same for the share of the penalty that keeps the primal block regular.
+_SHIFT = 1e-6
+
+
+class Dual(NamedTuple):
+    """A dual vector: unknowns at the nodes, and a few numbers that every rank holds."""
+
+    w: Floats
+    s: Floats
+
+    def plus(self, step: float, other: "Dual") -> "Dual":
+        """This vector plus a multiple of another."""
+        return Dual(self.w + step * other.w, self.s + step * other.s)
+
+
+class Direction(NamedTuple):
+    """A Newton direction, the change in u that it predicts, and the error left in that change."""
+
+    dual: Dual
+    primal: Floats
+    rows: Indices
+    size: float
+    error: float
+    cycles: int
+
+
+class DualSide:
+    """The coupling of a saddle point problem, with the linear solver for its Newton systems.
+
+    Args:
+        levels: The multigrid levels.
+        primal: The solver of the primal problem, whose model and truncation are shared.
+        reduced: The number of independent primal unknowns of a node.
+        width: The number of dual unknowns of a node.
+        options: The settings.
+    """
+
+    def __init__(
+        self, levels: Levels, primal: TNNMG, reduced: int, width: int, options: Options
+    ) -> None:
+        self._graph, self._nodes, self._primal = levels.graph, levels.graph.nodes, primal
+        self._reduced = reduced
+        self._linear = LinearSolver(levels, reduced, width, _SWEEPS, options)
+        self.close = self._linear.inverse.close
+        self._prepared_for: tuple[Floats, ...] = (NO_VECTOR,) * 5
+
+    def begin(self, coupling: Coupling) -> None:
+        """Take up a coupling, after the primal solver has taken up its objective."""
+        self.coupling, objective = coupling, self._primal.objective
+        inputs = (
+            coupling.matrix, coupling.compliance, coupling.integrals, objective.matrix,
+            objective.feasible.lower,
+        )  # fmt: skip
+        if any(new is not old for new, old in zip(inputs, self._prepared_for, strict=True)):
+            self._regularise()
+            self._prepared_for = inputs
+
+    def _regularise(self) -> None:
+        graph, nodes, coupling = self._graph, self._nodes, self.coupling
+        terms, stiffness = self._primal.terms, self._primal.model.stiffness
+        movable = (terms.lower < terms.upper) & (stiffness > 0)
+        softness = np.where(movable, _REGULARISATION / np.where(movable, stiffness, 1), 0)
+        self._corner = nodes.sum(
+            np.einsum(
+                "kia,ia->k", coupling.integrals[:, : nodes.owned] ** 2, softness[: nodes.owned]
+            )
+        )
+        softness *= np.isfinite(terms.lower) | np.isfinite(terms.upper) | (terms.kind >= 0)
+        nodes.update(softness)
+        compliance = coupling.compliance.copy()
+        graph.add_to_diagonal(compliance, graph.multiply(coupling.matrix**2, softness))
+        self._linear.inverse.set_compliance(compliance)
+
+        # What each function adds to a row when it is 1 everywhere: the scale of the residual.
+        magnitudes, self._reach = np.abs(coupling.matrix), []
+        for part in self._primal.gauge.parts:
+            ones = np.zeros_like(softness)
+            ones[part] = 1.0
+            nodes.update(ones)
+            integrals = nodes.sum(np.abs(coupling.integrals[:, *part]).sum(axis=(1, 2)))
+            self._reach.append(Dual(graph.multiply(magnitudes, ones), integrals))
+        self._compliance_diagonal = graph.diagonal_of(coupling.compliance)
+
+    def dot(self, a: Dual, b: Dual) -> float:
+        """The Euclidean product."""
+        return self._nodes.dot(a.w, b.w) + float(a.s @ b.s)
+
+    def residual(self, u: Floats, dual: Dual) -> Dual:
+        """The defect in the equations. For u = u(dual) it is the dual functional's gradient."""
+        coupling, owned = self.coupling, self._nodes.owned
+        w = -coupling.target
+        self._graph.multiply_add(coupling.matrix, u, w, 1.0)
+        self._graph.multiply_add(coupling.compliance, dual.w, w, 1.0)
+        s = coupling.totals
+        if len(s):
+            s = self._nodes.sum(np.tensordot(coupling.integrals[:, :owned], u[:owned])) - s
+        return Dual(w, s)
+
+    def relative(self, residual: Dual, dual: Dual) -> Dual:
+        """The size of each entry of a residual, against the terms that make it up."""
+        owned, coupling = self._nodes.owned, self.coupling
+        w = dual.w[:owned]
+        high, low = self._nodes.max([w.max(initial=-np.inf), -w.min(initial=np.inf)])
+        spread = max(high + low + 1e-5 * max(high, low), 0.0) if dual.w.shape[1] else 0.0
+        scale = Dual(
+            spread * self._compliance_diagonal + np.abs(coupling.target), np.abs(coupling.totals)
+        )
+        for size, reach in zip(self._primal.gauge.scales, self._reach, strict=True):
+            scale = scale.plus(size, reach)
+        return Dual(
+            np.abs(residual.w[:owned]) / (scale.w[:owned] + 1e-300),
+            np.abs(residual.s) / (scale.s + 1e-300),
+        )
+
+    def direction(
+        self, u: Floats, force: Floats, residual: Dual, forcing: float, tolerance: float
+    ) -> Direction:
+        """Solve the truncated linear saddle point problem at u.
+
+        The penalty can be left out, because the step lands where its gradient is zero.
+
+        Args:
+            u: The primal iterate. It need not solve its problem exactly.
+            force: The force of the dual iterate.
+            residual: The residual of both.
+            forcing: The relative accuracy to reach ...
+            tolerance: ... unless the error in u is below this before.
+        """
+        primal, linear, coupling, reduced = self._primal, self._linear, self.coupling, self._reduced
+        truncation, system = primal.truncation, linear.system
+        b = self._nodes.zeros(system.width)
+        b[:, reduced:] = residual.w
+        rows = np.arange(self._nodes.owned, dtype=np.int32)
+        truncation.update(primal.model, primal.terms, primal.model.load + force, u, rows, b)
+        shift = _SHIFT * primal.penalty.shift if primal.penalty and len(residual.s) else NO_VECTOR
+        truncation.fill(system, primal.model, shift, (coupling.matrix, coupling.transpose))
+        borders = [truncation.reduce(row, system.width) for row in coupling.integrals]
+        linear.set_up(borders, self._corner)
+
+        def tolerance_for(guess: Floats) -> float:
+            size = primal.gauge(truncation.expand(guess))
+            return min(max(forcing, tolerance / size), 0.1) if size > 0 else forcing
+
+        result = linear.solve(b, residual.s, tolerance_for)
+        x, s = linear.split(result.x)
+        change = truncation.expand(x)
+        w = np.where(system.pivots[:, reduced:] > 0, x[:, reduced:], 0.0)
+        self._nodes.update(w)
+        error = primal.gauge(truncation.expand(linear.split(result.error)[0]))
+        cycles = result.cycles + len(s)
+        return Direction(Dual(w, s), change, truncation.rows, primal.gauge(change), error, cycles)

@@ -1,0 +1,84 @@
+"""The truncated linear systems of both Newton methods."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._multigrid.cycle import DirectSolver, Multigrid
+from dolfinx_nsn._multigrid.krylov import KrylovResult, gmres
+from dolfinx_nsn._multigrid.levels import Levels
+from dolfinx_nsn._options import Options
+
+_MAX_CYCLES = 120
+
+
+class LinearSolver:
+    """Multigrid inside GMRES, for a level system with a few dense rows around it:
+
+        [ K   -Z ] [x]   [b]
+        [ -Z' -E ] [s] = [c].
+
+    A solution is one flat array: x with current ghosts, and then s.
+    """
+
+    def __init__(
+        self, levels: Levels, primal: int, dual: int, sweeps: int, options: Options
+    ) -> None:
+        self.inverse = (
+            DirectSolver(levels.graph, primal, dual, options.petsc_options)
+            if options.linear_solver == "direct"
+            else Multigrid(levels, primal, dual, sweeps)
+        )
+        self.system = self.inverse.fine
+        self._nodes = levels.graph.nodes
+        self._borders: list[Floats] = []
+
+    def set_up(self, borders: list[Floats] | None = None, corner: Floats | None = None) -> None:
+        """Prepare for solves, once `system` is filled. Z has the columns `borders`; E is diagonal."""
+        self.inverse.set_up()
+        self._borders = borders or []
+        if corner is not None and self._borders:
+            self._corner = corner
+            self._responses = np.array([self.inverse.apply(border) for border in self._borders])
+            schur = np.array([self._border_products(y) for y in self._responses]).T + np.diag(
+                corner
+            )
+            self._border_pivots = np.abs(schur.diagonal())
+            scale = 1 / np.sqrt(np.where(self._border_pivots > 0, self._border_pivots, np.inf))
+            scale = np.outer(scale, scale)
+            self._schur_inverse = np.linalg.pinv(schur * scale, rtol=1e-14) * scale
+
+    def split(self, solution: Floats) -> tuple[Floats, Floats]:
+        """Views of x and s."""
+        end = self._nodes.size * self.system.width
+        return solution[:end].reshape(self._nodes.size, self.system.width), solution[end:]
+
+    def solve(self, b: Floats, c: Floats, tolerance_for: Callable[[Floats], float]) -> KrylovResult:
+        """Solve to the relative tolerance that `tolerance_for` chooses from a first guess at x."""
+        guess = self._precondition(b, c)
+        weights = self.system.pivots.ravel()
+        if self._borders:
+            weights = np.append(weights, self._border_pivots / self._nodes.comm.size)
+        tolerance = tolerance_for(self.split(guess)[0])
+        return gmres(guess, self._operator, weights, self._nodes.sum, tolerance, _MAX_CYCLES)
+
+    def _border_products(self, x: Floats) -> Floats:
+        return self._nodes.sum([np.vdot(border, x) for border in self._borders])
+
+    def _operator(self, solution: Floats) -> Floats:
+        x, s = self.split(solution)
+        b = np.zeros_like(x)
+        self.system.multiply_add(x, b, 1.0)
+        if not self._borders:
+            return self._precondition(b, s)
+        for border, amount in zip(self._borders, s, strict=True):
+            b -= amount * border
+        return self._precondition(b, -self._border_products(x) - self._corner * s)
+
+    def _precondition(self, b: Floats, c: Floats) -> Floats:
+        x = self.inverse.apply(b)
+        if not self._borders:
+            return x.ravel()
+        s = -self._schur_inverse @ (c + self._border_products(x))
+        return np.append(x + np.tensordot(s, self._responses, 1), s)

@@ -1,0 +1,182 @@
+"""The nonsmooth Schur-Newton method: a damped Newton method for the convex dual functional.
+
+See C. Gräser, "Convex Minimization and Phase Field Models", 2011, chapter 5.
+"""
+
+from dataclasses import dataclass
+from itertools import islice
+
+import scipy.sparse as sp
+
+from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.model import Coupling, Objective
+from dolfinx_nsn._errors import ConvergenceError
+from dolfinx_nsn._multigrid.levels import Levels
+from dolfinx_nsn._options import Options
+from dolfinx_nsn._solvers.damping import StepRule
+from dolfinx_nsn._solvers.dual import Direction, Dual, DualSide
+from dolfinx_nsn._solvers.gauge import Gauge
+from dolfinx_nsn._solvers.penalty import Penalty
+from dolfinx_nsn._solvers.primal import objective_value
+from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._solvers.tnnmg import TNNMG
+
+_LOOSE_FORCING = 0.03
+_EXACT_FORCING = 1e-10
+# The error that a primal solve leaves, relative to its change: as a rule, and in a line search.
+_LOOSE_PRIMAL = 0.1
+_TIGHT_PRIMAL = 1e-3
+_MAX_PRIMAL_STEPS = 100
+
+
+class Infeasible(ConvergenceError):
+    """The multipliers grow without bound while a residual stays. `defect` is its relative size."""
+
+    def __init__(self, defect: Dual, worst: float) -> None:
+        super().__init__("The equations cannot be met within the bounds.")
+        self.defect, self.worst = defect, worst
+
+
+@dataclass
+class Point:
+    """A dual iterate, the minimiser u that belongs to it, and the dual functional's gradient."""
+
+    dual: Dual
+    u: Floats
+    force: Floats
+    residual: Dual
+    primal_error: float
+
+
+class SchurNewton:
+    """Finds saddle points of Lagrangians that share their levels and the shape of their unknowns.
+
+    Args:
+        levels: The multigrid levels.
+        width: The number of primal unknowns of a node.
+        fixed_sum: Whether the feasible sets fix their sum.
+        dual_width: The number of dual unknowns of a node.
+        gauge: Measures the corrections.
+        options: The settings.
+    """
+
+    def __init__(
+        self, levels: Levels, width: int, fixed_sum: bool, dual_width: int, gauge: Gauge,
+        options: Options,
+    ) -> None:  # fmt: skip
+        self._nodes, self._options, self._gauge = levels.graph.nodes, options, gauge
+        self._graph, self._slack = levels.graph, levels.slack
+        self._primal = TNNMG(levels, width, fixed_sum, gauge, options)
+        self._dual = DualSide(levels, self._primal, width - fixed_sum, dual_width, options)
+        self._penalised: tuple[sp.csr_array | None, Floats | None] = None, None
+
+    def close(self) -> None:
+        """Release what the last solve holds in PETSc."""
+        self._primal.close()
+        self._dual.close()
+
+    def solve(
+        self, objective: Objective, coupling: Coupling, u: Floats, dual: Dual, tolerance: float,
+        recorder: Recorder,
+    ) -> tuple[Floats, Dual]:  # fmt: skip
+        """The saddle point, from a feasible u and any dual vector, both with current ghosts."""
+        self._begin(objective, coupling, u, tolerance, recorder)
+        exact = self._options.directions == "exact"
+        forcing, accuracy = (_EXACT_FORCING, 0.0) if exact else (_LOOSE_FORCING, _LOOSE_PRIMAL)
+        point = self.evaluate(dual, u.copy(), accuracy)
+        rule = StepRule(self._options.damping, self._natural_length())
+        stalled = 0
+        for _ in range(self._options.max_iterations):
+            with recorder.timing("linear"):
+                direction = self._dual.direction(
+                    point.u, point.force, point.residual, forcing, 0.3 * tolerance
+                )
+            recorder.linear_iterations += direction.cycles
+            line = _Line(self, point, direction)
+            if rule.is_off(abs(line.slope(0.0)) ** 0.5):
+                step, line.accuracy = 1.0, accuracy
+            else:
+                step = rule.search(line)
+            # Only an inexact primal solve can have made the direction useless.
+            point = line.at(step) if step else self.evaluate(point.dual, point.u, 0.0)
+
+            # The linear model meets the equations, so u is as wrong as it is far from the model.
+            surprise = self._gauge(point.u - line.start.u - direction.primal)
+            error = max(surprise, direction.error, point.primal_error)
+            if error <= max(tolerance, 1e-6 * direction.size) or not step:
+                defect = self._dual.relative(point.residual, point.dual)
+                worst = self._nodes.max(max(defect.w.max(initial=0), defect.s.max(initial=0)))
+                stalled = stalled + 1 if direction.size < 1e-3 * worst and step else 0
+                error = max(error, 0.1 * worst)
+                if stalled > 4:
+                    raise Infeasible(defect, worst)
+            recorder.record(direction.size, error, step)
+            if error <= tolerance:
+                return point.u, point.dual
+            if not exact:
+                forcing = min(max(error / (direction.size or 1.0), 1e-3) ** 2, _LOOSE_FORCING)
+        raise recorder.failure("The Schur-Newton method", tolerance)
+
+    def evaluate(self, dual: Dual, u: Floats, accuracy: float) -> Point:
+        """Minimise over u for fixed dual unknowns, in place, to a relative accuracy."""
+        with self._recorder.timing("tnnmg"):
+            force, largest = self._dual.coupling.force(self._graph, *dual), 0.0
+            for progress in islice(self._primal.steps(u, force), _MAX_PRIMAL_STEPS):
+                self._recorder.tnnmg_iterations += 1
+                largest = max(largest, progress.correction)
+                if progress.error <= max(accuracy * largest, self._tolerance):
+                    break
+        return Point(dual, u, force, self._dual.residual(u, dual), progress.error)
+
+    def _begin(
+        self, objective: Objective, coupling: Coupling, u: Floats, tolerance: float,
+        recorder: Recorder,
+    ) -> None:  # fmt: skip
+        self._tolerance, self._recorder, primal = tolerance, recorder, self._primal
+        with recorder.timing("setup"):
+            primal.begin(objective, u)
+            self._dual.begin(coupling)
+            if coupling.conserved is None:
+                primal.penalty, self._penalised = None, (None, None)
+                return
+            rows, totals = coupling.conserved
+            if rows is not self._penalised[0] or objective.matrix is not self._penalised[1]:
+                primal.penalty = Penalty(self._nodes, rows, primal.model.stiffness, self._slack)
+                self._penalised = rows, objective.matrix
+            assert primal.penalty is not None
+            primal.penalty.totals = totals
+
+    def _natural_length(self) -> float:
+        """The length of a direction that changes every unknown by its own size."""
+        stiffness, gauge = self._primal.model.stiffness, self._gauge
+        energies = [stiffness[part].sum() for part in gauge.parts] * gauge.scales**2
+        return float(self._nodes.sum(energies.sum())) ** 0.5
+
+
+class _Line:
+    """The dual functional along a Newton direction."""
+
+    def __init__(self, solver: SchurNewton, start: Point, direction: Direction) -> None:
+        self._solver, self.start, self._direction = solver, start, direction
+        self._last = 0.0, start
+        self.accuracy = _TIGHT_PRIMAL
+
+    def at(self, step: float) -> Point:
+        if step == 0.0:
+            return self.start
+        if step != self._last[0]:
+            direction = self._direction
+            u = self._solver._primal.jump(self.start.u, step, direction.primal, direction.rows)
+            dual = self.start.dual.plus(step, direction.dual)
+            self._last = step, self._solver.evaluate(dual, u, self.accuracy)
+        return self._last[1]
+
+    def slope(self, step: float) -> float:
+        return self._solver._dual.dot(self.at(step).residual, self._direction.dual)
+
+    def value(self, step: float) -> float:
+        point, primal, side = self.at(step), self._solver._primal, self._solver._dual
+        energy = objective_value(primal.objective, point.u)
+        energy += primal.penalty.value(point.u) if primal.penalty else 0.0
+        equations = side.residual(point.u, Dual(0 * point.dual.w, point.dual.s))
+        return side.dot(point.dual, equations.plus(1.0, point.residual)) / 2 - energy

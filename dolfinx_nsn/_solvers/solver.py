@@ -1,0 +1,124 @@
+"""The entry to the solvers: picks the method, and finds it a start on coarser meshes."""
+
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.model import Coupling, Objective
+from dolfinx_nsn._errors import ConvergenceError, ModelError
+from dolfinx_nsn._multigrid.levels import Levels
+from dolfinx_nsn._options import Options
+from dolfinx_nsn._solvers.anchor import springs
+from dolfinx_nsn._solvers.dual import Dual
+from dolfinx_nsn._solvers.gauge import Gauge
+from dolfinx_nsn._solvers.nested import Coarsening
+from dolfinx_nsn._solvers.primal import objective_value, project
+from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._solvers.schur_newton import SchurNewton
+from dolfinx_nsn._solvers.tnnmg import TNNMG
+
+# A coarse solution need not be much better than the discretisation.
+_NESTED_TOLERANCE = 1e-5
+
+
+class Solver:
+    """Solves a sequence of problems of one shape. Inputs are never changed.
+
+    Args:
+        levels: The multigrid levels.
+        width: The number of primal unknowns of a node.
+        fixed_sum: Whether the feasible sets fix their sum.
+        dual_width: The number of dual unknowns of a node, or None if there is no coupling.
+        parts: The owned rows and the slots of each unknown function.
+        tolerance: The relative tolerance.
+        options: The settings.
+    """
+
+    def __init__(
+        self, levels: Levels, width: int, fixed_sum: bool, dual_width: int | None,
+        parts: Sequence[tuple[slice, slice]], tolerance: float, options: Options,
+    ) -> None:  # fmt: skip
+        self._levels, self._options, self.tolerance = levels, options, tolerance
+        self._shape = width, fixed_sum, dual_width
+        self.gauge = Gauge(levels.graph.nodes, parts)
+        self._method: TNNMG | SchurNewton = (
+            TNNMG(levels, width, fixed_sum, self.gauge, options)
+            if dual_width is None
+            else SchurNewton(levels, width, fixed_sum, dual_width, self.gauge, options)
+        )
+
+    def solve(
+        self, objective: Objective, coupling: Coupling | None, u: Floats, dual: Dual,
+        recorder: Recorder, *, nested: bool = False,
+    ) -> tuple[Floats, Dual]:  # fmt: skip
+        """The solution, with current ghosts, from any start. `nested` marks a poor start."""
+        u = u.copy()
+        project(objective, u)
+        if nested and self._options.nested_iteration and self._levels.nested:
+            with recorder.timing("coarser meshes"):
+                u, dual = self._nested_start(objective, coupling, u, dual)
+        with closing(self._method) as method:
+            if isinstance(method, TNNMG):
+                method.solve(objective, u, self.tolerance, recorder)
+                return u, dual
+            assert coupling is not None
+            return method.solve(objective, coupling, u, dual, self.tolerance, recorder)
+
+    def solve_anchored(
+        self, objective: Objective, coupling: Coupling | None, u: Floats, dual: Dual,
+        recorder: Recorder, *, nested: bool = False,
+    ) -> tuple[Floats, Dual]:  # fmt: skip
+        """As `solve`, for an objective that need not be strictly convex."""
+        stiffness = None
+        if coupling is not None:
+            stiffness = springs(objective, coupling, u, self.gauge, self._levels.slack)
+        if stiffness is None:
+            return self.solve(objective, coupling, u, dual, recorder, nested=nested)
+        correction, anchored = np.inf, None
+        for _ in range(self._options.max_iterations):
+            if anchored is None:
+                anchored = replace(objective, matrix=objective.matrix.copy())
+                objective.graph.add_to_diagonal(anchored.matrix, stiffness)
+            anchor, anchored.load = u, objective.load + stiffness * u
+            u, dual = self.solve(anchored, coupling, anchor, dual, recorder)
+            previous, correction = correction, self.gauge(u - anchor)
+            if correction <= 3 * self.tolerance:
+                return u, dual
+            if correction > 0.2 * previous:
+                stiffness, anchored = stiffness / 10, None
+        raise recorder.failure("The proximal iteration", self.tolerance)
+
+    def _nested_start(
+        self, objective: Objective, coupling: Coupling | None, u: Floats, dual: Dual
+    ) -> tuple[Floats, Dual]:
+        if coupling is not None and len(coupling.totals):
+            return u, dual
+        levels, coarsening = self._levels.without_finest(), Coarsening(self._levels.transfers[0])
+        if coupling is not None:
+            # Meshes that do not resolve the interface cost many steps and give a poor start.
+            levels.nested = 0
+        rows = slice(0, levels.graph.nodes.owned)
+        parts = [(rows, slots) for _, slots in self.gauge.parts]
+        tolerance = _NESTED_TOLERANCE if coupling is None else 1e-2
+        options = replace(self._options, max_iterations=30)
+        coarse = Solver(levels, *self._shape, parts, tolerance, options)
+        # The coarse problem only offers a start: its bounds may leave it without a solution.
+        with suppress(ConvergenceError, ModelError):
+            coarse_u, coarse_dual = coarse.solve(
+                coarsening.objective(objective, u),
+                None if coupling is None else coarsening.coupling(coupling),
+                coarsening.inject(u),
+                Dual(coarsening.inject(dual.w), dual.s),
+                Recorder(levels.graph.nodes.comm, verbose=False),
+                nested=True,
+            )
+            start = coarsening.prolong(coarse_u)
+            project(objective, start)
+            if coupling is not None:
+                return start, Dual(coarsening.prolong(coarse_dual.w), dual.s)
+            if objective_value(objective, start) < objective_value(objective, u):
+                return start, dual
+        return u, dual

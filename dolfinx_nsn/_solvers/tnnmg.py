@@ -1,0 +1,260 @@
+"""Truncated Nonsmooth Newton Multigrid.
+
+See C. Gräser, "Convex Minimization and Phase Field Models", 2011, chapter 4.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_nsn._algebra.jit import Floats, Indices, block
+from dolfinx_nsn._algebra.model import Objective
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._multigrid.levels import Levels
+from dolfinx_nsn._options import Options
+from dolfinx_nsn._solvers import kernels
+from dolfinx_nsn._solvers.gauge import Gauge
+from dolfinx_nsn._solvers.line_search import find_step
+from dolfinx_nsn._solvers.linear import LinearSolver
+from dolfinx_nsn._solvers.penalty import Penalty
+from dolfinx_nsn._solvers.primal import NO_VECTOR, QuadraticModel, Truncation, nonsmooth_terms
+from dolfinx_nsn._solvers.report import Recorder
+
+_NONLINEAR_SWEEPS = 2
+import os
+
+_LINEAR_SWEEPS = os.environ.get("PS", ",FFF").split(",")
+# Growth beyond this leaves the data below the rounding error of the iterate.
+_RUNAWAY = 1e12
+
+
+class Progress(NamedTuple):
+    """The outcome of one step, on the gauge's scale."""
+
+    correction: float
+    error: float
+    step_size: float
+
+
+class TNNMG:
+    """Minimises convex objectives that share their levels and the shape of their unknowns.
+
+    Args:
+        levels: The multigrid levels.
+        width: The number of unknowns of a node.
+        fixed_sum: Whether the feasible sets fix their sum.
+        gauge: Measures the corrections.
+        options: The settings.
+    """
+
+    def __init__(
+        self, levels: Levels, width: int, fixed_sum: bool, gauge: Gauge, options: Options
+    ) -> None:
+        self._graph, self._nodes = levels.graph, levels.graph.nodes
+        self._options, self._block, self.gauge = options, block(width), gauge
+        self._sweep = kernels.sweep_simplex if fixed_sum else kernels.sweep_box
+        self.model = QuadraticModel(self._graph, options.smoother == "jacobi")
+        self.truncation = Truncation(self._graph, width, width - fixed_sum)
+        self._linear = LinearSolver(levels, width - fixed_sum, 0, _LINEAR_SWEEPS, options)
+        self.close = self._linear.inverse.close
+        self.penalty: Penalty | None = None
+        self._awake = np.zeros(self._nodes.size, np.int32)
+        self._stamp = 0
+        self._beside_ghosts = np.unique(self._graph.pattern()[:, self._nodes.owned :].nonzero()[0])
+        self.cycles = 0
+
+    def solve(self, objective: Objective, u: Floats, tolerance: float, recorder: Recorder) -> None:
+        """Minimise in place, from a feasible u with current ghosts."""
+        self.begin(objective, u)
+        counted = self.cycles
+        with recorder.timing("tnnmg"):
+            for progress in self.steps(u):
+                recorder.tnnmg_iterations += 1
+                recorder.linear_iterations += self.cycles - counted
+                counted = self.cycles
+                recorder.record(*progress)
+                if progress.error <= tolerance:
+                    return
+                if len(recorder.history) >= self._options.max_iterations:
+                    raise recorder.failure("TNNMG", tolerance)
+
+    def begin(self, objective: Objective, u: Floats) -> None:
+        """Take up an objective, near the feasible point u."""
+        self.objective, self.terms = objective, nonsmooth_terms(objective)
+        self.model.expand_at(objective, u)
+        self.gauge.reset(self.model.stiffness)
+        self.gauge.observe(u)
+
+    def steps(self, u: Floats, force: Floats | float = 0.0) -> Iterator[Progress]:
+        """Lower the objective minus force' u, in place, for as long as the caller goes on."""
+        self._force, self._stamp, self._awake[:] = force, 0, 0
+        correction, first_scale, rate = np.inf, None, 0.0
+        if self.objective.smooth is None:
+            self._smooth(u)
+            first_scale = self._observe(u, None)
+        while True:
+            start = u.copy()
+            if self.objective.smooth is None:
+                step_size = self._correct(u, thorough=rate > 0.5)
+                self._smooth(u)
+            else:
+                step_size = self._step_on_model(u, start, thorough=rate > 0.5)
+            first_scale = self._observe(u, first_scale)
+            previous, correction = correction, self.gauge(u - start)
+            rate = min(correction / previous, 0.99) if previous else 0.0
+            yield Progress(correction, correction * max(1, rate / (1 - rate)), step_size)
+
+    def jump(self, start: Floats, step: float, direction: Floats, rows: Indices) -> Floats:
+        """A new iterate from which `steps` can go on: the projection of start + step direction."""
+        u = start.copy()
+        kernels.move(self.terms, rows, start, step, direction, False, u, self._block)
+        self._nodes.update(u)
+        self.model.expand_at(self.objective, u)
+        return u
+
+    def awake_rows(self) -> Indices:
+        """The owned nodes that the last sweep left inactive, moved, or beside such a node."""
+        return (self._awake[: self._nodes.owned] >= self._stamp).nonzero()[0].astype(np.int32)
+
+    def _observe(self, u: Floats, first_scale: Floats | None) -> Floats:
+        self.gauge.observe(u)
+        scale = self.gauge.scales
+        if first_scale is None or not first_scale.all():
+            first_scale = scale
+        if not (scale < np.inf).all() or (scale > _RUNAWAY * first_scale).any():
+            raise ModelError(
+                "The energy is unbounded below: it keeps falling as the unknown grows. Add a bound, "
+                "a Dirichlet condition or a convex term that holds it."
+            )
+        return first_scale
+
+    def _load(self, u: Floats) -> Floats:
+        """The model's load. The penalty is so soft that its gradient can be frozen for a while."""
+        load = self.model.load + self._force
+        if self.penalty:
+            load -= self.penalty.gradient(u)
+        return load
+
+    def _smooth(self, u: Floats) -> None:
+        load, model = self._load(u), self.model
+        size = float(self.gauge.scales.max()) or 1.0
+        for _ in range(_NONLINEAR_SWEEPS):
+            self._awake[self._beside_ghosts] = self._stamp
+            source = u.copy() if self._options.smoother == "jacobi" else u
+            self._sweep(
+                model.arrays, self._graph.diagonal[: self._nodes.owned], model.stiffness, load,
+                self.terms, source, u, self._awake, self._stamp, size, self._block,
+            )  # fmt: skip
+            self._stamp += 1
+            self._nodes.update(u)
+
+    def _correct(self, u: Floats, thorough: bool) -> float:
+        """Add the truncated Newton correction, projected and damped. Returns the damping."""
+        linear, truncation, load = self._linear, self.truncation, self._load(u)
+        residual = self._nodes.zeros(linear.system.width)
+        truncation.update(self.model, self.terms, load, u, self.awake_rows(), residual)
+        truncation.fill(
+            linear.system, self.model, self.penalty.shift if self.penalty else NO_VECTOR
+        )
+        linear.set_up()
+        if thorough:
+            result = linear.solve(residual, np.zeros(0), lambda _: 0.02)
+            x, cycles = linear.split(result.x)[0], result.cycles
+        else:
+            x, cycles = linear.inverse.apply(residual), 1
+        self.cycles += cycles
+        newton, rows = truncation.expand(x), truncation.rows
+
+        direction, step, gain = self._search(u, load, rows, newton, 1.0)
+        if step < 0.1:
+            # Projection ruins a correction along a rigid motion; stop at the first contact instead.
+            contact = self._search(u, load, rows, newton, self._first_contact(u, rows, newton))
+            direction, step, gain = max((direction, step, gain), contact, key=lambda c: c[2])
+        kernels.move(self.terms, rows, u, step, direction, True, u, self._block)
+        self._nodes.update(u)
+        return step
+
+    def _first_contact(self, u: Floats, rows: Indices, direction: Floats) -> float:
+        change = direction[rows]
+        room = np.where(change > 0, self.terms.upper[rows], self.terms.lower[rows]) - u[rows]
+        moving = change != 0
+        return float(-self._nodes.max(-(room[moving] / change[moving]).min(initial=1.0)))
+
+    def _search(
+        self, u: Floats, load: Floats, rows: Indices, newton: Floats, length: float
+    ) -> tuple[Floats, float, float]:
+        """Project a correction and minimise along it. Returns direction, step and rough gain."""
+        direction = u.copy()
+        kernels.move(self.terms, rows, u, length, newton, True, direction, self._block)
+        direction -= u
+        self._nodes.update(direction)
+        slope = self._slope_along(self.model.matrix, load, rows, u, direction)
+        at_zero = slope(0.0)
+        if not at_zero < 0.0:
+            return direction, 0.0, 0.0
+        at_one = slope(1.0)
+        if at_one <= 0.0:
+            step = 1.0
+        elif len(self.terms.functions) == 0:
+            step = at_zero / (at_zero - at_one)
+        else:
+            step = find_step(slope, at_zero, at_one, slack=0.05)
+        return direction, step, -at_zero * step
+
+    def _slope_along(
+        self, matrix: Floats, load: Floats, rows: Indices, u: Floats, direction: Floats
+    ) -> Callable[[float], float]:
+        """The slope of a quadratic, the penalty and the potential, as a function of the step."""
+        arrays = self._graph.starts, self._graph.columns, matrix
+        slope, curvature = self._nodes.sum(
+            kernels.parabola(arrays, load, rows, u, direction, self._block)
+        )
+        if self.penalty:
+            curvature += self.penalty.curvature(direction)
+
+        def total(step: float) -> float:
+            nodal = 0.0
+            if len(self.terms.functions):
+                nodal = self._nodes.sum(
+                    kernels.potential_slope(self.terms, rows, u, step, direction)
+                )
+            return float(slope + step * curvature + nodal)
+
+        return total
+
+    def _step_on_model(self, u: Floats, start: Floats, thorough: bool) -> float:
+        """Iterate on the quadratic model, then search the true energy along the whole change."""
+        objective, model, smooth = self.objective, self.model, self.objective.smooth
+        assert smooth is not None
+        self._stamp, self._awake[:] = 0, 0
+        self._smooth(u)
+        for _ in range(2):
+            self._correct(u, thorough)
+            self._smooth(u)
+
+        direction = u - start
+        rows = direction[: self._nodes.owned].any(axis=1).nonzero()[0].astype(np.int32)
+        load = self._load(start) - model.load + objective.load
+        rest = self._slope_along(objective.matrix, load, rows, start, direction)
+        gradient = None
+
+        def slope(step: float) -> float:
+            nonlocal gradient
+            if step != 1.0:
+                kernels.move(self.terms, rows, start, step, direction, False, u, self._block)
+                self._nodes.update(u)
+            gradient = smooth.gradient(u)
+            return rest(step) + self._nodes.dot(gradient, direction)
+
+        step, at_one = 1.0, slope(1.0)
+        bend = kernels.parabola(model.arrays, load, rows, start, direction, self._block)[1]
+        # The model fell by about half its curvature, which a smaller slope cannot have undone.
+        if not at_one <= 0.5 * self._nodes.sum(bend) and self.gauge(direction) > 1e-12:
+            at_zero = self._slope_along(model.matrix, self._load(start), rows, start, direction)(
+                0.0
+            )
+            if at_zero < 0.0:
+                step = find_step(slope, at_zero, min(at_one, -1e30 * at_zero), slack=0.3)
+        model.expand_at(objective, u, gradient)
+        return step
