@@ -47,7 +47,7 @@ def incidence(space: fem.FunctionSpace, dimension: int) -> Indices:
     return dof_of_vertex[_connectivity(space.mesh, dimension, 0)]
 
 
-def averages(members: Indices, columns: int) -> sp.csr_array:
+def averages(members: Indices | GlobalIndices, columns: int) -> sp.csr_array:
     """The matrix whose row i takes the mean over the columns `members[i]`."""
     width = members.shape[1]
     starts = np.arange(0, members.size + 1, width)

@@ -87,7 +87,7 @@ def merge_twins(
     lower, upper = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
     rounding = 16 * np.finfo(points.dtype).eps * np.maximum(abs(lower), abs(upper))
     tolerance = np.maximum(_TOLERANCE * (upper - lower) + rounding, np.finfo(float).tiny)
-    first = comm.exscan(len(points)) or 0
+    first = _before(comm, len(points))
     is_kept, links = np.ones(len(points), bool), []
     for axis in periodic:
         faces = [
@@ -111,11 +111,15 @@ def merge_twins(
 
     kept = np.flatnonzero(is_kept)
     numbers = np.full(len(points), -1, np.int64)
-    numbers[kept] = np.arange(len(kept)) + (comm.exscan(len(kept)) or 0)
+    numbers[kept] = np.arange(len(kept)) + _before(comm, len(kept))
     # A corner gets its number in the pass of the last axis on whose upper face it lies.
     for face, twins in links:
         numbers[face] = fetch(comm, numbers, twins)
     return kept, numbers
+
+
+def _before(comm: MPI.Comm, count: int) -> int:
+    return sum(comm.allgather(count)[: comm.rank])
 
 
 def _box(points: Floats) -> Floats:
