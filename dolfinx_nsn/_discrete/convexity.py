@@ -9,10 +9,10 @@ import scipy.linalg
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._discrete.quadratic import Entries
 from dolfinx_nsn._discrete.regions import Regions, distinct_rows
-from dolfinx_nsn._discrete.smooth import derivatives
+from dolfinx_nsn._discrete.smooth import derivatives, smallest_safe
 from dolfinx_nsn._symbolic.calculus import Slots, Values
 from dolfinx_nsn._symbolic.nodes import Node, Variable, leaf, leaves
-from dolfinx_nsn._symbolic.terms import Domain
+from dolfinx_nsn._symbolic.terms import Domain, Sorted, Term, has_gradient, show_terms
 from dolfinx_nsn._symbolic.wells import switches
 
 _SAMPLES = 1440
@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
 
     Attributes:
         fault: "concave", "undefined" or "kink", if something is wrong.
-        point: The values of the variables at the fault, or else where the Hessian is conditioned best.
+        point: The values of the variables at the fault, or else at the best conditioned Hessian.
         involved: The variables in the direction of negative curvature.
         quality: The reciprocal condition number there.
         ellipticity: The lowest eigenvalue of the Hessian with respect to the gradient.
@@ -38,6 +38,13 @@ class Verdict(NamedTuple):
     involved: frozenset[Variable] = frozenset()
     quality: float = -np.inf
     ellipticity: float = np.inf
+
+    @property
+    def direction(self) -> dict[Variable, float]:
+        """The gradient at `point`, scaled to unit length."""
+        slopes = {variable: x for variable, x in self.point.items() if variable.axis >= 0}
+        length = float(np.linalg.norm(list(slopes.values())))
+        return {variable: x / length for variable, x in slopes.items()} if length else {}
 
 
 class Density:
@@ -195,7 +202,9 @@ class Density:
                 points[:, k] = random.uniform(a, b, count)
             else:
                 points[:, k] = a + abs(x) if a > -np.inf else b - abs(x) if b < np.inf else x
-        if self._plane and values and -np.inf < low.sum() < 1:
+        if self._plane and values and np.isinf(low).all():
+            points[:, values] += (1 - points[:, values].sum(axis=1, keepdims=True)) / len(values)
+        elif self._plane and values and -np.inf < low.sum() < 1:
             points[:, values] = low + (1 - low.sum()) * random.dirichlet(np.ones(len(low)), count)
         return points
 
@@ -217,8 +226,11 @@ class Density:
             found = ((near > 0.9 * far) & (near > 1e-6 * size)).any(axis=0)
             return Verdict("kink", self._named(centre[np.argmax(found)])) if found.any() else None
 
+        tiny = max(1e-30, smallest_safe(self._slopes))
         for vanishing in (self._gradient, ~self._gradient):
-            if verdict := kinked(some * ~vanishing, some * vanishing, 1e-30):
+            step = some * vanishing
+            step /= np.linalg.norm(step, axis=1, keepdims=True)
+            if vanishing.any() and (verdict := kinked(some * ~vanishing, step, tiny)):
                 return verdict
         for switch in switches(self._smooth):
             sign = self._values(data, points)(switch) > 0
@@ -240,3 +252,49 @@ def _spread(table: Floats) -> Any:
         return np.arange(len(table))
     between = np.linspace(0, len(table) - 1, 8).astype(int)
     return np.unique(np.concatenate([table.argmin(axis=0), table.argmax(axis=0), between]))
+
+
+def explain(
+    verdict: Verdict, host: Domain, energy: Sorted, unknowns: Sequence[Any], split: bool
+) -> str:
+    """The message for a fault: the terms, where it is, and the remedy."""
+
+    def on_host(terms: list[Term]) -> list[Term]:
+        return [t for t in terms if t.domain.kind == host.kind and t.core.degree >= 2]
+
+    smooth = on_host(energy.smooth)
+    terms = [t for t in smooth + on_host(energy.quadratic) if t.core.variables & verdict.involved]
+    text = show_terms(terms or smooth, unknowns)
+    slopes = verdict.direction
+    direction = ", ".join(f"{x:.3f}" for _, x in sorted(slopes.items()))
+    values = ", ".join(f"{x:.4g}" for v, x in sorted(verdict.point.items()) if v.axis < 0)
+    if verdict.fault == "kink":
+        return (
+            f"The term {text} is not differentiable. Only functions of one component's value "
+            "may have kinks. Smooth it, for example sqrt(dot(p, p) + eps**2) for |p|."
+        )
+    if verdict.fault == "undefined":
+        where = f"u = ({values})" if values else f"the gradient direction ({direction})"
+        return (
+            f"The term {text} is not defined at {where}. Only logarithms and roots of one "
+            "component bound it. State bounds that keep the arguments positive, or give each "
+            "phase a component of its own and use the simplex."
+        )
+    remedy = (
+        "Take the non-convex terms from the old step with explicit=."
+        if split
+        else "A minimisation needs a convex energy; AllenCahn finds local minima of others."
+    )
+    if any(v.axis < 0 for v in verdict.involved):
+        near = f" near u = ({values})" if any(t in smooth for t in terms) else ""
+        return f"The energy is not convex{near}, because of {text}. {remedy}"
+    if not any(has_gradient(term.core) for term in smooth):
+        return (
+            f"The energy is not convex in the gradient, because of {text}. Its coefficient "
+            "must be positive, or positive semidefinite, everywhere."
+        )
+    return (
+        f"The anisotropy {text} is not convex for gradients in the direction ({direction}), so "
+        "the problem is ill-posed. Lower its strength: 1 + a cos(k angle) is convex only for "
+        "|a| <= 1/(k^2 - 1)."
+    )

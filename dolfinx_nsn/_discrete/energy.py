@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._algebra.model import Potential
-from dolfinx_nsn._discrete.convexity import Density, Ranges, Verdict
+from dolfinx_nsn._discrete.convexity import Density, Ranges, explain
 from dolfinx_nsn._discrete.layout import Fields
 from dolfinx_nsn._discrete.nodal import functions_in
 from dolfinx_nsn._discrete.potential import LumpedPotential
@@ -18,8 +18,8 @@ from dolfinx_nsn._discrete.regions import CELLS, Regions
 from dolfinx_nsn._discrete.smooth import SmoothTerms
 from dolfinx_nsn._errors import ModelError, refuse_if
 from dolfinx_nsn._symbolic.nodes import MINUS_ONE, Variable, add, leaf, mul, number
-from dolfinx_nsn._symbolic.terms import Domain, Term, has_gradient, show_terms, sort_terms
-from dolfinx_nsn._symbolic.translation import balanced_sum, component_of, to_ufl
+from dolfinx_nsn._symbolic.terms import Domain, Term, data_of, show_terms, sort_terms
+from dolfinx_nsn._symbolic.translation import balanced_sum, component_of, subexpressions, to_ufl
 
 
 class Parts(NamedTuple):
@@ -85,7 +85,9 @@ class DiscreteEnergy:
         )
         self._regions = regions = Regions(fields)
         quadratic, lumped, smooth = self._terms
-        everything = _nodes_of(quadratic + lumped + smooth + self._taken)
+        self._all_terms = quadratic + lumped + smooth + self._taken
+        everything = _nodes_of(self._all_terms)
+        self._constants = [item for item in data_of(everything) if isinstance(item, fem.Constant)]
         self._functions = functions_in(everything)
         self._refuse_views()
 
@@ -124,6 +126,17 @@ class DiscreteEnergy:
         )
         refuse_if(self._comm, message if shared else None)
 
+    def _refuse_nan(self) -> None:
+        """Conditions, minima and maxima would hide NaN from the checks on what is assembled."""
+        arrays = [(f, f.x.array) for f in self._functions] + [(c, c.value) for c in self._constants]
+        broken = {id(item) for item, values in arrays if np.isnan(values).any()}
+        terms = [
+            term
+            for term in (self._all_terms if broken else [])
+            if broken & set(map(id, subexpressions(*data_of([term.factor, term.core]))))
+        ]
+        refuse_if(self._comm, not_finite(terms, self._unknowns) if terms else None)
+
     def _density(self, host: Domain, plane: bool) -> Density:
         def on_host(groups: dict[Rule, Any]) -> list[Any]:
             return [item for (d, _), item in groups.items() if d in (host, Domain(host.kind))]
@@ -150,6 +163,7 @@ class DiscreteEnergy:
         force, self._stated = stated is None, None
         for function in self._functions:
             function.x.scatter_forward()
+        self._refuse_nan()
 
         new_matrix, new_load = self._quadratic.refresh(force)
         if new_load:
@@ -160,7 +174,7 @@ class DiscreteEnergy:
         if self._split and new_matrix:
             self._split_matrix()
         elif not self._split and (new_matrix or new_potential):
-            self._balance_matrix(new_matrix)
+            self._balance_matrix()
         if force or self._smooth_watch.changed():
             self._refresh_smooth()
         ranges = self._value_ranges() if new_potential else self._ranges
@@ -200,7 +214,7 @@ class DiscreteEnergy:
             self.concave = self._concave_forms.assemble()
             self.matrix = self.matrix - self.concave
 
-    def _balance_matrix(self, new: bool) -> None:
+    def _balance_matrix(self) -> None:
         """Take off the matrix what was added to the potential, if both are then convex."""
         graph, lumped, total = self._fields.layout.graph, self._lumped, self._quadratic.total.value
         if lumped.shift is not None:
@@ -256,59 +270,15 @@ class DiscreteEnergy:
     def _check_convexity(self, ranges: Ranges) -> None:
         for density in self._densities:
             verdict = density.judge(ranges)
-            refuse_if(self._comm, verdict.fault and self._complaint(density.host, verdict))
+            context = density.host, self._terms, self._unknowns, self._split
+            refuse_if(self._comm, verdict.fault and explain(verdict, *context))
             if density.host == CELLS:
                 self._ellipticity = -float(self._nodes.max(-verdict.ellipticity))
                 if self.smooth is not None:
-                    point = max(self._comm.allgather(verdict), key=lambda v: v.quality).point
-                    self.smooth.set_direction(_direction(point))
+                    best = max(self._comm.allgather(verdict), key=lambda v: v.quality)
+                    self.smooth.set_direction(best.direction)
         self._ranges = ranges
         self._density_watch.accept()
-
-    def _complaint(self, host: Domain, verdict: Verdict) -> str:
-        def on_host(terms: list[Term]) -> list[Term]:
-            return [t for t in terms if t.domain.kind == host.kind and t.core.degree >= 2]
-
-        smooth = on_host(self._terms.smooth)
-        terms = [
-            t
-            for t in smooth + on_host(self._terms.quadratic)
-            if t.core.variables & verdict.involved
-        ]
-        text = show_terms(terms or smooth, self._unknowns)
-        slopes = _direction(verdict.point)
-        direction = ", ".join(f"{x:.3f}" for _, x in sorted(slopes.items()))
-        values = ", ".join(f"{x:.4g}" for v, x in sorted(verdict.point.items()) if v.axis < 0)
-        if verdict.fault == "kink":
-            return (
-                f"The term {text} is not differentiable. Only functions of one component's value "
-                "may have kinks. Smooth it, for example sqrt(dot(p, p) + eps**2) for |p|."
-            )
-        if verdict.fault == "undefined":
-            where = f"u = ({values})" if values else f"the gradient direction ({direction})"
-            return (
-                f"The term {text} is not defined at {where}. Only logarithms and roots of one "
-                "component bound it. State bounds that keep the arguments positive, or give each "
-                "phase a component of its own and use the simplex."
-            )
-        remedy = (
-            "Take the non-convex terms from the old step with explicit=."
-            if self._split
-            else "A minimisation needs a convex energy; AllenCahn finds local minima of others."
-        )
-        if any(v.axis < 0 for v in verdict.involved):
-            near = f" near u = ({values})" if any(t in smooth for t in terms) else ""
-            return f"The energy is not convex{near}, because of {text}. {remedy}"
-        if not any(has_gradient(term.core) for term in smooth):
-            return (
-                f"The energy is not convex in the gradient, because of {text}. Its coefficient "
-                "must be positive, or positive semidefinite, everywhere."
-            )
-        return (
-            f"The anisotropy {text} is not convex for gradients in the direction ({direction}), so "
-            "the problem is ill-posed. Lower its strength: 1 + a cos(k angle) is convex only for "
-            "|a| <= 1/(k^2 - 1)."
-        )
 
     def ellipticity(self) -> float:
         """A lower bound of the density's Hessian with respect to the gradient."""
@@ -392,10 +362,3 @@ def _total(forms: list[ufl.Form | None]) -> ufl.Form | None:
 
 def _nodes_of(terms: Sequence[Term]) -> list[Any]:
     return [node for term in terms for node in (term.factor, term.core)]
-
-
-def _direction(point: dict[Variable, float]) -> dict[Variable, float]:
-    """The gradient at a sample, scaled to unit length."""
-    slopes = {variable: x for variable, x in point.items() if variable.axis >= 0}
-    length = np.linalg.norm(list(slopes.values()))
-    return {variable: x / length for variable, x in slopes.items()} if length else {}

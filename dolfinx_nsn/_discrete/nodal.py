@@ -11,7 +11,7 @@ from ufl import classes as uc
 
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._discrete.assembly import compile_form
-from dolfinx_nsn._discrete.layout import Fields, Layout, is_cellwise
+from dolfinx_nsn._discrete.layout import JIT_OPTIONS, Fields, Layout, is_cellwise
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._symbolic.calculus import Values
 from dolfinx_nsn._symbolic.nodes import Node, leaves
@@ -66,6 +66,12 @@ class CellPoints:
             dofmap = item.function_space.dofmap
             offset = int(np.ravel_multi_index(component, item.ufl_shape)) if component else 0
             values, dofs = item.x.array[offset :: dofmap.bs], dofmap.list
+        elif isinstance(item, fem.Function) and item.ufl_element().is_quadrature:
+            # It has values at its own points only, so their mean stands for the cell.
+            dofmap = item.function_space.dofmap
+            offset = int(np.ravel_multi_index(component, item.ufl_shape)) if component else 0
+            values = item.x.array[offset :: dofmap.bs][dofmap.list].mean(axis=1)
+            dofs = np.arange(cells)[:, None]
         if values is not None:
             if self._corners or dofs.shape[1] == 1:
                 return values[np.broadcast_to(dofs[:cells], self.shape).ravel()[chosen]]
@@ -78,7 +84,7 @@ class CellPoints:
                 )
             self._compiled[field] = fem.Expression(
                 item[component] if component else item, self._points, mesh.comm,
-                jit_options={"timeout": 600}, dtype=np.float64,
+                jit_options=JIT_OPTIONS, dtype=np.float64,
             )  # fmt: skip
         return self._compiled[field].eval(mesh, np.arange(cells, dtype=np.int32)).ravel()[chosen]
 
@@ -98,7 +104,7 @@ class NodeSampler:
 
     def __init__(self, layout: Layout, space: fem.FunctionSpace) -> None:
         self.layout, self.cellwise = layout, is_cellwise(space)
-        self.space = fem.functionspace(layout.mesh, ("DG", 0)) if self.cellwise else layout.space
+        self.space = layout.cell_space if self.cellwise else layout.space
         self.fields = Fields(layout, [self.space])
         self._points = CellPoints(layout, corners=not self.cellwise)
         self._one_each: Any = None
@@ -125,7 +131,7 @@ class NodeSampler:
             return self.extreme(node)
         nodes, (cells, count) = self.layout.nodes, self._points.shape
         if self._volumes is None:
-            space = fem.functionspace(self.layout.mesh, ("DG", 0))
+            space = self.layout.cell_space
             form = compile_form(ufl.TestFunction(space) * ufl.dx)
             self._volumes = fem.assemble_vector(form).array[space.dofmap.list[:cells, 0]]
         weights, targets = np.repeat(self._volumes, count), self.fields.nodes[0][self._dofs()]

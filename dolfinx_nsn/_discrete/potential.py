@@ -12,6 +12,7 @@ from ffcx.codegeneration.jit import compile_expressions
 
 from dolfinx_nsn._algebra.jit import Floats, flat, kernel, scratch, shifted, tabulate
 from dolfinx_nsn._algebra.model import Potential
+from dolfinx_nsn._discrete.layout import JIT_OPTIONS
 from dolfinx_nsn._discrete.regions import Regions
 from dolfinx_nsn._discrete.well import Well
 from dolfinx_nsn._symbolic.nodes import Variable
@@ -29,6 +30,7 @@ class LumpedPotential:
         lower: The stated lower bounds, narrowed to where the potential is defined.
         upper: The upper ones.
         shift: The weights of u^2/2 that made the functions convex, or None.
+        added: All weights of u^2/2 that are in `potential` but not in the terms, or None.
     """
 
     lower: Floats
@@ -47,7 +49,7 @@ class LumpedPotential:
         self._slopes, self._values = np.array(pairs, np.uintp).reshape(-1, 2).T.copy()
         self.potential = Potential.none(self._nodes.size, self._fields.width)
         self.shift: Floats | None = None
-        self._added: Floats | None = None
+        self.added: Floats | None = None
         self._offset = 0.0
 
     def place(self, variable: Variable) -> tuple[slice, int]:
@@ -94,12 +96,7 @@ class LumpedPotential:
         )
         self.lower, self.upper, self._offset = new_lower, new_upper, offset
         self.shift = shift if largest > 0 else None
-        self._added = self.shift if extra is None else shift + extra
-
-    @property
-    def added(self) -> Floats | None:
-        """All weights of u^2/2 that are in `potential` but not in the terms."""
-        return self._added
+        self.added = self.shift if extra is None else shift + extra
 
     def local_value(self, u: Floats) -> float:
         """This rank's share of the terms."""
@@ -107,8 +104,8 @@ class LumpedPotential:
             return 0.0
         own, p = np.ascontiguousarray(u[: self._nodes.owned]), self.potential
         total = self._offset + _sum_values(own, p.kind, p.values, p.first, p.data)
-        if self._added is not None:
-            total -= np.vdot(self._added[: len(own)] * own, own) / 2
+        if self.added is not None:
+            total -= np.vdot(self.added[: len(own)] * own, own) / 2
         return float(total)
 
 
@@ -133,7 +130,7 @@ def _compile(comm: Any, well: Well) -> tuple[list[int], Any]:
         comm,
         [(ufl.as_vector([slope, curvature]), point), (function, point)],
         options=ffcx.get_options({"scalar_type": np.float64}),
-        **jit.get_options({"timeout": 600}),
+        **jit.get_options(JIT_OPTIONS),
     )
     kernels = [expression.tabulate_tensor_float64 for expression in expressions]
     return [int(module.ffi.cast("uintptr_t", k)) for k in kernels], module

@@ -185,25 +185,29 @@ class Profile:
         if self.curvature is ZERO:
             return result
         for rows, x, extreme in self.samples(table, lower, upper):
-            each = np.arange(len(x))
             depth = self._depth(table[rows], x)
             largest, usual = depth.max(axis=1), np.where(extreme, 0.0, depth).max(axis=1)
-            best = x[each, depth.argmax(axis=1), None]
+            best = np.take_along_axis(x, depth.argmax(axis=1)[:, None], axis=1)
             _refuse("unbounded", ((largest > 1.5 * usual) | (largest > 1e100))[:, None], best)
-            if not largest.any():
-                continue
-            low = np.where(x < best, x, x[:, :1]).max(axis=1, keepdims=True)
-            high = np.where(x > best, x, x[:, -1:]).min(axis=1, keepdims=True)
-            history = []
-            for _ in range(12):
-                x = low + np.linspace(0, 1, 9) * (high - low)
-                depth = self._depth(table[rows], x)
-                k = depth.argmax(axis=1)
-                low, high = x[each, np.maximum(k - 1, 0), None], x[each, np.minimum(k + 1, 8), None]
-                history.append(largest := np.maximum(largest, depth[each, k]))
-            _refuse("unbounded", ((largest > 10 * history[6]) & (history[6] > 0))[:, None], low)
+            if (found := largest > 0).any():
+                x, best = x[found], best[found]
+                low = np.where(x < best, x, x[:, :1]).max(axis=1, keepdims=True)
+                high = np.where(x > best, x, x[:, -1:]).min(axis=1, keepdims=True)
+                largest[found] = self._peak(table[rows][found], low, high, largest[found])
             result[rows] = largest
         return result
+
+    def _peak(self, table: Floats, low: Floats, high: Floats, largest: Floats) -> Floats:
+        """Close in on the lowest curvature between two samples."""
+        each, history = np.arange(len(table)), []
+        for _ in range(10):
+            x = low + np.linspace(0, 1, 9) * (high - low)
+            depth = np.broadcast_to(np.fmax(-at(table, x)(self.curvature), 0.0), x.shape)
+            k = depth.argmax(axis=1)
+            low, high = x[each, np.maximum(k - 1, 0), None], x[each, np.minimum(k + 1, 8), None]
+            history.append(largest := np.maximum(largest, depth[each, k]))
+        _refuse("unbounded", (largest > 10 * history[4])[:, None], low)
+        return largest
 
     def _depth(self, table: Floats, x: Floats) -> Floats:
         values = at(table, x)

@@ -54,7 +54,7 @@ class Regions:
         if self.host(domain) == domain:
             return node
         if domain not in self._masks:
-            mask = fem.Function(fem.functionspace(self.layout.mesh, ("DG", 0)), name=str(domain))
+            mask = fem.Function(self.layout.cell_space, name=str(domain))
             mask.x.array[mask.function_space.dofmap.list[self._tagged(domain), 0]] = 1.0
             mask.x.scatter_forward()
             self._masks[domain] = leaf("field", (mask, ()), (id(mask), 0, ()))

@@ -12,8 +12,8 @@ from dolfinx_nsn._discrete.layout import is_cellwise
 from dolfinx_nsn._discrete.nodal import is_constant_in_cells
 from dolfinx_nsn._discrete.quadratic import Entries, Rule, TensorForms
 from dolfinx_nsn._discrete.regions import Parameters, Regions
-from dolfinx_nsn._symbolic.calculus import collect, derivative, rewrite
-from dolfinx_nsn._symbolic.nodes import ZERO, Node, Variable, call, mul
+from dolfinx_nsn._symbolic.calculus import collect, derivative, rewrite, without_angles
+from dolfinx_nsn._symbolic.nodes import ZERO, Node, Variable, call, leaves, mul
 from dolfinx_nsn._symbolic.terms import Term
 from dolfinx_nsn._symbolic.translation import component_of
 
@@ -32,6 +32,13 @@ def derivatives(density: Node, order: int) -> Entries:
             if a <= b and (node := derivative(first[a], b)) is not ZERO:
                 second[a, b] = second[b, a] = node
     return second
+
+
+def smallest_safe(nodes: Sequence[Node]) -> float:
+    """How small the variables may be before negative powers of their squares overflow."""
+    exponents = [node.args[1] for node in leaves(nodes, "pow") if node.args[0].variables]
+    lowest = min([-1.0] + [n.payload for n in exponents if n.op == "number"])
+    return 10.0 ** (125 / lowest)
 
 
 class SmoothTerms:
@@ -63,19 +70,21 @@ class SmoothTerms:
             ]
         )
         self._variables = sorted({v for d in self.densities.values() for v in d.variables})
-        self._guard = fem.Constant(regions.layout.mesh, np.zeros(len(self._variables) or 1))
-        self.set_direction({})
         self._parameters = Parameters(regions.layout)
         self._shapes = {rule: self._parameters(d) for rule, d in self.densities.items()}
+        self._guard = fem.Constant(regions.layout.mesh, np.zeros(len(self._variables) or 1))
+        self._floor = 0.0
+        self._forms = [self._compile(rank) for rank in range(3 if hessian else 2)]
+        self.set_direction({})
 
-        def forms(rank: int) -> TensorForms:
-            groups = {
-                rule: derivatives(shape, rank) if rank else {(): _finite_logarithms(shape)}
-                for rule, shape in self._shapes.items()
-            }
-            return TensorForms(regions, groups, rank, self._parameters, self._meaning(self._work))
-
-        self._forms = [forms(rank) for rank in range(3 if hessian else 2)]
+    def _compile(self, rank: int) -> TensorForms:
+        groups = {}
+        for rule, shape in self._shapes.items():
+            entries = derivatives(shape, rank) if rank else {(): _finite_logarithms(shape)}
+            nodes = without_angles(list(entries.values()))
+            self._floor = max(self._floor, smallest_safe(nodes))
+            groups[rule] = dict(zip(entries, nodes, strict=True))
+        return TensorForms(self._regions, groups, rank, self._parameters, self._meaning(self._work))
 
     def _rule(self, term: Term) -> Any:
         mesh, variables = self._regions.layout.mesh, term.core.variables
@@ -98,7 +107,9 @@ class SmoothTerms:
         """Choose the direction of the gradient that stands in for zero."""
         for k, variable in enumerate(self._variables):
             size = _GUARD / self._regions.layout.diameter if variable.axis >= 0 else _GUARD**1.5
-            self._guard.value[k] = size * direction.get(variable, 1 / np.sqrt(k + 2))
+            self._guard.value[k] = max(size, self._floor) * direction.get(
+                variable, 1 / np.sqrt(k + 2)
+            )
 
     def update(self) -> None:
         """Take over the current values of the Constants."""

@@ -8,15 +8,28 @@ import numpy as np
 from dolfinx_nsn._algebra.jit import Floats, Mask
 from dolfinx_nsn._discrete.nodal import is_continuous
 from dolfinx_nsn._discrete.profile import (
-    Profile, ShapeError, positive_range, quartic_concavity,
-)  # fmt: skip
+    Profile,
+    ShapeError,
+    positive_range,
+    quartic_concavity,
+)
 from dolfinx_nsn._discrete.regions import Regions, distinct_rows
 from dolfinx_nsn._errors import ModelError, refuse_if
 from dolfinx_nsn._symbolic import wells
 from dolfinx_nsn._symbolic.calculus import Slots, collect
 from dolfinx_nsn._symbolic.nodes import (
-    MINUS_ONE, ONE, ZERO, Node, add, call, factors, leaves, mul, separate, summands,
-)  # fmt: skip
+    MINUS_ONE,
+    ONE,
+    ZERO,
+    Node,
+    add,
+    call,
+    factors,
+    leaves,
+    mul,
+    separate,
+    summands,
+)
 from dolfinx_nsn._symbolic.terms import Domain, Term, show_terms
 
 _SQUARE = mul(wells.X, wells.X)
@@ -81,7 +94,7 @@ class Well:
         parts = self._normal_form(cores)
         self._offset = parts.pop((ONE, None), [])
         parts.setdefault((_SQUARE, None), [])
-        self._bases = [self._base(*key, weight) for key, weight in parts.items()]
+        self._bases = [self._base(key[0], key[1], weight) for key, weight in parts.items()]
         self._square = next(base.column for base in self._bases if base.shape is _SQUARE)
         self.columns = len(self._slots.contents)
         self.profile = Profile(

@@ -9,9 +9,28 @@ import numpy as np
 
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._symbolic.nodes import (
-    COMPARISONS, EPS, FUNCTIONS, MINUS_ONE, ONE, ZERO, Node, Variable, add, call, divide, if_less,
-    is_natural, leaf, mul, number, power, subtract, walk,
-)  # fmt: skip
+    COMPARISONS,
+    EPS,
+    FUNCTIONS,
+    MINUS_ONE,
+    ONE,
+    ZERO,
+    Node,
+    Variable,
+    add,
+    call,
+    divide,
+    if_less,
+    is_integer,
+    is_natural,
+    leaf,
+    mul,
+    number,
+    power,
+    subtract,
+    summands,
+    walk,
+)
 
 MAX_PRODUCTS = 20_000
 _TWO, _MINUS_HALF = number(2), number(-0.5)
@@ -134,6 +153,41 @@ def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node]) -> list[Node]:
     return [new[root] for root in roots]
 
 
+def _multiple_of_angle(node: Node) -> tuple[int, Node] | None:
+    """The factor and the angle, if a node is a small whole multiple of an atan2."""
+    if node.op == "mul" and len(node.args) == 2 and node.args[1].op == "atan2":
+        factor, angle = node.args
+        if is_integer(factor) and abs(factor.payload) <= 16:
+            return int(factor.payload), angle
+    return None
+
+
+def without_angles(roots: Sequence[Node]) -> list[Node]:
+    """Write sin and cos of k atan2(y, x) by powers of (x + iy)/r, which are far cheaper."""
+
+    def turn(x: Node, y: Node, count: int) -> tuple[Node, Node]:
+        if count == 1:
+            return x, y
+        c, s = turn(x, y, count // 2)
+        c, s = subtract(mul(c, c), mul(s, s)), mul(_TWO, c, s)
+        return (subtract(mul(c, x), mul(s, y)), add(mul(c, y), mul(s, x))) if count % 2 else (c, s)
+
+    def rule(node: Node) -> Node:
+        if node.op not in ("sin", "cos"):
+            return node
+        moving = [part for part in summands(node.args[0]) if part.variables]
+        if len(moving) != 1 or not (found := _multiple_of_angle(moving[0])):
+            return node
+        count, (y, x) = found[0], found[1].args
+        scale = power(add(mul(x, x), mul(y, y)), _MINUS_HALF)
+        c, s = turn(mul(x, scale), mul(y, scale, ONE if count > 0 else MINUS_ONE), abs(count))
+        phase = subtract(node.args[0], moving[0])
+        a, b = call("cos", phase), call("sin", phase)
+        return subtract(mul(c, a), mul(s, b)) if node.op == "cos" else add(mul(s, a), mul(c, b))
+
+    return rewrite(roots, rule)
+
+
 class Slots:
     """Replaces the data in expressions by numbered parameters, so that kernels can be shared.
 
@@ -173,6 +227,8 @@ class Slots:
                 args = (data, *(a for a in args if not self._is_data(a)))
             if node.op == "pow" and args[1].op == "number" and args[1].payload % 0.5 == 0:
                 new[node] = power(operand(args[0]), args[1])
+            elif _multiple_of_angle(node):
+                new[node] = mul(node.args[0], operand(node.args[1]))
             else:
                 new[node] = call(node.op, *map(operand, args)) if args else node
         return operand(root)

@@ -10,8 +10,18 @@ from ufl import classes as uc
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._symbolic.calculus import collect, expand
 from dolfinx_nsn._symbolic.nodes import (
-    MINUS_ONE, ONE, ZERO, Node, Variable, call, leaves, mul, separate, summands, walk,
-)  # fmt: skip
+    MINUS_ONE,
+    ONE,
+    ZERO,
+    Node,
+    Variable,
+    call,
+    leaves,
+    mul,
+    separate,
+    summands,
+    walk,
+)
 from dolfinx_nsn._symbolic.printing import measure_name, show
 from dolfinx_nsn._symbolic.translation import Reader, show_node, subexpressions
 
@@ -65,9 +75,15 @@ def show_terms(terms: Sequence[Term], unknowns: Sequence[Any], limit: int = 6) -
     """Some terms as they would be written."""
     texts = []
     for term in terms[:limit]:
-        product = mul(term.factor, term.core)
-        text = show_node(product, unknowns)
-        texts.append(f"({text})*{term.domain}" if product.op == "add" else f"{text}*{term.domain}")
+        scale, rest = separate(mul(term.factor, term.core), lambda part: part.op == "number")
+        text = show_node(rest, unknowns)
+        parts = [
+            f"{scale.payload:.6g}",
+            f"({text})" if rest.op == "add" else text,
+            str(term.domain),
+        ]
+        text = "*".join(part for part in parts if part != "1")
+        texts.append("-" + text[3:] if text.startswith("-1*") else text)
     more = f" + {len(terms) - limit} more terms" if len(terms) > limit else ""
     return " + ".join(texts).replace("+ -", "- ") + more
 
@@ -94,11 +110,21 @@ def sort_terms(energy: Any, explicit: Any, unknowns: Sequence[Any]) -> tuple[Sor
         taken = _match(_merge(list(_read(explicit, reader))), terms, unknowns)
     rest = _merge(terms + [term._replace(factor=mul(MINUS_ONE, term.factor)) for term in taken])
 
-    # The whole energy decides what is lumped, so that explicit= leaves the discrete energy alone.
-    high = [t for t in terms if 2 < t.core.degree < float("inf") and not has_gradient(t.core)]
-    coupled = {(t.domain.kind, v) for t in high if not is_nodal(t.core) for v in t.core.variables}
-    wells = {(t.domain.kind, v) for t in high for v in t.core.variables} - coupled
+    # A coupled polynomial is convex only as a whole, so its powers of one component stay with it.
+    wells = _above_quadratic(terms, nodal=True) - _above_quadratic(rest, nodal=False)
+    wells -= _above_quadratic(taken, nodal=False) - _above_quadratic(rest, nodal=True)
     return _sort(rest, wells), _sort(taken, wells)
+
+
+def _above_quadratic(terms: list[Term], *, nodal: bool) -> set[tuple[str, Variable]]:
+    """The components in pointwise monomials of degree above 2, by the kind of integral."""
+    return {
+        (term.domain.kind, variable)
+        for term in terms
+        if 2 < term.core.degree < float("inf") and not has_gradient(term.core)
+        if is_nodal(term.core) == nodal
+        for variable in term.core.variables
+    }
 
 
 def _sort(terms: list[Term], wells: set[tuple[str, Variable]]) -> Sorted:
@@ -169,7 +195,7 @@ def _read(form: ufl.Form, reader: Reader) -> Iterator[Term]:
         vertex = metadata.get("quadrature_rule") == "vertex"
         rule = "vertex" if vertex else metadata.get("quadrature_degree")
         subdomains = integral.subdomain_id()
-        pieces = _distribute(reader(integral.integrand()))
+        pieces = _distribute(reader(integral.integrand()), {})
         for subdomain in subdomains if isinstance(subdomains, tuple) else (subdomains,):
             domain = Domain(integral.integral_type())
             if subdomain != "everywhere":
@@ -184,26 +210,21 @@ def _read(form: ufl.Form, reader: Reader) -> Iterator[Term]:
                     yield Term(domain, None if is_nodal(core) else rule, core, factor)
 
 
-def _distribute(root: Node) -> dict[Node, Node]:
+def _distribute(node: Node, found: dict[Node, dict[Node, Node]]) -> dict[Node, Node]:
     """Distribute the factors that are free of the unknowns over sums."""
-    found: dict[Node, dict[Node, Node]] = {}
-
-    def pieces(node: Node) -> dict[Node, Node]:
-        if node not in found:
-            items = []
-            for term in summands(node):
-                core, factor = separate(term, lambda part: part.variables)
-                if core.op == "add":
-                    inner = pieces(core)
-                elif core.op == "if" and not core.args[0].variables:
-                    inner = _select(core.args[0], pieces(core.args[1]), pieces(core.args[2]))
-                else:
-                    inner = {core: ONE}
-                items += [(part, mul(factor, scale)) for part, scale in inner.items()]
-            found[node] = collect(items)
-        return found[node]
-
-    return pieces(root)
+    if node not in found:
+        items = []
+        for term in summands(node):
+            core, factor = separate(term, lambda part: part.variables)
+            if core.op == "add":
+                inner = _distribute(core, found)
+            elif core.op == "if" and not core.args[0].variables:
+                inner = _select(core.args[0], *(_distribute(a, found) for a in core.args[1:]))
+            else:
+                inner = {core: ONE}
+            items += [(part, mul(factor, scale)) for part, scale in inner.items()]
+        found[node] = collect(items)
+    return found[node]
 
 
 def _select(condition: Node, then: dict[Node, Node], other: dict[Node, Node]) -> dict[Node, Node]:

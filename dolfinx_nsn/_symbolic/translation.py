@@ -9,9 +9,20 @@ from ufl.algorithms import expand_derivatives
 
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._symbolic.nodes import (
-    FUNCTIONS, TINY, ZERO, Node, Variable, add, call, divide, if_less, leaf, mul, number,
-    power, walk,
-)  # fmt: skip
+    FUNCTIONS,
+    TINY,
+    ZERO,
+    Node,
+    Variable,
+    add,
+    call,
+    divide,
+    if_less,
+    leaf,
+    number,
+    power,
+    walk,
+)
 from dolfinx_nsn._symbolic.printing import show
 
 MAX_OPERATIONS = 100_000
@@ -103,12 +114,11 @@ class Reader:
 
     def _function(self, item: Any, component: tuple[int, ...], bound: Bindings) -> Node:
         def operands() -> list[Node]:
-            return [
-                self._node(
-                    a, () if isinstance(a, uc.Condition) or not a.ufl_shape else component, bound
-                )
-                for a in item.ufl_operands
-            ]
+            def is_tensor(a: Any) -> bool:
+                return bool(component) and not isinstance(a, uc.Condition) and bool(a.ufl_shape)
+
+            parts = item.ufl_operands
+            return [self._node(a, component if is_tensor(a) else (), bound) for a in parts]
 
         if type(item) in _OPERATIONS:
             return call(_OPERATIONS[type(item)], *operands())
@@ -258,7 +268,7 @@ def show_node(node: Node, unknowns: Sequence[Any]) -> str:
 
 def component_of(function: Any, variable: Variable) -> Any:
     """What a variable stands for, in a function or in a test function."""
-    index, flat = [], variable.component
+    index, flat = list[int](), variable.component
     for size in reversed(function.ufl_shape):
         flat, last = divmod(flat, size)
         index.insert(0, last)

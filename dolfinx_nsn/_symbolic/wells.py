@@ -7,9 +7,29 @@ from typing import NamedTuple
 
 from dolfinx_nsn._symbolic.calculus import Values, coefficients, collect, expand, rewrite
 from dolfinx_nsn._symbolic.nodes import (
-    COMPARISONS, EPS, MINUS_ONE, ONE, TINY, ZERO, Node, Variable, add, call, divide, factors,
-    if_less, is_integer, is_natural, leaf, mul, number, power, separate, subtract, walk,
-)  # fmt: skip
+    COMPARISONS,
+    EPS,
+    MINUS_ONE,
+    ONE,
+    TINY,
+    ZERO,
+    Node,
+    Variable,
+    add,
+    call,
+    divide,
+    factors,
+    if_less,
+    is_integer,
+    is_natural,
+    leaf,
+    mul,
+    number,
+    power,
+    separate,
+    subtract,
+    walk,
+)
 
 # Every potential is written in this variable, so that components can share kernels.
 VARIABLE = Variable(0, 0)
