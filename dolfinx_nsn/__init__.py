@@ -7,6 +7,8 @@ from dolfinx_nsn._environment import check as _check_environment
 _check_environment()
 
 from dolfinx_nsn import anisotropy, potentials
+from dolfinx_nsn._adaptivity.flow import AdaptiveFlow
+from dolfinx_nsn._adaptivity.problem import AdaptiveProblem
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._flows.allen_cahn import AllenCahn
 from dolfinx_nsn._flows.cahn_hilliard import CahnHilliard
@@ -16,6 +18,8 @@ from dolfinx_nsn._problems import MinimizationProblem, SaddlePointProblem
 from dolfinx_nsn._symbolic.constraints import on, simplex
 
 __all__ = [
+    "AdaptiveFlow",
+    "AdaptiveProblem",
     "AllenCahn",
     "CahnHilliard",
     "ConvergenceError",

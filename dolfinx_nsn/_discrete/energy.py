@@ -328,6 +328,16 @@ class DiscreteEnergy:
         return "\n".join(lines)
 
     @property
+    def added(self) -> Floats | None:
+        """The weights of u^2/2 that are in `potential`, but not in the energy's lumped terms."""
+        return self._lumped.added
+
+    def over_lumped_facets(self, integrand: Any) -> ufl.Form | None:
+        """An integral over the facets that have lumped terms, if any do."""
+        domains = dict.fromkeys(t.domain for t in self._terms.lumped if t.domain.kind != "cell")
+        return _total([self._regions.integral(integrand, domain) for domain in domains])
+
+    @property
     def parts(self) -> Parts:
         """The sorted terms as UFL forms."""
 

@@ -27,6 +27,27 @@ def fetch_sparse(comm: MPI.Comm, owned: sp.csr_array, wanted: GlobalIndices) -> 
     return sp.vstack([owned, *received], format="csr")[rows.local(wanted)]
 
 
+def deliver(
+    comm: MPI.Comm, owned: int, rows: GlobalIndices, values: GlobalIndices
+) -> GlobalIndices:
+    """This rank's `owned` entries of an array, each of which some rank gives by its number."""
+    array = Distribution(comm, owned, np.zeros(0, np.int64))
+    order = np.argsort(rows) if comm.size > 1 else slice(None)
+    pairs = np.concatenate(
+        array.send_to_owners(rows[order], np.column_stack([rows, values])[order])
+    )
+    result = np.empty(owned, np.int64)
+    result[pairs[:, 0] - array.first] = pairs[:, 1]
+    return result
+
+
+def compose(comm: MPI.Comm, left: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
+    """This rank's rows of the product of two matrices with global columns."""
+    needed, local = np.unique(left.indices, return_inverse=True)
+    rows = fetch_sparse(comm, right, needed.astype(np.int64))
+    return renumber_columns(left, local, len(needed)) @ rows
+
+
 def renumber_columns(matrix: sp.csr_array, columns: GlobalIndices, total: int) -> sp.csr_array:
     """A matrix with a new column, out of `total`, for each entry. Entries that meet are added."""
     index = np.int32 if max(total, matrix.nnz) < 2**31 else np.int64

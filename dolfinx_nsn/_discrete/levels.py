@@ -11,6 +11,9 @@ from dolfinx_nsn._multigrid.levels import COARSEST_NODES, Levels
 from dolfinx_nsn._multigrid.petsc import algebraic_prolongations
 from dolfinx_nsn._options import Options
 
+# The attribute in which an adaptive mesh carries its hierarchy.
+OWN_HIERARCHY = "_dolfinx_nsn_hierarchy"
+
 
 def check_hierarchy(hierarchy: Any, mesh: Any) -> None:
     """Refuse anything but None or a hierarchy that ends in this mesh."""
@@ -37,6 +40,7 @@ def build_levels(layout: Layout, hierarchy: Any, options: Options) -> Levels:
         return levels
     if layout.has_cells:
         levels.eliminate_from(layout.owned_vertices)
+    hierarchy = hierarchy or getattr(layout.mesh, OWN_HIERARCHY, None)
     if hierarchy is not None:
         levels.extend(hierarchy._prolongations(layout.periodic))
         levels.nested = 0 if layout.has_cells else len(levels.transfers)

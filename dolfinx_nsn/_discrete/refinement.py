@@ -14,10 +14,11 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem, graph
-from dolfinx.mesh import GhostMode, MeshTags, create_cell_partitioner, create_mesh, meshtags
+from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
 
 from dolfinx_nsn._algebra.distribution import Distribution
-from dolfinx_nsn._discrete.exchange import fetch, fetch_sparse, renumber_columns
+from dolfinx_nsn._algebra.jit import Floats, GlobalIndices
+from dolfinx_nsn._discrete.exchange import compose, fetch, fetch_sparse, renumber_columns
 from dolfinx_nsn._discrete.subdivision import Subdivision, averages, incidence
 from dolfinx_nsn._discrete.vertices import geometry_nodes, number_vertices, vertex_coordinates
 
@@ -46,23 +47,29 @@ def build_finer(
     Returns:
         The same space on the finer mesh, and the prolongation to it.
     """
-    comm, topology = coarse.mesh.comm, coarse.mesh.topology
-    # More than two cells can meet at a facet of a surface or a network.
-    links = 2 if topology.dim == coarse.mesh.geometry.dim else None
-    partitioner = None
-    if comm.size > 1:
-        mode = GhostMode.shared_facet if ghosts else GhostMode.none
-        method = graph.partitioner() if repartition else _stay
-        partitioner = create_cell_partitioner(method, mode, links)
-    domain = ufl.Mesh(coarse.mesh.ufl_domain().ufl_coordinate_element())
-    x = pieces.vertices @ vertex_coordinates(coarse)
-    mesh = create_mesh(comm, pieces.cells, domain, x, partitioner, links)
+    comm, x = coarse.mesh.comm, pieces.vertices @ vertex_coordinates(coarse)
+    mesh = build_mesh(coarse.mesh, pieces.cells, x, repartition=repartition, ghosts=ghosts)
     fine = fem.functionspace(mesh, ("Lagrange", 1))
 
     columns = number_vertices(coarse, ())[1][pieces.vertices.indices]
     weights = renumber_columns(pieces.vertices, columns, coarse.dofmap.index_map.size_global)
     owned = geometry_nodes(fine)[: fine.dofmap.index_map.size_local]
     return fine, fetch_sparse(comm, weights, mesh.geometry.input_global_indices[owned])
+
+
+def build_mesh(
+    like: Mesh, cells: GlobalIndices, x: Floats, *, repartition: bool, ghosts: bool
+) -> Mesh:
+    """A mesh of the same kind as another, from each rank's cells and its rows of the points."""
+    # More than two cells can meet at a facet of a surface or a network.
+    links = 2 if like.topology.dim == like.geometry.dim else None
+    partitioner = None
+    if like.comm.size > 1:
+        mode = GhostMode.shared_facet if ghosts else GhostMode.none
+        method = graph.partitioner() if repartition else _stay
+        partitioner = create_cell_partitioner(method, mode, links)
+    domain = ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
+    return create_mesh(like.comm, cells, domain, x, partitioner, links)
 
 
 def _stay(comm: MPI.Comm, parts: int, neighbours: Any, ghosts: bool) -> Any:
@@ -111,9 +118,7 @@ def transfer_tags(
     fine_numbers = number_vertices(fine, ())[1]
     members = fine_numbers[incidence(fine, tags.dim)]
     for weights in [*prolongations, averages(members, fine.dofmap.index_map.size_global)]:
-        needed, local = np.unique(weights.indices, return_inverse=True)
-        parents = fetch_sparse(comm, inside, needed.astype(np.int64))
-        inside = renumber_columns(weights, local, len(needed)) @ parents
+        inside = compose(comm, weights, inside)
         # A mean of points lies in an entity if all of them do.
         inside.data = (inside.data > 1 - 1e-9).astype(np.float64)
         inside.eliminate_zeros()

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,16 @@ from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.schur_newton import Infeasible
 
 VERTEX_QUADRATURE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+
+
+@dataclass(frozen=True)
+class SolvedStep(Attempt):
+    """An attempt, with the states that it started from and what it found."""
+
+    past: list[State]
+    formula: Formula
+    u: Floats
+    dual: Dual
 
 
 class Flow(Evolution):
@@ -136,13 +147,13 @@ class Flow(Evolution):
             return [State(self._model.checked_start(u), self.dt)]
         return self._past
 
-    def _attempt(self, dt: float) -> Attempt:
+    def _attempt(self, dt: float) -> SolvedStep:
         recorder = Recorder(self._comm)
         with recorder.timing("assembly"):
             self._model.refresh()
         return self._attempt_after(self._states(), dt, recorder)
 
-    def _attempt_after(self, past: list[State], dt: float, recorder: Recorder) -> Attempt:
+    def _attempt_after(self, past: list[State], dt: float, recorder: Recorder) -> SolvedStep:
         """Solve a step after the given states, which need not be feasible."""
         model, step = self._model, formula(self._scheme, past, dt)
         with recorder.timing("assembly"):
@@ -170,7 +181,8 @@ class Flow(Evolution):
         def commit() -> None:
             self._restore([*past, State(u, dt)][-KEPT_STATES:], dual)
 
-        return Attempt(recorder.report(converged=True), step.order, error, commit)
+        report = recorder.report(converged=True)
+        return SolvedStep(report, step.order, error, commit, past, step, u, dual)
 
     def _restore(self, past: list[State], dual: Dual) -> None:
         """Make these the flow's states and dual unknowns, and show them in its functions."""
@@ -218,13 +230,17 @@ class Flow(Evolution):
         cell. The gradient energy of those helps, by Poincaré's inequality; its share is left to
         `_cell_eigenvalue`.
         """
-        energy, mesh = self._model.energy, self._model.layout.mesh
-        box = mesh.topology.cell_type in (CellType.quadrilateral, CellType.hexahedron)
-        excess = 1 if self._lumped else 3**mesh.topology.dim if box else mesh.topology.dim + 2
+        energy = self._model.energy
         return (
             energy.concavity + energy.lumped_concavity,
-            energy.concavity + excess * energy.lumped_concavity,
+            energy.concavity + self._lumping_excess() * energy.lumped_concavity,
         )
+
+    def _lumping_excess(self) -> int:
+        """The lumped mass matrix is at most this times the flow's own."""
+        topology = self._model.layout.mesh.topology
+        box = topology.cell_type in (CellType.quadrilateral, CellType.hexahedron)
+        return 1 if self._lumped else 3**topology.dim if box else topology.dim + 2
 
     def _cell_eigenvalue(self) -> float:
         """A lower bound for the Laplacian's first nonzero eigenvalue on any cell."""

@@ -1,0 +1,247 @@
+"""The loop of solving, estimating and remeshing, which flows and problems share."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from math import factorial
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx.mesh import Mesh, MeshTags
+
+from dolfinx_nsn._adaptivity.bisection import Depths
+from dolfinx_nsn._adaptivity.estimator import Estimator
+from dolfinx_nsn._adaptivity.forest import Forest
+from dolfinx_nsn._adaptivity.marking import ideal_pieces, wanted_depths
+from dolfinx_nsn._adaptivity.meshes import ForestMesh
+from dolfinx_nsn._adaptivity.roots import Roots
+from dolfinx_nsn._adaptivity.transfer import Transfer
+from dolfinx_nsn._algebra.jit import Floats, GlobalIndices
+from dolfinx_nsn._errors import ConvergenceError, ModelError
+from dolfinx_nsn._interrupt import check_interrupt
+from dolfinx_nsn._solvers.dual import Dual
+from dolfinx_nsn._solvers.report import Report, logger
+
+MAX_NODES = 2_000_000
+# The first mesh has about this many nodes or more, so that it sees the features of the data.
+_FIRST_NODES = 1000
+# A new mesh has this many times the cells that the tolerance needs, so that it lasts.
+_MARGIN = 1.4
+# The most that one solve's indicators are trusted to multiply the cells by.
+_GROWTH = 8.0
+# A mesh that meets the tolerance is given up if it has this many times the cells of a new one.
+_WASTE = 1.4
+_COARSENING_ROUNDS, _MAX_ROUNDS = 12, 60
+
+
+class Unreachable(Exception):
+    """The tolerance cannot be met. No `ConvergenceError`, so that step control does not retry."""
+
+    def public(self) -> ConvergenceError:
+        """The error that the user sees."""
+        return ConvergenceError(*self.args)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A mesh, the user's flow or problem on it, and its estimator."""
+
+    mesh: ForestMesh
+    subject: Any
+    estimator: Any
+
+    def transfer_to(self, other: "Stage") -> Transfer:
+        """The transfer to another stage's mesh."""
+        return Transfer(*((stage.mesh, stage.subject._model.layout) for stage in (self, other)))
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A solution on one stage.
+
+    Attributes:
+        squares: Each owned cell's share of the squared estimate.
+        commit: Makes the solution the state of the stage's subject.
+        requests: Given the depths that the leaves want, more places to refine.
+    """
+
+    stage: Stage
+    u: Floats
+    dual: Dual
+    report: Report
+    squares: Floats
+    commit: Callable[[], None] = lambda: None
+    requests: Callable[[Depths], tuple[GlobalIndices, Depths]] | None = None
+
+    @property
+    def estimate(self) -> float:
+        """The estimated relative error. Collective."""
+        return float(self.stage.subject._model.nodes.sum(self.squares.sum()) ** 0.5)
+
+
+class Solve(NamedTuple):
+    """What is remembered of a trial."""
+
+    nodes: int
+    estimate: float
+    report: Report
+
+
+class Adapter:
+    """Builds stages, and finds one that meets the tolerance. All calls are collective.
+
+    Args:
+        estimator: Checks what `model` returned, and makes its estimator.
+
+    Attributes:
+        solves: The trials of the last call to `adapt`.
+    """
+
+    def __init__(
+        self, model: Any, coarse_mesh: Mesh, tolerance: Any, max_nodes: Any, tags: Any,
+        estimator: Callable[[Any], Estimator],
+    ) -> None:  # fmt: skip
+        if not callable(model):
+            raise ModelError(
+                f"model must be a function that takes a mesh, not a {type(model).__name__}. Move "
+                "the lines that build the model into one."
+            )
+        if not (isinstance(tolerance, Real) and 0 < tolerance < 1):
+            raise ModelError(f"tolerance is {tolerance!r}; use a relative error such as 0.1.")
+        self.roots = roots = Roots(coarse_mesh)
+        whole = isinstance(max_nodes, Integral) or (
+            isinstance(max_nodes, float) and max_nodes.is_integer()
+        )
+        if not (whole and max_nodes >= len(roots.points)):
+            raise ModelError(
+                f"max_nodes is {max_nodes!r}; use a whole number no smaller than the "
+                f"{len(roots.points):,} nodes of the coarse mesh."
+            )
+        self._tags = [] if tags is None else list(tags) if isinstance(tags, Sequence) else [tags]
+        topology = coarse_mesh.topology._cpp_object
+        if not all(isinstance(t, MeshTags) and t.topology is topology for t in self._tags):
+            raise ModelError("tags must be MeshTags of the coarse mesh, or a list of them.")
+        self._model, self._estimator = model, estimator
+        self._tolerance, self._max_nodes = float(tolerance), int(max_nodes)
+        self.solves: list[Solve] = []
+
+    def first_stage(self) -> Stage:
+        """The model on a uniform refinement of the coarse mesh."""
+        roots, d = self.roots, self.roots.dimension
+        halvings, cells = 0, _FIRST_NODES * factorial(d)
+        while len(roots.cells) << (d * halvings) < cells:
+            halvings += 1
+        while (mesh := ForestMesh(Forest.uniform(roots, halvings))).node_count > self._max_nodes:
+            halvings -= 1
+        stage = self.stage(mesh)
+        roots.periodic = stage.subject._model.layout.periodic
+        return stage
+
+    def stage(self, mesh: ForestMesh) -> Stage:
+        """The model on a mesh."""
+        subject = self._model(mesh.mesh, *mesh.transfer_tags(self._tags))
+        model = getattr(subject, "_model", None)
+        if model is not None and model.layout.mesh.ufl_domain() != mesh.mesh.ufl_domain():
+            raise ModelError(
+                "model(mesh) returned a model on another mesh. Build its function spaces on the "
+                "mesh that it is given."
+            )
+        return Stage(mesh, subject, self._estimator(subject))
+
+    def adapt(self, trial: Trial, solve: Callable[[Stage, Trial], Trial], *, review: bool) -> Trial:
+        """A trial that meets the tolerance.
+
+        Args:
+            trial: The first one.
+            solve: Solves on a new stage, given the last trial.
+            review: Whether to look for a smaller mesh if one is fine enough.
+
+        Raises:
+            Unreachable: The tolerance cannot be met.
+        """
+        self.solves, coarsen, good = [], True, None
+        for count in range(_MAX_ROUNDS):
+            forest, estimate = trial.stage.mesh.forest, self._note(trial)
+            if good is not None and forest.cell_count >= good.stage.mesh.forest.cell_count:
+                return good
+            if estimate <= self._tolerance:
+                if not review:
+                    return trial
+                good, review, coarsen = trial, False, False
+                planned = self._plan(trial, self._aim(), coarsen=True)
+                if _WASTE * planned.cell_count > forest.cell_count:
+                    return trial
+                mesh = ForestMesh(planned)
+            else:
+                goal = max(self._aim(), estimate * _GROWTH ** (-1 / self.roots.dimension))
+                try:
+                    mesh = self._finer(trial, goal, coarsen and count < _COARSENING_ROUNDS)
+                except Unreachable:
+                    if good is None:
+                        raise
+                    return good
+                # Near the goal, only refining makes sure that the loop ends.
+                coarsen = coarsen and goal > self._aim()
+            check_interrupt(self.roots.comm)
+            trial = solve(self.stage(mesh), trial)
+        raise self._unreachable(trial, f"in {_MAX_ROUNDS} rounds of refinement")
+
+    def _aim(self) -> float:
+        return self._tolerance * _MARGIN ** (-1 / self.roots.dimension)
+
+    def _note(self, trial: Trial) -> float:
+        estimate, nodes = trial.estimate, trial.stage.mesh.node_count
+        if not np.isfinite(estimate):
+            raise ModelError(
+                "The error estimate is not finite: the energy or its data are NaN or infinite "
+                "between the nodes. Check them, or pass the data as a P1 Function."
+            )
+        self.solves.append(Solve(nodes, estimate, trial.report))
+        if self.roots.comm.rank == 0:
+            logger.debug("%d nodes: the estimated error is %.3g", nodes, estimate)
+        return estimate
+
+    def _plan(self, trial: Trial, goal: float, *, coarsen: bool, spare: bool = True) -> Forest:
+        forest = trial.stage.mesh.forest
+        depths = wanted_depths(forest, trial.squares[trial.stage.mesh.cells], goal, coarsen=coarsen)
+        if spare and trial.requests is not None:
+            return forest.adapted(depths, trial.requests(depths))
+        return forest.adapted(depths)
+
+    def _finer(self, trial: Trial, goal: float, coarsen: bool) -> ForestMesh:
+        """A mesh for a goal; if that is above the cap, one with nothing to spare."""
+        old, comm = trial.stage.mesh, self.roots.comm
+        most = self._max_nodes * max(
+            old.forest.cell_count / old.node_count, factorial(self.roots.dimension)
+        )
+        needed = comm.allreduce(ideal_pieces(old.forest, trial.squares, self._tolerance).sum())
+        # A mesh that resolves nothing predicts nothing.
+        if needed < 10 * most or trial.estimate > 0.3:
+            lean = max(0.97 * self._tolerance, min(goal, 0.97 * trial.estimate))
+            for target, spare in ((goal, goal <= self._aim()), (lean, False)):
+                forest = self._plan(trial, target, coarsen=coarsen, spare=spare)
+                if forest.equals(old.forest):
+                    forest = self._plan(trial, target, coarsen=False, spare=spare)
+                if forest.equals(old.forest):
+                    raise self._unreachable(trial, "by cells above the size of rounding errors")
+                if forest.cell_count <= 1.1 * most:
+                    mesh = ForestMesh(forest)
+                    if mesh.node_count <= self._max_nodes:
+                        return mesh
+        raise self._unreachable(trial, f"within max_nodes = {self._max_nodes:,}")
+
+    def _unreachable(self, trial: Trial, how: str) -> Unreachable:
+        return Unreachable(
+            f"tolerance = {self._tolerance:g} cannot be met {how}: the estimated error is "
+            f"{trial.estimate:.3g} on {trial.stage.mesh.node_count:,} nodes, and falls at best "
+            f"like nodes^(-1/{self.roots.dimension}). Raise tolerance or max_nodes, or smooth any "
+            "data that jump."
+        )
+
+
+def with_total_time(report: Report, since: float) -> Report:
+    """A report whose timings also hold all the rest of the time since a `perf_counter` value."""
+    total = time.perf_counter() - since
+    rest = total - report.timings["total"]
+    return replace(report, timings={**report.timings, "adaptivity": rest, "total": total})

@@ -1,0 +1,56 @@
+"""Linear forms that are tested with the bubbles of the edges."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_nsn._adaptivity.edges import Edges
+from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._discrete.assembly import compile_form
+
+
+@cache
+def bubble_element(cell: basix.CellType, shape: tuple[int, ...]) -> Any:
+    """The discontinuous element that holds the bubbles of a cell's edges."""
+    entities, quadratic = basix.topology(cell), basix.ufl.element("P", cell, 2).basix_element
+    corners, dimension = len(entities[0]), len(entities) - 1
+    count = len(entities[1])
+    points = [[np.zeros((0, dimension)) for _ in group] for group in entities]
+    weights = [[np.zeros((0, 1, 0, 1)) for _ in group] for group in entities]
+    points[-1] = [basix.geometry(cell)[entities[1]].mean(axis=1)]
+    weights[-1] = [np.eye(count).reshape(count, 1, count, 1)]
+    element = basix.ufl.custom_element(
+        cell, [], quadratic.coefficient_matrix[corners:].copy(), points, weights, 0,
+        basix.MapType.identity, basix.SobolevSpace.L2, True, -1, 2,
+    )  # fmt: skip
+    return basix.ufl.blocked_element(element, shape) if shape else element
+
+
+class BubbleForm:
+    """A sum of forms whose test function has the bubble element. All calls are collective."""
+
+    def __init__(self, edges: Edges, forms: Sequence[Any]) -> None:
+        integrals = [integral for form in forms for integral in form.integrals()]
+        total = ufl.Form([i.reconstruct(metadata=_rule(i.metadata())) for i in integrals])
+        self._edges, self._form = edges, compile_form(total)
+        self._dofmap = total.arguments()[0].ufl_function_space().dofmap if integrals else None
+
+    def assemble(self) -> Floats:
+        """A row for each edge, with a column for each component."""
+        if (dofmap := self._dofmap) is None:
+            return np.zeros((len(self._edges.integrals), 1))
+        local = np.zeros((dofmap.index_map.size_local + dofmap.index_map.num_ghosts, dofmap.bs))
+        fem.assemble_vector(local.ravel(), self._form)
+        return self._edges.assemble(local, dofmap.list)
+
+
+def _rule(metadata: dict[str, Any]) -> dict[str, Any]:
+    """A quadrature rule that sees bubbles. Degree 0 marks a constant flux, and is exact for it."""
+    degree = metadata.get("quadrature_degree")
+    return {} if degree is None else {"quadrature_degree": degree and max(degree, 3)}

@@ -1,0 +1,125 @@
+"""The small nonsmooth problem at the midpoint of each edge."""
+
+import numpy as np
+
+from dolfinx_nsn._adaptivity.edges import Edges
+from dolfinx_nsn._algebra.jit import Floats, kernel
+from dolfinx_nsn._discrete.model import DiscreteModel
+from dolfinx_nsn._solvers.scalar import Nonsmooth, relax
+
+
+class LocalProblems:
+    """A model's present bounds and potential, moved to the midpoints. All calls are collective.
+
+    Args:
+        model: The model.
+        edges: Its edges.
+        walls: The integrals of the hats and of the bubbles over the facets with lumped terms.
+    """
+
+    def __init__(
+        self, model: DiscreteModel, edges: Edges, walls: tuple[Floats, Floats] | None
+    ) -> None:
+        self._edges, self._nodes = edges, model.nodes
+        self._inputs = feasible, potential = model.feasible, model.energy.potential
+        bounds = feasible.lower, feasible.upper
+        self._bounds = [edges.middle(bound) for bound in bounds]
+        ends = [bound.take(edges.ends, axis=0) for bound in bounds]
+        self._curved = [
+            np.isfinite(mid) & (a != b) for mid, (a, b) in zip(self._bounds, ends, strict=True)
+        ]
+        self._any_curved = model.nodes.max(any(curved.any() for curved in self._curved))
+
+        # A midpoint takes the potential of one end: of that with less, if a term stops between.
+        source, weights = edges.ends[0], np.zeros(0)
+        tables = [potential.kind[:0], potential.data[:0], potential.kinks[:0]]
+        self._added = None
+        if len(potential.slopes):
+            tables = [table.copy() for table in (potential.kind, potential.data, potential.kinks)]
+            for table in tables:
+                if table.shape[-1]:
+                    model.nodes.update(table)
+            burden = ((tables[0] >= 0) * (1 + np.isfinite(bounds).sum(axis=0))).sum(axis=1)
+            burden += 0 if walls is None else 4 * len(bounds[0].T) * (walls[0] > 0)
+            source = np.where(burden[edges.ends[1]] < burden[source], edges.ends[1], source)
+            weights = edges.integrals / model.layout.volumes[source]
+            if walls is not None:
+                on_wall = walls[1] > 0
+                weights[on_wall] = walls[1][on_wall] / walls[0][source[on_wall]]
+            tables = [table.take(source, axis=0) for table in tables]
+            if (added := model.energy.added) is not None:
+                added = added.copy()
+                model.nodes.update(added)
+                self._added = weights[:, None] * added[source]
+        total = np.zeros(0) if feasible.total is None else feasible.total.copy()
+        if feasible.total is not None:
+            model.nodes.update(total)
+        self._terms = Nonsmooth(
+            *self._bounds, total if feasible.total is None else edges.middle(total), tables[0],
+            potential.slopes, potential.first, tables[1], tables[2], weights,
+        )  # fmt: skip
+
+    def fits(self, model: DiscreteModel) -> bool:
+        """Whether the model's bounds and potential are still these."""
+        return model.feasible is self._inputs[0] and model.energy.potential is self._inputs[1]
+
+    def solve(self, u: Floats, lagged: Floats, force: Floats, stiffness: Floats) -> Floats:
+        """The multiples of the bubbles that minimise a parabola plus the nonsmooth terms.
+
+        Args:
+            u: The solution.
+            lagged: Where the quadratic that made the potential convex is taken off again.
+            force: Minus the slope of the other terms.
+            stiffness: Their curvature.
+        """
+        terms, start = self._terms, self._edges.middle(u)
+        if self._added is not None:
+            force = force + self._added * self._edges.middle(lagged)
+        x = start.copy()
+        if self._any_curved:
+            # Obstacles and Dirichlet data are known at the nodes only, but where they bind, they
+            # bend as u does.
+            sag = self._edges.sag(u)
+            lower, upper = (
+                b + curved * sag for b, curved in zip(self._bounds, self._curved, strict=True)
+            )
+            terms = terms._replace(lower=lower, upper=np.maximum(lower, upper))
+            x = np.clip(x, terms.lower, terms.upper)
+        size = self._nodes.max(np.abs(u).max(initial=0.0)) or 1.0
+        sweeps = 1 + terms.kinks.shape[2] + 2 * (len(terms.total) > 0)
+        _minimise(terms, force, stiffness, start, size, sweeps, x)
+        return x - start
+
+
+@kernel
+def _minimise(
+    terms: Nonsmooth, forces: Floats, stiffness: Floats, start: Floats, size: float, sweeps: int,
+    x: Floats,
+) -> None:  # fmt: skip
+    width = x.shape[1]
+    for edge in range(len(x)):
+        for _ in range(sweeps):
+            # Under a fixed sum, each component trades with the one that has the most to give.
+            pivot, moved = -1, False
+            for c in range(width if len(terms.total) else 0):
+                room = x[edge, c] - terms.lower[edge, c]
+                if pivot < 0 or room > x[edge, pivot] - terms.lower[edge, pivot]:
+                    pivot = c
+            for c in range(width):
+                curvature = stiffness[edge, c]
+                force = forces[edge, c] - curvature * (x[edge, c] - start[edge, c])
+                q, y = -1, 0.0
+                if pivot >= 0:
+                    q, y = edge * width + pivot, x[edge, pivot]
+                    force -= forces[edge, pivot] - stiffness[edge, pivot] * (y - start[edge, pivot])
+                    curvature += stiffness[edge, pivot]
+                if c != pivot and curvature > 0.0:
+                    new, y = relax(
+                        terms, edge, edge * width + c, x[edge, c], q, y, force, curvature, size
+                    )
+                    moved |= new != x[edge, c]
+                    x[edge, c] = new
+                    if pivot >= 0:
+                        x[edge, pivot] = y
+            if not moved:
+                break

@@ -1,0 +1,93 @@
+"""Choosing how often to bisect each cell. All calls are collective."""
+
+from math import factorial
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_nsn._adaptivity.bisection import Depths
+from dolfinx_nsn._adaptivity.forest import Forest
+from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Mask
+
+# The share of the squared error that one round of marking takes, as in Gräser's thesis.
+_FRACTION = 0.64
+# Indicators are compared in classes, so that rounding does not part equal ones.
+_CLASSES_PER_OCTAVE, _CLASSES = 12, 2400
+# A front that moves s in a step, on cells of size h, gets fine cells for this times sqrt(h s)
+# ahead of it. That balances the cost of the extra nodes against that of new meshes.
+_REACH = 10.0
+# The longest reach, and the distance between the points along it, in cells.
+_LONGEST_REACH, _SPACING = 24.0, 1.5
+
+
+def dorfler(comm: MPI.Comm, indicators: Floats, squares: Floats, fraction: float) -> Mask:
+    """The cells with the largest indicators that hold at least a fraction of all the squares."""
+    largest = comm.allreduce(indicators.max(initial=0.0), MPI.MAX) or 1.0
+    octaves = -np.log2(np.maximum(indicators / largest, 1e-300))
+    classes = np.minimum(_CLASSES_PER_OCTAVE * octaves + 0.37, _CLASSES - 1).astype(np.int64)
+    sums = np.bincount(classes, squares, _CLASSES).astype(float)
+    comm.Allreduce(MPI.IN_PLACE, sums)
+    held = sums.cumsum()
+    return classes <= np.searchsorted(held, fraction * held[-1])
+
+
+def ideal_pieces(forest: Forest, squares: Floats, goal: float) -> Floats:
+    """Into how many pieces to cut each leaf so that all have the same error, and `goal` in all."""
+    d = forest.roots.dimension
+    shares = squares ** (d / (d + 2))
+    return shares * (forest.roots.comm.allreduce(shares.sum()) / goal**2) ** (d / 2)
+
+
+def wanted_depths(forest: Forest, squares: Floats, goal: float, *, coarsen: bool) -> Depths:
+    """The depths at which the estimate is predicted to reach a goal.
+
+    Dörfler's marking is repeated on predicted indicators, since a solve between the rounds would
+    cost far more than the prediction's errors do. To coarsen, it starts from too coarse a mesh.
+
+    Args:
+        forest: The mesh.
+        squares: Each leaf's share of the squared estimate.
+        goal: The estimate to reach.
+        coarsen: Whether depths may fall.
+    """
+    comm, bits = forest.roots.comm, forest.roots.bits
+    gain = 0.5 ** (2 / forest.roots.dimension)
+    change = np.zeros(len(squares))
+    if coarsen:
+        pieces = np.maximum(ideal_pieces(forest, squares, goal), 1e-300)
+        change = np.clip(np.floor(np.log2(pieces) - 0.5), -forest.depths, bits - forest.depths)
+    predicted = squares * gain**change
+    indicators = predicted * 0.5**change
+    for _ in range(10 * bits):
+        total = comm.allreduce(predicted.sum())
+        if total <= (1 + 1e-6) * goal**2:
+            break
+        fraction = min(_FRACTION, (1 - goal**2 / total) / (1 - gain))
+        marked = np.flatnonzero(dorfler(comm, indicators, predicted, fraction))
+        change[marked] += 1
+        predicted[marked] *= gain
+        indicators[marked] *= gain / 2
+    return np.minimum(forest.depths + change, bits).astype(np.int8)
+
+
+def ahead(
+    forest: Forest, depths: Depths, centres: Floats, volumes: Floats, moves: Floats
+) -> tuple[GlobalIndices, Depths]:
+    """The places that the solution in each leaf is heading for, which need its depth too.
+
+    Args:
+        forest: The mesh.
+        depths: The depth that each leaf wants.
+        centres: The leaves' centres.
+        volumes: Their volumes.
+        moves: How far the level sets in them move in a step.
+    """
+    roots, d = forest.roots, forest.roots.dimension
+    sizes = (factorial(d) * volumes * 0.5 ** (depths - forest.depths)) ** (1 / d)
+    speeds = np.linalg.norm(moves, axis=1) / sizes
+    counts = (np.minimum(_REACH * np.sqrt(speeds), _LONGEST_REACH) / _SPACING + 0.3).astype(int)
+    leaves = np.repeat(np.arange(len(counts)), counts * (depths > 0))
+    steps = 1 + np.arange(len(leaves)) - np.searchsorted(leaves, leaves)
+    points = centres[leaves] + (_SPACING * steps / speeds[leaves])[:, None] * moves[leaves]
+    return roots.locate(points, depths[leaves], forest.positions[leaves] >> roots.bits)
