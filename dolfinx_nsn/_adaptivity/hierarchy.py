@@ -14,7 +14,7 @@ from dolfinx_nsn._discrete.vertices import merge_twins
 from dolfinx_nsn._multigrid.levels import Prolongation
 
 # A level with more than this share of the next finer one's nodes is not worth a visit.
-_LARGEST_SHARE = 0.6
+_LARGEST_SHARE = 0.45
 
 
 class Hierarchy:

@@ -1,6 +1,7 @@
 """An energy in UFL, as the matrices, vectors and kernels that the solvers take."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +15,12 @@ from dolfinx_nsn._discrete.layout import Fields
 from dolfinx_nsn._discrete.nodal import functions_in
 from dolfinx_nsn._discrete.potential import LumpedPotential
 from dolfinx_nsn._discrete.quadratic import Entries, QuadraticPart, Rule, TensorForms, not_finite
-from dolfinx_nsn._discrete.regions import CELLS, Regions
+from dolfinx_nsn._discrete.regions import CELLS, Parameters, Regions
 from dolfinx_nsn._discrete.smooth import SmoothTerms
 from dolfinx_nsn._errors import ModelError, refuse_if
 from dolfinx_nsn._symbolic.nodes import MINUS_ONE, Variable, add, leaf, mul, number
 from dolfinx_nsn._symbolic.terms import Domain, Term, data_of, show_terms, sort_terms
-from dolfinx_nsn._symbolic.translation import balanced_sum, component_of, subexpressions, to_ufl
+from dolfinx_nsn._symbolic.translation import balanced_sum, component_of, subexpressions
 
 
 class Parts(NamedTuple):
@@ -113,6 +114,7 @@ class DiscreteEnergy:
         self._stated: tuple[Floats, Floats] | None = None
         self._ranges: Ranges = {}
         self._ellipticity = 0.0
+        self._part_parameters: list[Parameters] = []
 
     def _refuse_views(self) -> None:
         shared = any(
@@ -180,6 +182,8 @@ class DiscreteEnergy:
         ranges = self._value_ranges() if new_potential else self._ranges
         if force or new_matrix or ranges != self._ranges or self._density_watch.changed():
             self._check_convexity(ranges)
+        for parameters in self._part_parameters:
+            parameters.update()
         self._watch.accept()
         self._stated = lower, upper
         return True
@@ -337,20 +341,23 @@ class DiscreteEnergy:
         domains = dict.fromkeys(t.domain for t in self._terms.lumped if t.domain.kind != "cell")
         return _total([self._regions.integral(integrand, domain) for domain in domains])
 
-    @property
+    @cached_property
     def parts(self) -> Parts:
         """The sorted terms as UFL forms."""
 
         def forms(groups: dict[Rule, Entries], scale: float) -> list[ufl.Form | None]:
             result = []
             for rule, entries in groups.items():
+                self._part_parameters.append(parameters := Parameters(self._fields.layout))
                 nodes = [
-                    mul(number(scale), node, *(leaf("variable", v) for v in key))
-                    for key, node in entries.items()
+                    mul(
+                        parameters.coefficient(mul(number(scale), node)),
+                        *(leaf("variable", v) for v in key),
+                    )
+                    for key, node in sorted(entries.items(), key=lambda entry: entry[0])
                 ]
-                terms = to_ufl(
-                    nodes, lambda n: component_of(self._unknowns[n.payload.field], n.payload)
-                )
+                terms = parameters.to_ufl(nodes, lambda v: component_of(self._unknowns[v.field], v))
+                parameters.update()
                 result.append(self._regions.integral(balanced_sum(terms), *rule))
             return result
 
