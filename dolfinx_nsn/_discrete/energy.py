@@ -51,6 +51,7 @@ class DiscreteEnergy:
         split: Whether concave parts are set aside, as in a flow, or else refused.
         explicit: Terms of the energy to leave out of the implicit part.
         sum_constrained: Whether the components of the one unknown sum to a constant at each node.
+        lumped: Whether the pointwise quadratic terms use vertex quadrature.
 
     Attributes:
         lower: The stated lower bounds, narrowed to where the potential is defined.
@@ -76,11 +77,14 @@ class DiscreteEnergy:
 
     def __init__(
         self, energy: ufl.Form, unknowns: Sequence[fem.Function], fields: Fields, *, split: bool,
-        explicit: ufl.Form | None = None, sum_constrained: bool = False,
+        explicit: ufl.Form | None = None, sum_constrained: bool = False, lumped: bool = False,
     ) -> None:  # fmt: skip
         self._unknowns, self._fields, self._split = list(unknowns), fields, split
         self._comm, self._nodes = fields.layout.comm, fields.layout.nodes
         self._terms, taken = sort_terms(energy, explicit, unknowns)
+        if lumped:
+            self._terms.quadratic[:] = map(_with_vertex_rule, self._terms.quadratic)
+            taken.quadratic[:] = map(_with_vertex_rule, taken.quadratic)
         self._taken = (
             taken.quadratic + taken.smooth + [t._replace(rule="vertex") for t in taken.lumped]
         )
@@ -92,7 +96,7 @@ class DiscreteEnergy:
         self._functions = functions_in(everything)
         self._refuse_views()
 
-        self._lumped = LumpedPotential(regions, lumped, unknowns)
+        self._lumped = LumpedPotential(regions, nodal, unknowns)
         plane = sum_constrained and fields.width > 1
         # In a minimisation, a well may make up for the concavity of its own component.
         coupled = {v for t in quadratic if len(t.core.variables) > 1 for v in t.core.variables}
@@ -108,7 +112,7 @@ class DiscreteEnergy:
         self._densities = [self._density(host, plane) for host in hosts]
 
         self._watch = regions.watch(everything)
-        self._lumped_watch = regions.watch(_nodes_of(lumped))
+        self._lumped_watch = regions.watch(_nodes_of(nodal))
         self._smooth_watch = regions.watch(_nodes_of(smooth + self._taken))
         self._density_watch = regions.watch([n for d in self._densities for n in d.data])
         self._stated: tuple[Floats, Floats] | None = None
@@ -370,6 +374,11 @@ class DiscreteEnergy:
             p.form(self._unknowns) if p else [] for p in (self.smooth, self._explicit)
         )
         return Parts(_total(implicit + smooth), _total(forms(concave, 0.5)), _total(explicit))
+
+
+def _with_vertex_rule(term: Term) -> Term:
+    pointwise = term.core.degree == 2 and not has_gradient(term.core)
+    return term._replace(rule="vertex") if pointwise else term
 
 
 def _total(forms: list[ufl.Form | None]) -> ufl.Form | None:

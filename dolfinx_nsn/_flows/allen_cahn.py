@@ -78,9 +78,7 @@ class AllenCahn(Flow):
         )
 
     def _implicit_limit(self) -> float:
-        smooth, rough = self._concavities()
-        rough -= self._model.energy.ellipticity() * self._cell_eigenvalue()
-        return 1 / (self._mobility.largest * max(smooth, rough))
+        return self._convexity.allen_cahn_limit(self._mobility.largest)
 
     def _dissipation(self, step: Formula, u: Floats, dual: Dual) -> float:
         change = u - step.base

@@ -17,6 +17,7 @@ from dolfinx_nsn._flows.flow import Flow
 from dolfinx_nsn._flows.masses import Masses
 from dolfinx_nsn._flows.mobility import Mobility
 from dolfinx_nsn._flows.schemes import Formula, State
+from dolfinx_nsn._flows.trapped import absent_phases, frozen_sides, pinned
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.report import Recorder
 
@@ -44,12 +45,9 @@ class CahnHilliard(Flow):
             model.fields if self._mobility.couples_components else Fields(layout, [layout.space])
         )
         trial, test = ufl.TrialFunction(fields.spaces[0]), ufl.TestFunction(fields.spaces[0])
-        flux = self._mobility.expression * ufl.grad(trial)
+        flux = self._mobility.cleaned * ufl.grad(trial)
         self._flux_form = MatrixForm(fields, fields, [[ufl.inner(flux, ufl.grad(test)) * ufl.dx]])
-        mass = scalar_matrix(layout, lambda u, v: u * v * self._dx)
-        # The solver's w has one coordinate for each column of the plane.
-        self._mass = np.ascontiguousarray(mass * self._plane.T)
-        self._mass_transposed = np.ascontiguousarray(self._mass.swapaxes(1, 2))
+        self._mass = scalar_matrix(layout, lambda u, v: u * v * self._dx)
         self._masses, self._no_integrals = (
             Masses(layout),
             np.zeros((0, self._nodes.size, len(self._plane))),
@@ -74,92 +72,86 @@ class CahnHilliard(Flow):
         return self._cached("flux", assemble, self._mobility.version)
 
     def _solve(self, step: Formula, load: Floats, recorder: Recorder) -> tuple[Floats, Dual]:
-        model, plane = self._model, self._plane
+        model, plane, flux = self._model, self._plane, self._flux_matrix()
         with recorder.timing("assembly"):
-            alpha, inputs = (
-                self._convexifier(),
-                (self._implicit_matrix(), self._flux_matrix(), step.tau),
-            )
-            matrix, coupling = self._cached(
-                "step", lambda: self._operators(*inputs, alpha), *inputs, alpha
-            )
-            coupling = replace(coupling, target=self._graph.multiply(self._mass, step.base))
-            if model.dual:
-                stated = model.dual.coupling
-                coupling = replace(coupling, integrals=stated.integrals, totals=stated.totals)
-            rows = self._cached(
-                "rows", lambda: conserved_rows(model.layout, coupling), coupling.integrals
-            )
-            coupling = with_conserved(coupling, rows, model.layout)
-            dual = self._dual
-            if alpha:
-                load += alpha * coupling.target @ plane.T
-                dual = dual._replace(w=dual.w + alpha * step.lagged @ plane)
+            rate = self._cached("rate", lambda: self._convexity.fastest_rate(flux), flux)
+            alpha = self._convexity.alpha(step.tau, self._mobility.largest, rate)
+            inputs = self._implicit_matrix(), flux, step.tau, alpha
+            matrix, coupling = self._cached("step", lambda: self._operators(*inputs), *inputs)
+            coupling = self._with_targets(coupling, step.base)
+            load += alpha * coupling.target @ plane.T
             objective = replace(model.objective(matrix, load), feasible=self._feasible(step.base))
-        first = not self._past
-        u, dual = self._solver.solve(objective, coupling, step.guess, dual, recorder, nested=first)
+            # The size of the forces that a change of u by its own size calls up.
+            force = model.energy.concavity + model.energy.lumped_concavity
+            force += model.energy.ellipticity() * rate / (self._mobility.largest or 1.0)
+            w = self._start_for_w(step.base, force) + alpha * step.guess @ plane
+        # An error in u reaches w through alpha.
+        sharpen = max(force / (force + alpha), 1e-5) if force else 1.0
+        u, dual = self._solver.solve(
+            objective, coupling, step.guess, Dual(w, self._dual.s), recorder,
+            nested=not self._past, sharpen=sharpen,
+        )  # fmt: skip
+        w = dual.w - alpha * u @ plane
         self._masses.restore(u, step.base, objective.feasible, self._solver.gauge.scales[0])
-        return u, dual._replace(w=dual.w - alpha * u @ plane) if alpha else dual
+        return u, Dual(w, dual.s)
 
     def _operators(
         self, matrix: Floats, flux: Floats, tau: float, alpha: float
     ) -> tuple[Floats, Coupling]:
-        """The primal matrix and the coupling, in terms of w + alpha u (thesis, Theorem A.5)."""
+        """The primal matrix and the coupling, in terms of w + alpha u."""
         plane, compliance = self._plane, tau * flux
-        mixed, transposed = self._mass, self._mass_transposed
-        if alpha:
-            matrix = matrix + plane @ (2 * alpha * mixed - alpha**2 * compliance @ plane.T)
-            mixed = mixed - alpha * compliance @ plane.T
-            transposed = self._graph.transpose(mixed)
+        left = self._mass * plane - alpha * _between(plane, compliance, None)
+        right = self._mass * plane.T - alpha * _between(None, compliance, plane)
+        matrix = np.ascontiguousarray(
+            matrix + alpha * _between(None, self._mass * plane + left, plane)
+        )
+        right = left if plane.size == 1 else np.ascontiguousarray(right)
         nothing = np.zeros(0)
-        return matrix, Coupling(mixed, transposed, compliance, nothing, self._no_integrals, nothing)
+        return matrix, Coupling(
+            right, np.ascontiguousarray(left), compliance, nothing, self._no_integrals, nothing
+        )
 
-    def _convexifier(self) -> float:
-        """The multiple of u to add to w so that the primal problem is convex for most steps."""
-        if self._scheme != "implicit":
-            return 0.0
-        smooth, rough = self._concavities()
-        return max(smooth / 2, rough - self._gradient_weight()) if rough > smooth else smooth / 2
-
-    def _gradient_weight(self) -> float:
-        return self._model.energy.ellipticity() * self._cell_eigenvalue()
+    def _with_targets(self, coupling: Coupling, base: Floats) -> Coupling:
+        model = self._model
+        masses = [self._graph.multiply(self._mass, column[:, None].copy()) for column in base.T]
+        coupling = replace(coupling, target=np.hstack(masses) @ self._plane)
+        if model.dual:
+            stated = model.dual.coupling
+            coupling = replace(coupling, integrals=stated.integrals, totals=stated.totals)
+        rows = self._cached(
+            "rows", lambda: conserved_rows(model.layout, coupling), coupling.integrals
+        )
+        return with_conserved(coupling, rows, model.layout)
 
     def _implicit_limit(self) -> float:
-        alpha, (_, rough) = self._convexifier(), self._concavities()
-        spare = (
-            self._model.energy.ellipticity() - max(rough - 2 * alpha, 0) / self._cell_eigenvalue()
-        )
-        return max(spare, 0.0) / (self._mobility.largest * alpha**2)
+        return self._convexity.cahn_hilliard_limit(self._mobility.largest)
 
     def _feasible(self, base: Floats) -> FeasibleSet:
-        """The feasible set, in which an absent phase with a logarithm is held at its bound.
-
-        It has to stay there anyway, but only an infinite chemical potential would keep it.
-        """
-        feasible, kind, piece = (
-            self._model.feasible,
-            self._model.energy.potential.kind,
-            self._masses.piece,
-        )
-        if not len(self._model.energy.potential.slopes):
+        feasible, potential = self._model.feasible, self._model.energy.potential
+        if not len(potential.slopes):
             return feasible
-        with np.errstate(invalid="ignore"):
-            absent = [
-                self._masses.of(base != bound) == 0 for bound in (feasible.lower, feasible.upper)
-            ]
-        if not np.any(absent):
+        absent = absent_phases(self._masses, base, feasible)
+        if not absent.any():
             return feasible
+        return self._cached(
+            "pinned",
+            lambda: pinned(self._graph, feasible, absent, self._masses.piece, potential.kind >= 0),
+            feasible, potential, absent.tobytes(),
+        )  # fmt: skip
 
-        def pinned() -> FeasibleSet:
-            low, high = np.zeros((2, *base.shape), bool)
-            low[: len(piece)], high[: len(piece)] = absent[0][piece], absent[1][piece]
-            lower = np.where(high & (kind >= 0), feasible.upper, feasible.lower)
-            upper = np.where(low & (kind >= 0), feasible.lower, feasible.upper)
-            self._nodes.update(lower)
-            self._nodes.update(upper)
-            return FeasibleSet(lower, upper, feasible.total)
-
-        return self._cached("pinned", pinned, feasible, kind, np.array(absent).tobytes())
+    def _start_for_w(self, base: Floats, force: float) -> Floats:
+        """The last w; but where the mobility vanishes, one that holds a pure phase for certain."""
+        w, plane = self._dual.w, self._plane
+        if self._lumped or not self._mobility.vanishes:
+            return w
+        mobile = np.einsum("ab,ibc,ac->ia", plane, self._flux_matrix()[self._graph.diagonal], plane)
+        immobile = mobile <= 1e-14 * self._nodes.max(mobile.max(initial=0))
+        sides = frozen_sides(self._graph, immobile, base, self._model.feasible)
+        self._nodes.update(immobile)
+        w = w @ plane.T
+        ordinary = self._nodes.max(np.abs(w[~immobile.any(axis=1)]).max(initial=0))
+        hold = 10 * (ordinary + force * self._nodes.max(np.abs(base).max(initial=0)))
+        return np.where(sides != 0, hold * sides, w) @ plane
 
     def _dissipation(self, step: Formula, u: Floats, dual: Dual) -> float:
         flux = self._graph.multiply(self._flux_matrix(), dual.w)
@@ -169,3 +161,12 @@ class CahnHilliard(Flow):
         """The deviation from the mean, since a small ripple can grow into the whole pattern."""
         mean = self._masses.of(u).sum(axis=0) / self._masses.of(np.ones_like(u)).sum(axis=0)
         return max(self._norm(u - mean), 1e-3 * self._norm(u))
+
+
+def _between(left: Floats | None, matrix: Floats, right: Floats | None) -> Floats:
+    """left block right' for each block of a matrix. None, like a 1 x 1 plane, is the identity."""
+    if left is not None and left.size > 1:
+        matrix = np.einsum("ab,kbc->kac", left, matrix, optimize=True)
+    if right is not None and right.size > 1:
+        matrix = np.tensordot(matrix, right.T, 1)
+    return matrix

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import CellType
 from scipy.linalg import helmert
 
 from dolfinx_nsn._algebra.jit import Floats
@@ -16,6 +15,7 @@ from dolfinx_nsn._discrete.layout import is_cellwise
 from dolfinx_nsn._discrete.model import DiscreteModel
 from dolfinx_nsn._discrete.spaces import read_unknowns
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._flows.convexity import Convexity
 from dolfinx_nsn._flows.evolution import Attempt, Evolution
 from dolfinx_nsn._flows.schemes import KEPT_STATES, SCHEMES, Formula, State, formula
 from dolfinx_nsn._hierarchy import MeshHierarchy
@@ -96,7 +96,7 @@ class Flow(Evolution):
         super().__init__(self.u.function_space.mesh.comm, dt, step_tolerance, update)
         self._model = model = DiscreteModel(
             energy, unknowns, constraints=constraints, bcs=bcs, periodic=periodic,
-            hierarchy=hierarchy, options=options, split=True, explicit=explicit,
+            hierarchy=hierarchy, options=options, split=True, explicit=explicit, lumped=self._lumped,
 
         )  # fmt: skip
         self._graph, self._nodes, width = model.layout.graph, model.nodes, model.fields.width
@@ -105,6 +105,7 @@ class Flow(Evolution):
         )
         # Orthonormal columns that span the directions in which u can move.
         self._plane = helmert(width).T if model.fixed_sum else np.eye(width)
+        self._convexity = Convexity(model, self._lumped, scheme == "implicit")
         self._past: list[State] = []
         self._built: dict[str, tuple[tuple[Any, ...], Any]] = {}
         self._dual = self._set_up(mobility)
@@ -190,8 +191,7 @@ class Flow(Evolution):
         self._model.fields.write(past[-1].u, [self.u])
 
     def _largest_step(self) -> float:
-        energy = self._model.energy
-        if self._scheme != "implicit" or not (energy.concavity or energy.lumped_concavity):
+        if not self._convexity.smooth_concavity:
             return float("inf")
         if not self._mobility.version:
             self._mobility.refresh(self._model.projected(self._states()[-1].u))
@@ -222,38 +222,6 @@ class Flow(Evolution):
         if self._scheme != "implicit":
             return energy.matrix
         return self._cached("whole", whole, energy.matrix, energy.concave, energy.shift)
-
-    def _concavities(self) -> tuple[float, float]:
-        """What a multiple of the mass matrix must outweigh: on constants, and on any function.
-
-        A lumped concave term exceeds its consistent twin on functions that oscillate within a
-        cell. The gradient energy of those helps, by Poincaré's inequality; its share is left to
-        `_cell_eigenvalue`.
-        """
-        energy = self._model.energy
-        return (
-            energy.concavity + energy.lumped_concavity,
-            energy.concavity + self._lumping_excess() * energy.lumped_concavity,
-        )
-
-    def _lumping_excess(self) -> int:
-        """The lumped mass matrix is at most this times the flow's own."""
-        topology = self._model.layout.mesh.topology
-        box = topology.cell_type in (CellType.quadrilateral, CellType.hexahedron)
-        return 1 if self._lumped else 3**topology.dim if box else topology.dim + 2
-
-    def _cell_eigenvalue(self) -> float:
-        """A lower bound for the Laplacian's first nonzero eigenvalue on any cell."""
-
-        def bound() -> float:
-            layout = self._model.layout
-            cells = np.arange(layout.owned_cells, dtype=np.int32)
-            diameter = self._nodes.max(
-                layout.mesh.h(layout.mesh.topology.dim, cells).max(initial=0)
-            )
-            return float((np.pi / diameter) ** 2)
-
-        return self._cached("cell eigenvalue", bound)
 
     def _norm(self, vector: Floats) -> float:
         return self._nodes.dot(vector, self._model.layout.volumes[:, None] * vector) ** 0.5

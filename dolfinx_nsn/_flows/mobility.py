@@ -17,6 +17,8 @@ from dolfinx_nsn._errors import ModelError, refuse_if
 from dolfinx_nsn._symbolic.constraints import contains
 from dolfinx_nsn._symbolic.printing import show
 
+_ROUNDING = 1e-14
+
 
 class Mobility:
     """Checks a mobility and follows its changes.
@@ -29,7 +31,9 @@ class Mobility:
     Attributes:
         expression: The mobility in terms of the lagged unknown. On the simplex, a matrix has been
             made to leave the sum alone.
+        cleaned: The same, but exactly zero where it is zero up to rounding.
         largest: Its largest eigenvalue anywhere, after `refresh`.
+        vanishes: Whether it may be zero somewhere.
         version: Counts its changes.
     """
 
@@ -58,6 +62,9 @@ class Mobility:
             self._samples = fem.Expression(anchored, points, mesh.comm, jit_options=JIT_OPTIONS)
         self._watch = Watch(mesh.comm, [expression])
         self.version = 0
+        self._noise = fem.Constant(mesh, 0.0)
+        size = ufl.tr(expression) if expression.ufl_shape else expression
+        self.cleaned = ufl.conditional(size > self._noise, 1.0, 0.0) * expression
 
     def refresh(self, u: Floats) -> None:
         """Evaluate at a feasible u, and refuse values that are negative or not finite."""
@@ -82,6 +89,10 @@ class Mobility:
                 f"The mobility {self._name} is negative, down to {-negative:g}, so the energy "
                 "would rise. Bound u, or use ufl.max_value(mobility, 0)."
             )
+        # On the simplex a matrix always has one zero eigenvalue.
+        moving = values[..., 1:] if self.couples_components and self._model.fixed_sum else values
+        self.vanishes = bool(layout.nodes.max((moving <= _ROUNDING * self.largest).any()))
+        self._noise.value = _ROUNDING * self.largest
         self.version += 1
         self._watch.accept()
 

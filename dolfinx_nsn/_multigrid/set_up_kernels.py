@@ -142,32 +142,41 @@ def invert_diagonal(
 ) -> None:  # fmt: skip
     """Invert the diagonal blocks of the packed rows, and report the size of their pivots.
 
-    A dual unknown also moves its neighbours' primal ones, whose diagonal is `stiffness`. Their
-    share of the Schur complement is added to the block: without it the sweep diverges at an
-    active node beside inactive ones once the compliance is small.
+    A dual unknown also moves its neighbours' primal ones, whose diagonal is `stiffness`. Where
+    their share of the Schur complement exceeds the node's own, the excess is added to the block.
+    Without it the sweep diverges at an active node beside inactive ones if the compliance is small.
     """
     starts, columns, values = flat(packed[0]), flat(packed[1]), flat(packed[2])
     p, d = len(primal), len(dual)
     n = p + d
-    local = scratch(primal + dual, primal + dual)
+    local, shares = scratch(primal + dual, primal + dual), scratch(dual, dual)
+    excess = scratch(dual, (0,))
     for place, i in enumerate(rows):
-        fill(local, 0.0, n * n)
+        fill(shares, 0.0, d * d)
+        fill(excess, 0.0, d)
         k = np.intp(starts[place])
         while k < starts[place + 1]:
-            entry = shifted(values, k * n * n)
-            if columns[k] == i:
-                add_scaled(local, 1.0, entry, n * n)
+            entry, own = shifted(values, k * n * n), columns[k] == i
+            if own:
+                for a in range(n * n):
+                    local[a] = entry[a]
+                first = (flat(compliance[0])[i] + k - starts[place]) * d * d
                 for a in range(d):
-                    own = (flat(compliance[0])[i] + k - starts[place]) * d + a
-                    target = shifted(local, (p + a) * n + p)
-                    add_scaled(target, -1.0, shifted(flat(compliance[2]), own * d), d)
-            for c in range(p if d > 0 and columns[k] != i else 0):
-                resistance = flat(stiffness)[columns[k] * p + c]
-                for a in range(p, n if resistance > 0.0 else 0):
-                    share = entry[a * n + c] / resistance
-                    for b in range(p, n):
-                        local[a * n + b] -= share * entry[b * n + c]
+                    source = shifted(flat(compliance[2]), first + a * d)
+                    add_scaled(shifted(local, (p + a) * n + p), -1.0, source, d)
+            for c in range(p if d > 0 else 0):
+                resistance = max(flat(stiffness)[columns[k] * p + c], flat(stiffness)[i * p + c])
+                for a in range(d if resistance > 0.0 else 0):
+                    response = entry[(p + a) * n + c] / resistance
+                    excess[a] += (-response if own else response) * entry[(p + a) * n + c]
+                    for b in range(0 if own else d):
+                        shares[a * d + b] += response * entry[(p + b) * n + c]
             k += 1
+        for a in range(d):
+            excess[a] = np.sqrt(excess[a] / shares[a * d + a]) if excess[a] > 0.0 else 0.0
+        for a in range(d):
+            for b in range(d):
+                local[(p + a) * n + p + b] -= excess[a] * excess[b] * shares[a * d + b]
         _invert(local, shifted(flat(pivots), i * n), p, n)
         for a in range(n * n):
             flat(inverses)[place * n * n + a] = local[a]

@@ -16,7 +16,7 @@ from dolfinx_nsn._solvers.tnnmg import TNNMG
 _SWEEPS = os.environ.get("DS", ",FFF").split(",")
 # Truncated unknowns keep this fraction of their compliance, so that the Schur complement is
 # regular whatever is active. It changes the directions only, not the solution.
-_REGULARISATION = 1e-9
+_LEAST_REGULARISATION = 1e-9
 # The same for the share of the penalty that keeps the primal block regular.
 _SHIFT = 1e-6
 
@@ -71,24 +71,41 @@ class DualSide:
             objective.feasible.lower,
         )  # fmt: skip
         if any(new is not old for new, old in zip(inputs, self._prepared_for, strict=True)):
-            self._regularise()
-            self._prepared_for = inputs
+            self._measure()
+            self._prepared_for, self._regularisation = inputs, 0.0
+        self._regularise(_LEAST_REGULARISATION)
 
-    def _regularise(self) -> None:
+    def adapt_regularisation(self, step: float) -> None:
+        """Regularise more after a short step and less after a full one, as Levenberg does."""
+        level = self._regularisation
+        if step < 0.1:
+            level = min(max(10 * level, 0.1 * level / step, 1e-4), 1.0)
+        elif step == 1.0:
+            level = max(level / 30, _LEAST_REGULARISATION)
+        self._regularise(level)
+
+    def _regularise(self, level: float) -> None:
+        if level != self._regularisation:
+            compliance = self.coupling.compliance.copy()
+            self._graph.add_to_diagonal(compliance, level * self._truncatable)
+            self._regularisation = 0.0
+            self._linear.set_compliance(compliance)
+            self._regularisation = level
+
+    def _measure(self) -> None:
         graph, nodes, coupling = self._graph, self._nodes, self.coupling
         terms, stiffness = self._primal.terms, self._primal.model.stiffness
-        movable = (terms.lower < terms.upper) & (stiffness > 0)
-        softness = np.where(movable, _REGULARISATION / np.where(movable, stiffness, 1), 0)
-        self._corner = nodes.sum(
-            np.einsum(
-                "kia,ia->k", coupling.integrals[:, : nodes.owned] ** 2, softness[: nodes.owned]
-            )
+        softness = 1 / np.where((terms.lower < terms.upper) & (stiffness > 0), stiffness, np.inf)
+        nodes.update(softness)
+        squares, owned = coupling.matrix**2, nodes.owned
+        self._compliance_diagonal = graph.diagonal_of(coupling.compliance)
+        self._schur = Dual(
+            self._compliance_diagonal + graph.multiply(squares, softness),
+            nodes.sum(np.tensordot(coupling.integrals[:, :owned] ** 2, softness[:owned])),
         )
         softness *= np.isfinite(terms.lower) | np.isfinite(terms.upper) | (terms.kind >= 0)
         nodes.update(softness)
-        compliance = coupling.compliance.copy()
-        graph.add_to_diagonal(compliance, graph.multiply(coupling.matrix**2, softness))
-        self._linear.inverse.set_compliance(compliance)
+        self._truncatable = graph.multiply(squares, softness)
 
         # What each function adds to a row when it is 1 everywhere: the scale of the residual.
         magnitudes, self._reach = np.abs(coupling.matrix), []
@@ -98,11 +115,14 @@ class DualSide:
             nodes.update(ones)
             integrals = nodes.sum(np.abs(coupling.integrals[:, *part]).sum(axis=(1, 2)))
             self._reach.append(Dual(graph.multiply(magnitudes, ones), integrals))
-        self._compliance_diagonal = graph.diagonal_of(coupling.compliance)
 
     def dot(self, a: Dual, b: Dual) -> float:
         """The Euclidean product."""
         return self._nodes.dot(a.w, b.w) + float(a.s @ b.s)
+
+    def length(self, dual: Dual) -> float:
+        """A norm in units of the root of an energy, by the diagonal of the full Schur complement."""
+        return self.dot(dual, Dual(self._schur.w * dual.w, self._schur.s * dual.s)) ** 0.5
 
     def residual(self, u: Floats, dual: Dual) -> Dual:
         """The defect in the equations. For u = u(dual) it is the dual functional's gradient."""
@@ -149,18 +169,26 @@ class DualSide:
         truncation, system = primal.truncation, linear.system
         b = self._nodes.zeros(system.width)
         b[:, reduced:] = residual.w
-        rows = np.arange(self._nodes.owned, dtype=np.int32)
+        if primal.objective.smooth is not None:
+            primal.model.expand_at(primal.objective, u)
+        rows = primal.awake_rows()
         truncation.update(primal.model, primal.terms, primal.model.load + force, u, rows, b)
         shift = _SHIFT * primal.penalty.shift if primal.penalty and len(residual.s) else NO_VECTOR
         truncation.fill(system, primal.model, shift, (coupling.matrix, coupling.transpose))
         borders = [truncation.reduce(row, system.width) for row in coupling.integrals]
-        linear.set_up(borders, self._corner)
+        linear.set_up(
+            primal.model.matrix,
+            truncation.fingerprint(),
+            borders,
+            self._regularisation * self._schur.s,
+        )
 
         def tolerance_for(guess: Floats) -> float:
             size = primal.gauge(truncation.expand(guess))
-            return min(max(forcing, tolerance / size), 0.1) if size > 0 else forcing
+            return min(max(forcing, 0.3 * tolerance / size), 0.1) if size > 0 else forcing
 
         result = linear.solve(b, residual.s, tolerance_for)
+        linear.struggling = result.cycles > 8
         x, s = linear.split(result.x)
         change = truncation.expand(x)
         w = np.where(system.pivots[:, reduced:] > 0, x[:, reduced:], 0.0)

@@ -11,6 +11,10 @@ from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
 
 _MAX_CYCLES = 120
+# The share of the inactive nodes that may change before the coarse levels are built anew.
+import os
+
+_STALE = float(os.environ.get("ST", 0.003))
 
 
 class LinearSolver:
@@ -33,10 +37,32 @@ class LinearSolver:
         self.system = self.inverse.fine
         self._nodes = levels.graph.nodes
         self._borders: list[Floats] = []
+        self._coarsened: tuple[Floats, Floats] | None = None
+        self.struggling = False
 
-    def set_up(self, borders: list[Floats] | None = None, corner: Floats | None = None) -> None:
-        """Prepare for solves, once `system` is filled. Z has the columns `borders`; E is diagonal."""
-        self.inverse.set_up()
+    def set_compliance(self, compliance: Floats) -> None:
+        """Replace the dual block."""
+        self._coarsened = None
+        self.inverse.set_compliance(compliance)
+
+    def set_up(
+        self, matrix: Floats, fingerprint: Floats, borders: list[Floats] | None = None,
+        corner: Floats | None = None,
+    ) -> None:  # fmt: skip
+        """Prepare for solves, once `system` is filled. Z has the columns `borders`; E is diagonal.
+
+        The coarse levels are kept for as long as the primal matrix is the same object and the
+        fingerprint of the truncation is nearly the same.
+        """
+        keep = False
+        if self._coarsened is not None and self._coarsened[0] is matrix:
+            drift, size = self._nodes.sum(
+                [np.abs(fingerprint - self._coarsened[1]).sum(), fingerprint.sum()]
+            )
+            keep = drift <= (0.0 if self.struggling else _STALE * size)
+        known, self._coarsened = self._coarsened, None
+        self.inverse.set_up(keep)
+        self._coarsened = known if keep else (matrix, fingerprint)
         self._borders = borders or []
         if corner is not None and self._borders:
             self._corner = corner

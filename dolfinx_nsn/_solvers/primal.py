@@ -74,25 +74,38 @@ class QuadraticModel:
         """The matrix as the kernels take it."""
         return self._graph.starts, self._graph.columns, self.matrix
 
-    def expand_at(self, objective: Objective, u: Floats, gradient: Floats | None = None) -> None:
-        """Make the model touch the objective at u. Pass the smooth part's gradient if known."""
-        graph, smooth = self._graph, objective.smooth
-        matrix, self.load = objective.matrix, objective.load
-        if smooth is not None:
-            matrix = np.zeros_like(matrix)
-            smooth.add_hessian(u, matrix)
-            self.load = self.load - (smooth.gradient(u) if gradient is None else gradient)
-            graph.multiply_add(matrix, u, self.load, 1.0)
-            matrix += objective.matrix
+    def expand_at(self, objective: Objective, u: Floats) -> None:
+        """Make the model touch the objective at u, to second order."""
+        graph, matrix = self._graph, objective.matrix
+        if objective.smooth is not None:
+            matrix = matrix.copy()
+            objective.smooth.add_hessian(u, matrix)
         if matrix is not self.matrix:
-            self.matrix = matrix
             # Nodes that move at the same time are damped, so that the energy still falls.
-            self.stiffness = graph.nodes.zeros(u.shape[1])
+            stiffness = graph.nodes.zeros(u.shape[1])
             first_simultaneous = 0 if self._jacobi else graph.nodes.owned
             kernels.smoother_diagonal(
-                self.arrays, graph.diagonal, first_simultaneous, self.stiffness
-            )
-            graph.nodes.update(self.stiffness)
+                (graph.starts, graph.columns, matrix), graph.diagonal[: graph.nodes.owned],
+                first_simultaneous, stiffness,
+            )  # fmt: skip
+            graph.nodes.update(stiffness)
+            self.matrix, self.stiffness = matrix, stiffness
+        self.shift_to(objective, u)
+
+    def shift_to(self, objective: Objective, u: Floats, gradient: Floats | None = None) -> None:
+        """The same to first order, keeping the matrix. Pass the smooth part's gradient if known."""
+        self.load = objective.load
+        if objective.smooth is not None:
+            self.load = self.load - (objective.smooth.gradient(u) if gradient is None else gradient)
+            self._graph.multiply_add(self.matrix, u, self.load, 1.0)
+            self._graph.multiply_add(objective.matrix, u, self.load, -1.0)
+
+    def is_soft_on_constants(self, slack: float) -> bool:
+        """Whether some component's constants cost less than this fraction of the diagonal."""
+        graph = self._graph
+        totals = np.einsum("kaa->a", self.matrix[: graph.owned_entries])
+        excess = totals - slack * self.stiffness[: graph.nodes.owned].sum(axis=0)
+        return bool((graph.nodes.sum(excess) < 0).any())
 
 
 class Truncation:
@@ -144,6 +157,12 @@ class Truncation:
             model.arrays, coupling, self._curvature, shift, system.packed_rows, self._inactive,
             self._basis, system.packed[2], *self._blocks, block(system.dual),
         )  # fmt: skip
+
+    def fingerprint(self) -> Floats:
+        """A number for each owned node that follows its basis, and is zero if it is active."""
+        result = np.zeros(self._nodes.owned)
+        result[self.rows] = np.einsum("iaa->i", self._basis[self.rows, : self._basis.shape[2]])
+        return result
 
     def expand(self, x: Floats) -> Floats:
         """The primal vector that the leading slots of x stand for. Its ghosts are zero."""

@@ -3,6 +3,7 @@
 See C. Gräser, "Convex Minimization and Phase Field Models", 2011, chapter 5.
 """
 
+import os
 from dataclasses import dataclass
 from itertools import islice
 
@@ -21,12 +22,17 @@ from dolfinx_nsn._solvers.primal import objective_value
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.tnnmg import TNNMG
 
-_LOOSE_FORCING = 0.03
+_LOOSE_FORCING = float(os.environ.get("FO", 0.03))
 _EXACT_FORCING = 1e-10
 # The error that a primal solve leaves, relative to its change: as a rule, and in a line search.
-_LOOSE_PRIMAL = 0.1
+import os
+
+_LOOSE_PRIMAL = float(os.environ.get("LP", 0.1))
+_FIRST_PRIMAL = float(os.environ.get("FP", 0.1))
 _TIGHT_PRIMAL = 1e-3
 _MAX_PRIMAL_STEPS = 100
+# The steps in which only the multipliers may move before the equations count as infeasible.
+_PATIENCE = 12
 
 
 class Infeasible(ConvergenceError):
@@ -81,35 +87,39 @@ class SchurNewton:
     ) -> tuple[Floats, Dual]:  # fmt: skip
         """The saddle point, from a feasible u and any dual vector, both with current ghosts."""
         self._begin(objective, coupling, u, tolerance, recorder)
-        exact = self._options.directions == "exact"
+        side, exact = self._dual, self._options.directions == "exact"
         forcing, accuracy = (_EXACT_FORCING, 0.0) if exact else (_LOOSE_FORCING, _LOOSE_PRIMAL)
-        point = self.evaluate(dual, u.copy(), accuracy)
+        point = self.evaluate(dual, u, _FIRST_PRIMAL * (not exact))
         rule = StepRule(self._options.damping, self._natural_length())
-        stalled = 0
+        stalled, last_error = 0, float("inf")
         for _ in range(self._options.max_iterations):
             with recorder.timing("linear"):
-                direction = self._dual.direction(
-                    point.u, point.force, point.residual, forcing, 0.3 * tolerance
-                )
+                direction = side.direction(point.u, point.force, point.residual, forcing, tolerance)
             recorder.linear_iterations += direction.cycles
             line = _Line(self, point, direction)
-            if rule.is_off(abs(line.slope(0.0)) ** 0.5):
+            if rule.is_off(side.length(direction.dual)):
                 step, line.accuracy = 1.0, accuracy
             else:
                 step = rule.search(line)
-            # Only an inexact primal solve can have made the direction useless.
-            point = line.at(step) if step else self.evaluate(point.dual, point.u, 0.0)
+            # A direction is useless only if u was too far from its minimiser.
+            point = (
+                line.at(step) if step else self.evaluate(point.dual, point.u.copy(), _TIGHT_PRIMAL)
+            )
+            if step:
+                side.adapt_regularisation(step)
 
             # The linear model meets the equations, so u is as wrong as it is far from the model.
             surprise = self._gauge(point.u - line.start.u - direction.primal)
             error = max(surprise, direction.error, point.primal_error)
-            if error <= max(tolerance, 1e-6 * direction.size) or not step:
-                defect = self._dual.relative(point.residual, point.dual)
+            if error <= tolerance or error > 0.1 * last_error:
+                defect = side.relative(point.residual, point.dual)
                 worst = self._nodes.max(max(defect.w.max(initial=0), defect.s.max(initial=0)))
-                stalled = stalled + 1 if direction.size < 1e-3 * worst and step else 0
-                error = max(error, 0.1 * worst)
-                if stalled > 4:
+                stalled = stalled + 1 if step and direction.size < 0.02 * worst else 0
+                if stalled > _PATIENCE:
                     raise Infeasible(defect, worst)
+                last_error, error = error, max(error, 0.1 * worst)
+            else:
+                last_error = error
             recorder.record(direction.size, error, step)
             if error <= tolerance:
                 return point.u, point.dual
@@ -121,7 +131,8 @@ class SchurNewton:
         """Minimise over u for fixed dual unknowns, in place, to a relative accuracy."""
         with self._recorder.timing("tnnmg"):
             force, largest = self._dual.coupling.force(self._graph, *dual), 0.0
-            for progress in islice(self._primal.steps(u, force), _MAX_PRIMAL_STEPS):
+            steps = self._primal.steps(u, force, settled=0.03 * self._tolerance)
+            for progress in islice(steps, _MAX_PRIMAL_STEPS):
                 self._recorder.tnnmg_iterations += 1
                 largest = max(largest, progress.correction)
                 if progress.error <= max(accuracy * largest, self._tolerance):
@@ -136,15 +147,14 @@ class SchurNewton:
         with recorder.timing("setup"):
             primal.begin(objective, u)
             self._dual.begin(coupling)
-            if coupling.conserved is None:
-                primal.penalty, self._penalised = None, (None, None)
-                return
-            rows, totals = coupling.conserved
+            rows, totals = coupling.conserved or (None, None)
             if rows is not self._penalised[0] or objective.matrix is not self._penalised[1]:
-                primal.penalty = Penalty(self._nodes, rows, primal.model.stiffness, self._slack)
+                primal.penalty, model = None, primal.model
+                if rows is not None and model.is_soft_on_constants(self._slack):
+                    primal.penalty = Penalty(self._nodes, rows, model.stiffness, self._slack)
                 self._penalised = rows, objective.matrix
-            assert primal.penalty is not None
-            primal.penalty.totals = totals
+            if primal.penalty and totals is not None:
+                primal.penalty.totals = totals
 
     def _natural_length(self) -> float:
         """The length of a direction that changes every unknown by its own size."""

@@ -52,9 +52,13 @@ class Solver:
 
     def solve(
         self, objective: Objective, coupling: Coupling | None, u: Floats, dual: Dual,
-        recorder: Recorder, *, nested: bool = False,
+        recorder: Recorder, *, nested: bool = False, sharpen: float = 1.0,
     ) -> tuple[Floats, Dual]:  # fmt: skip
-        """The solution, with current ghosts, from any start. `nested` marks a poor start."""
+        """The solution, with current ghosts, from any start.
+
+        `nested` marks a poor start, and `sharpen` is a factor on the tolerance.
+        """
+        tolerance = max(sharpen * self.tolerance, min(self.tolerance, 1e-13))
         u = u.copy()
         project(objective, u)
         if nested and self._options.nested_iteration and self._levels.nested:
@@ -62,10 +66,10 @@ class Solver:
                 u, dual = self._nested_start(objective, coupling, u, dual)
         with closing(self._method) as method:
             if isinstance(method, TNNMG):
-                method.solve(objective, u, self.tolerance, recorder)
+                method.solve(objective, u, tolerance, recorder)
                 return u, dual
             assert coupling is not None
-            return method.solve(objective, coupling, u, dual, self.tolerance, recorder)
+            return method.solve(objective, coupling, u, dual, tolerance, recorder)
 
     def solve_anchored(
         self, objective: Objective, coupling: Coupling | None, u: Floats, dual: Dual,

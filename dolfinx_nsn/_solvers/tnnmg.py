@@ -27,6 +27,7 @@ import os
 _LINEAR_SWEEPS = os.environ.get("PS", ",FFF").split(",")
 # Growth beyond this leaves the data below the rounding error of the iterate.
 _RUNAWAY = 1e12
+_LAG = float(os.environ.get("LAG", 0.2))
 
 
 class Progress(NamedTuple):
@@ -86,32 +87,48 @@ class TNNMG:
         self.gauge.reset(self.model.stiffness)
         self.gauge.observe(u)
 
-    def steps(self, u: Floats, force: Floats | float = 0.0) -> Iterator[Progress]:
-        """Lower the objective minus force' u, in place, for as long as the caller goes on."""
-        self._force, self._stamp, self._awake[:] = force, 0, 0
-        correction, first_scale, rate = np.inf, None, 0.0
-        if self.objective.smooth is None:
-            self._smooth(u)
-            first_scale = self._observe(u, None)
+    def steps(
+        self, u: Floats, force: Floats | float = 0.0, settled: float = -1.0
+    ) -> Iterator[Progress]:
+        """Lower the objective minus force' u, in place, for as long as the caller goes on.
+
+        A caller that knows the smooth error to be small gives a size `settled`. If the first
+        sweeps change u by no more than that, they count as a step.
+        """
+        self._force = force
+        start = u.copy()
+        self._wake_all(u)
+        self._smooth(u)
+        first_scale = self._observe(u, None)
+        if settled >= 0 and (correction := self.gauge(u - start)) <= settled:
+            yield Progress(correction, correction, 0.0)
+        correction, rate = np.inf, 0.0
         while True:
-            start = u.copy()
-            if self.objective.smooth is None:
-                step_size = self._correct(u, thorough=rate > 0.5)
-                self._smooth(u)
-            else:
-                step_size = self._step_on_model(u, start, thorough=rate > 0.5)
+            step_size = self._correct(u, thorough=rate > 0.5)
+            self._smooth(u)
+            if self.objective.smooth is not None:
+                step_size = self._search_true_energy(u, start, renew=rate > _LAG)
             first_scale = self._observe(u, first_scale)
             previous, correction = correction, self.gauge(u - start)
             rate = min(correction / previous, 0.99) if previous else 0.0
             yield Progress(correction, correction * max(1, rate / (1 - rate)), step_size)
+            start = u.copy()
+            if self.objective.smooth is not None:
+                self._wake_all(u)
+                self._smooth(u)
+            elif self.penalty:
+                self._load = self._load_at(u)
 
     def jump(self, start: Floats, step: float, direction: Floats, rows: Indices) -> Floats:
         """A new iterate from which `steps` can go on: the projection of start + step direction."""
         u = start.copy()
         kernels.move(self.terms, rows, start, step, direction, False, u, self._block)
         self._nodes.update(u)
-        self.model.expand_at(self.objective, u)
+        self.model.shift_to(self.objective, u)
         return u
+
+    def _wake_all(self, u: Floats) -> None:
+        self._stamp, self._awake[:], self._load = 0, 0, self._load_at(u)
 
     def awake_rows(self) -> Indices:
         """The owned nodes that the last sweep left inactive, moved, or beside such a node."""
@@ -129,7 +146,7 @@ class TNNMG:
             )
         return first_scale
 
-    def _load(self, u: Floats) -> Floats:
+    def _load_at(self, u: Floats) -> Floats:
         """The model's load. The penalty is so soft that its gradient can be frozen for a while."""
         load = self.model.load + self._force
         if self.penalty:
@@ -137,7 +154,7 @@ class TNNMG:
         return load
 
     def _smooth(self, u: Floats) -> None:
-        load, model = self._load(u), self.model
+        load, model = self._load, self.model
         size = float(self.gauge.scales.max()) or 1.0
         for _ in range(_NONLINEAR_SWEEPS):
             self._awake[self._beside_ghosts] = self._stamp
@@ -151,13 +168,14 @@ class TNNMG:
 
     def _correct(self, u: Floats, thorough: bool) -> float:
         """Add the truncated Newton correction, projected and damped. Returns the damping."""
-        linear, truncation, load = self._linear, self.truncation, self._load(u)
+        linear, truncation, load = self._linear, self.truncation, self._load
         residual = self._nodes.zeros(linear.system.width)
         truncation.update(self.model, self.terms, load, u, self.awake_rows(), residual)
         truncation.fill(
             linear.system, self.model, self.penalty.shift if self.penalty else NO_VECTOR
         )
-        linear.set_up()
+        linear.struggling = thorough
+        linear.set_up(self.model.matrix, truncation.fingerprint())
         if thorough:
             result = linear.solve(residual, np.zeros(0), lambda _: 0.02)
             x, cycles = linear.split(result.x)[0], result.cycles
@@ -223,19 +241,13 @@ class TNNMG:
 
         return total
 
-    def _step_on_model(self, u: Floats, start: Floats, thorough: bool) -> float:
-        """Iterate on the quadratic model, then search the true energy along the whole change."""
+    def _search_true_energy(self, u: Floats, start: Floats, renew: bool) -> float:
+        """Damp a change that lowered the model until it lowers the objective, and move the model."""
         objective, model, smooth = self.objective, self.model, self.objective.smooth
         assert smooth is not None
-        self._stamp, self._awake[:] = 0, 0
-        self._smooth(u)
-        for _ in range(2):
-            self._correct(u, thorough)
-            self._smooth(u)
-
         direction = u - start
         rows = direction[: self._nodes.owned].any(axis=1).nonzero()[0].astype(np.int32)
-        load = self._load(start) - model.load + objective.load
+        load = self._load - model.load + objective.load
         rest = self._slope_along(objective.matrix, load, rows, start, direction)
         gradient = None
 
@@ -251,10 +263,11 @@ class TNNMG:
         bend = kernels.parabola(model.arrays, load, rows, start, direction, self._block)[1]
         # The model fell by about half its curvature, which a smaller slope cannot have undone.
         if not at_one <= 0.5 * self._nodes.sum(bend) and self.gauge(direction) > 1e-12:
-            at_zero = self._slope_along(model.matrix, self._load(start), rows, start, direction)(
-                0.0
-            )
+            at_zero = self._slope_along(model.matrix, self._load, rows, start, direction)(0.0)
             if at_zero < 0.0:
                 step = find_step(slope, at_zero, min(at_one, -1e30 * at_zero), slack=0.3)
-        model.expand_at(objective, u, gradient)
+        if renew or step < 1.0:
+            model.expand_at(objective, u)
+        else:
+            model.shift_to(objective, u, gradient)
         return step

@@ -1,0 +1,166 @@
+"""The Allen-Cahn flow."""
+
+import numpy as np
+import pytest
+import ufl
+from checks import (
+    COMM,
+    assert_stationary,
+    disc,
+    function,
+    gather,
+    integral,
+    matrix,
+    obstacle_energy,
+    operators,
+    points,
+    ripple,
+    square,
+)
+from dolfinx import fem, mesh
+
+import dolfinx_nsn as nsn
+
+
+def area(u):
+    return integral((1 + u) / 2 * ufl.dx)
+
+
+@pytest.mark.parallel(1, 2)
+@pytest.mark.parametrize("volume", [False, True])
+@pytest.mark.parametrize("scheme", ["semi-implicit", "implicit"])
+def test_a_step_is_optimal(scheme, volume):
+    msh = square(32)
+    u = function(msh, disc)
+    constraints = [abs(u) <= 1, *[u * ufl.dx == -0.4] * volume]
+    mobility = 1 + ufl.SpatialCoordinate(msh)[0]
+    flow = nsn.AllenCahn(
+        obstacle_energy(u, 4e-3),
+        u,
+        dt=0.4,
+        constraints=constraints,
+        scheme=scheme,
+        mobility=mobility,
+    )
+    stiffness, mass, volumes = operators(msh)
+    drag = matrix(
+        ufl.TrialFunction(u.function_space) * ufl.TestFunction(u.function_space) / mobility * ufl.dx
+    )
+    old = gather(u)
+    flow.step()
+    new = gather(u)
+    slope = (
+        4e-3 * stiffness @ new
+        - mass @ (new if scheme == "implicit" else old)
+        + drag @ (new - old) / 0.4
+    )
+    slope /= volumes
+    if volume:
+        slope -= slope[np.abs(new) < 1].mean()
+        assert volumes @ new == pytest.approx(-0.4, abs=1e-9)
+    assert_stationary(slope, new, -1, 1)
+
+
+def test_the_squared_radius_of_a_circle_falls_at_twice_g():
+    u = function(square(96), lambda x: disc(x, 1e-3, 0.35))
+    flow = nsn.AllenCahn(
+        obstacle_energy(u, 1e-3), u, dt=0.5, constraints=[abs(u) <= 1], scheme="implicit"
+    )
+    flow.run(until=5)
+    before = area(u)
+    flow.run(until=25)
+    assert (before - area(u)) / np.pi / 20 == pytest.approx(2e-3, rel=0.02)
+
+
+def test_a_droplet_tends_to_its_wulff_shape():
+    """For gamma(p) = sqrt(p' A p) that is an ellipse whose second moments are proportional to A."""
+    msh = square(48)
+    u, tensor = function(msh, lambda x: disc(x, 2e-3, 0.25)), np.array([[1.0, 0.3], [0.3, 0.6]])
+    p = ufl.grad(u)
+    gamma = ufl.sqrt(ufl.dot(ufl.as_matrix(tensor) * p, p))
+    constraints = [abs(u) <= 1, u * ufl.dx == integral(u * ufl.dx)]
+    nsn.AllenCahn(
+        (1e-3 * gamma**2 - u**2 / 2) * ufl.dx, u, dt=0.9, constraints=constraints, scheme="implicit"
+    ).run(until=90)
+    weights = operators(msh)[2] * (1 + gather(u))
+    moments = np.cov(points(u.function_space)[:, :2].T, aweights=weights)
+    assert moments / moments[0, 0] == pytest.approx(tensor, abs=0.02)
+
+
+def test_a_wall_energy_sets_youngs_angle():
+    g, angle = 5e-4, np.radians(45)
+    msh = mesh.create_rectangle(COMM, [[0, 0], [0.6, 0.3]], [72, 36])
+    u = function(
+        msh,
+        lambda x: np.sin(np.clip((0.22 - np.hypot(x[0], x[1])) / g**0.5, -np.pi / 2, np.pi / 2)),
+    )
+    floor = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[1], 0))
+    ds = ufl.ds(domain=msh, subdomain_data=mesh.meshtags(msh, 1, np.sort(floor), 1))
+    tension = np.pi / 2 * g**0.5
+    wall = -tension * np.cos(angle) * u / 2 * ds(1)
+    constraints = [abs(u) <= 1, u * ufl.dx == integral(u * ufl.dx)]
+    flow = nsn.AllenCahn(
+        obstacle_energy(u, g) + wall,
+        u,
+        dt=20.0,
+        constraints=constraints,
+        scheme="bdf2",
+        step_tolerance=3e-2,
+    )
+    flow.run(until=1500)
+    # Half a circular cap has this ratio of area to squared height.
+    height = integral(
+        (1 + u) / 2 * ufl.conditional(ufl.SpatialCoordinate(msh)[0] < 1e-9, 1, 0) * ufl.ds
+    )
+    angles = np.radians(np.linspace(30, 90, 601))
+    ratios = (angles - np.sin(angles) * np.cos(angles)) / (2 * (1 - np.cos(angles)) ** 2)
+    assert np.degrees(angles[np.abs(ratios - area(u) / height**2).argmin()]) == pytest.approx(
+        45, abs=2
+    )
+
+
+def test_nothing_moves_where_the_mobility_is_zero():
+    msh = square(16)
+    u = function(msh, ripple)
+    old, x = gather(u), points(u.function_space)[:, 0]
+    mobility = ufl.conditional(ufl.SpatialCoordinate(msh)[0] < 0.5, 0, 1)
+    nsn.AllenCahn(
+        obstacle_energy(u, 4e-3), u, dt=0.5, constraints=[abs(u) <= 1], mobility=mobility
+    ).step()
+    change = np.abs(gather(u) - old)
+    assert change[x <= 0.5].max() < 1e-9 and change.max() > 0.1
+
+
+def test_the_implicit_limit():
+    u = function(square(8), ripple)
+    energy = obstacle_energy(u, 4e-3)
+    with pytest.raises(nsn.ModelError, match=r"above 0\.25\b"):
+        nsn.AllenCahn(
+            energy, u, dt=0.3, constraints=[abs(u) <= 1], mobility=4, scheme="implicit"
+        ).step()
+
+
+def test_explicit_terms_come_from_the_old_step():
+    msh = square(4)
+    u = function(msh, lambda x: np.array([0.5 + 0 * x[0], 0.25 + 0 * x[0]]), (2,))
+    coupled = u[0] ** 2 * u[1] ** 2 * ufl.dx
+    nsn.AllenCahn(ufl.dot(u, u) / 2 * ufl.dx + coupled, u, dt=1.0, explicit=coupled).step()
+    assert np.abs(gather(u) - [(0.5 - 1 / 16) / 2, (0.25 - 1 / 8) / 2]).max() < 1e-8
+
+
+@pytest.mark.parallel(1, 2)
+def test_data_that_depend_on_time():
+    """u = t + x^2 solves du/dt = u'' - 1, and the scheme is exact at the nodes."""
+    msh = mesh.create_unit_interval(COMM, 16)
+    u, edge = function(msh, lambda x: x[0] ** 2), function(msh)
+    ends = fem.locate_dofs_geometrical(u.function_space, lambda x: np.isclose(x[0] % 1, 0))
+    flow = nsn.AllenCahn(
+        (u.dx(0) ** 2 / 2 + u) * ufl.dx,
+        u,
+        dt=0.3,
+        bcs=[fem.dirichletbc(edge, ends)],
+        update=lambda t: edge.interpolate(lambda x: t + x[0] ** 2),
+    )
+    flow.run(until=1.0)
+    assert flow.t == 1.0 and flow.dt == 0.3
+    assert gather(u) == pytest.approx(1 + points(u.function_space)[:, 0] ** 2, abs=1e-7)
