@@ -89,7 +89,7 @@ class DiscreteEnergy:
             taken.quadratic + taken.smooth + [t._replace(rule="vertex") for t in taken.lumped]
         )
         self._regions = regions = Regions(fields)
-        quadratic, lumped, smooth = self._terms
+        quadratic, nodal, smooth = self._terms
         self._all_terms = quadratic + lumped + smooth + self._taken
         everything = _nodes_of(self._all_terms)
         self._constants = [item for item in data_of(everything) if isinstance(item, fem.Constant)]
