@@ -90,7 +90,7 @@ class DiscreteEnergy:
         )
         self._regions = regions = Regions(fields)
         quadratic, nodal, smooth = self._terms
-        self._all_terms = quadratic + lumped + smooth + self._taken
+        self._all_terms = quadratic + nodal + smooth + self._taken
         everything = _nodes_of(self._all_terms)
         self._constants = [item for item in data_of(everything) if isinstance(item, fem.Constant)]
         self._functions = functions_in(everything)
