@@ -6,7 +6,7 @@ from dolfinx_nsn._environment import check as _check_environment
 
 _check_environment()
 
-from dolfinx_nsn import anisotropy, potentials
+from dolfinx_nsn import anisotropy, plot, potentials
 from dolfinx_nsn._adaptivity.flow import AdaptiveFlow
 from dolfinx_nsn._adaptivity.problem import AdaptiveProblem
 from dolfinx_nsn._errors import ConvergenceError, ModelError
@@ -16,6 +16,7 @@ from dolfinx_nsn._hierarchy import MeshHierarchy
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._problems import MinimizationProblem, SaddlePointProblem
 from dolfinx_nsn._symbolic.constraints import on, simplex
+from dolfinx_nsn._version import __version__ as __version__
 
 __all__ = [
     "AdaptiveFlow",
@@ -30,6 +31,7 @@ __all__ = [
     "SaddlePointProblem",
     "anisotropy",
     "on",
+    "plot",
     "potentials",
     "simplex",
 ]

@@ -1,21 +1,32 @@
 """Stepping through time: step sizes, their control, and whole runs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from math import isfinite
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from mpi4py import MPI
 
 from dolfinx_nsn._errors import ConvergenceError, ModelError, on_every_rank
+from dolfinx_nsn._flows.restart import read_checkpoint, write_checkpoint
+from dolfinx_nsn._flows.watching import Watchers
 from dolfinx_nsn._interrupt import check_interrupt, deferred_interrupts
+from dolfinx_nsn._output.archive import Arrays
+from dolfinx_nsn._output.files import FilePath, as_path
+from dolfinx_nsn._output.history import History
+from dolfinx_nsn._output.progress import is_watched, progress_bar
 from dolfinx_nsn._solvers.report import Report, logger
+
+if TYPE_CHECKING:
+    from dolfinx_nsn._flows.flow import Flow
 
 _SAFETY = 0.85
 _MAX_GROWTH = 2.0
 _MAX_RETRIES = 25
+_STATUS = "t={time:.4g} dt={dt:.2g} iterations={iterations} energy={energy:.6g}"
 
 
 @dataclass(frozen=True)
@@ -41,6 +52,8 @@ class Evolution(ABC):
     """The current time. It starts at 0 and may be set."""
     report: Report | None
     """The counts and timings of the last step; None before the first."""
+    history: History
+    """The time, energy, mass and iteration counts of the start and of every step."""
 
     def __init__(
         self, comm: MPI.Comm, dt: Any, step_tolerance: float | None,
@@ -54,6 +67,7 @@ class Evolution(ABC):
             raise ModelError(f"update must be a function of the time, not {update!r}.")
         self._comm, self._step_tolerance, self._update = comm, step_tolerance, update
         self.t, self.report, self.dt = 0.0, None, dt
+        self.history = History(comm)
 
     @property
     def dt(self) -> float:
@@ -83,6 +97,18 @@ class Evolution(ABC):
     def _largest_step(self) -> float:
         """The largest step that the scheme allows."""
 
+    def _on_this_mesh(self) -> "Flow":
+        """The flow that holds the state: this one, or an adaptive flow's `_flow`."""
+        return cast("Flow", getattr(self, "_flow", self))
+
+    def _mesh_record(self) -> Arrays:
+        """On rank 0, what a checkpoint needs in order to build the mesh again. Collective."""
+        return {}
+
+    def _flow_from(self, record: Arrays) -> tuple["Flow", Callable[[], None]]:
+        """A flow on the recorded mesh, and a function that makes it this one's. Collective."""
+        return self._on_this_mesh(), lambda: None
+
     def step(self) -> Report:
         """Advance by `dt`, or by less if step control finds that too inaccurate.
 
@@ -93,28 +119,108 @@ class Evolution(ABC):
         with deferred_interrupts(self._comm):
             return self._advance(float("inf"))
 
-    def run(self, until: float) -> None:
-        """Step until the time is exactly `until`. The last step is shortened to fit."""
+    def run(
+        self,
+        until: float,
+        *,
+        callbacks: Iterable[Callable[[Any], Any]] = (),
+        output: FilePath | None = None,
+        output_every: float | None = None,
+        checkpoint: FilePath | None = None,
+        checkpoint_every: float | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        """Step until the time is exactly `until`. The last step is shortened to fit.
+
+        Args:
+            until: The time to reach.
+            callbacks: Functions that get the flow after each step, on all ranks. One that raises
+                `StopIteration` ends the run there.
+            output: An `.xdmf` file for a time series of `u` and `w`. An existing one is continued.
+            output_every: The time between frames; by default every step is one. It does not
+                change the steps. The first and the last state are always written.
+            checkpoint: A file to `save` to at intervals and at the end.
+            checkpoint_every: The time between checkpoints; by default ten minutes on the clock.
+            progress: Whether rank 0 shows a progress bar; by default on a terminal or in a
+                notebook.
+        """
         if not (isinstance(until, Real) and isfinite(until)) or until < self.t - 1e-9 * self.dt:
             raise ModelError(f"until is {until!r}; use a finite time no earlier than t = {self.t}.")
+        start, until = self.t, float(until)
+        shown = self._comm.rank == 0 and (is_watched() if progress is None else progress)
         with deferred_interrupts(self._comm):
-            while until - self.t > 1e-9 * self.dt:
-                self._advance(until)
-                check_interrupt(self._comm)
-            self.t = float(until)
+            watchers = Watchers(self, callbacks, output, output_every, checkpoint, checkpoint_every)
+            with progress_bar(shown) as show:
+                while until - self.t > 1e-9 * self.dt:
+                    self._advance(until)
+                    show((self.t - start) / (until - start), self._status)
+                    if watchers.after_step():
+                        break
+                    check_interrupt(self._comm)
+                else:
+                    self.t = until
+            watchers.finish()
+
+    def save(self, path: FilePath) -> None:
+        """Write all that is needed to go on to one HDF5 file. Call it on all ranks.
+
+        Raises:
+            OSError: The file could not be written. An earlier one at `path` is then still whole.
+        """
+        with deferred_interrupts(self._comm):
+            write_checkpoint(self, as_path(path))
+
+    def load(self, path: FilePath) -> None:
+        """Take `u`, `w`, `t`, `dt`, the past steps and the history from a file that `save` wrote.
+
+        The number of ranks may differ from that of the saved run. Call it on all of them.
+
+        Raises:
+            ModelError: The file is damaged, foreign or too new, or is from another mesh or kind
+                of flow. As after any error, the state is unchanged.
+            OSError: The file could not be opened.
+        """
+        with deferred_interrupts(self._comm):
+            restart = read_checkpoint(self, as_path(path))
+            with self._data_restored_on_error():
+                self._set_data(restart.t)
+            restart.commit()
+            self.t, self.dt, self.report = restart.t, restart.dt, None
+            self.history._replace(restart.history)
 
     def _advance(self, until: float) -> Report:
         """Take one step that does not pass `until`."""
-        try:
+        start = None if len(self.history) else self._row(0.0, None)
+        with self._data_restored_on_error():
             attempt, dt, next_dt = self._accepted_attempt(until - self.t)
-        except BaseException:
-            if self._update is not None:
-                self._update(self.t)
-            raise
         attempt.commit()
         self.t = until if until - self.t - dt <= 1e-9 * dt else self.t + dt
         self.report, self._dt = attempt.report, next_dt
+        row = self._row(dt, attempt.report)
+        if start:
+            self.history._append(start)
+        self.history._append(row)
+        self._status = _STATUS.format_map(row)
+        if self._comm.rank == 0:
+            logger.info(self._status)
         return attempt.report
+
+    def _row(self, dt: float, report: Report | None) -> dict[str, Any]:
+        """The history's row for a step that was just committed, or else for the start."""
+        flow = self._on_this_mesh()
+        model, nodes = flow._model, flow._nodes
+        if report is None:
+            model.refresh()
+        u = (flow._past if report else flow._states())[-1].u
+        mass = nodes.sum(model.layout.volumes[: nodes.owned] @ u[: nodes.owned])
+        counts = ("iterations", "tnnmg_iterations", "linear_iterations")
+        return {name: getattr(report, name, 0) for name in counts} | {
+            "time": self.t,
+            "energy": model.energy.value(u),
+            "mass": mass.reshape(flow.u.ufl_shape),
+            "dt": dt,
+            "nodes": nodes.sum(model.layout.owned_vertices),
+        }
 
     def _accepted_attempt(self, remaining: float) -> tuple[Attempt, float, float]:
         """A step that is good enough, its size, and the size for the one after it."""
@@ -150,7 +256,19 @@ class Evolution(ABC):
         ) from failure
 
     def _attempt_with_data(self, dt: float) -> Attempt:
+        self._set_data(self.t + dt)
+        return self._attempt(dt)
+
+    def _set_data(self, time: float) -> None:
         if self._update is not None:
             with on_every_rank(self._comm):
-                self._update(self.t + dt)
-        return self._attempt(dt)
+                self._update(time)
+
+    @contextmanager
+    def _data_restored_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            if self._update is not None:
+                self._update(self.t)
+            raise

@@ -1,0 +1,1 @@
+"""Files and pictures. These modules take functions and arrays, and know nothing of flows."""
