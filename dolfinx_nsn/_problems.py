@@ -40,7 +40,7 @@ class Problem:
     def __init__(self, model: DiscreteModel, u: Any, duals: Sequence[fem.Function]) -> None:
         self.u, self.report, self._model = u, None, model
         dual = model.dual
-        self._solver = model.solver(dual.fields.width if dual else None, 1e-8 if dual else 1e-10)
+        self._solver = model.solver(dual.fields.width if dual else None, 1e-10)
         self._duals = list(duals)
         self._dual_functions = [*duals]
         if dual:
@@ -103,7 +103,9 @@ class Problem:
             model.nodes.update(values)
             Fields(layout, [layout.space]).write(values, [self._sum_multiplier])
         if dual:
-            dual.fields.write(self._signs() * solution.w + dual.fixed, self._dual_functions)
+            dual.fields.write(
+                np.where(dual.held, dual.fixed, self._signs() * solution.w), self._dual_functions
+            )
             self._scalars = solution.s
         self._list_multipliers()
 

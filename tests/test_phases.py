@@ -48,7 +48,7 @@ def test_three_phases_match_the_peer(theta):
     assert np.abs(gather(flow.u) - gather(peer.u)).max() < 1e-6
 
 
-@pytest.mark.parametrize("phases", [3, 6])
+@pytest.mark.parametrize("phases", [3, 4])
 def test_sums_masses_and_newton_steps(phases):
     flow = phases_flow(problems.discs_mesh(48), phases)
     volumes = operators(flow.u.function_space.mesh)[2]

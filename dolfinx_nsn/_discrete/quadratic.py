@@ -67,8 +67,8 @@ class TensorForms:
         for parameters in self._parameters:
             parameters.update()
 
-    def assemble(self) -> Any:
-        """A new number, vector or matrix."""
+    def assemble(self, *cells: Any) -> Any:
+        """A new number, vector or matrix; the last two over at least some cells, if given."""
         if not self._forms:
             width, graph = self._fields.width, self._fields.layout.graph
             return (
@@ -78,9 +78,9 @@ class TensorForms:
                 if self._rank
                 else 0.0
             )
-        result = self._forms[0].assemble()
+        result = self._forms[0].assemble(*cells)
         for form in self._forms[1:]:
-            result += form.assemble()
+            result += form.assemble(*cells)
         return result
 
 

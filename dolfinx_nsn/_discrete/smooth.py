@@ -1,6 +1,7 @@
 """The terms that are neither quadratic nor nodal: anisotropies and couplings of components."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._discrete.layout import is_cellwise
+from dolfinx_nsn._discrete.layout import Fields, is_cellwise
 from dolfinx_nsn._discrete.nodal import is_constant_in_cells
+from dolfinx_nsn._discrete.patch import Patched
 from dolfinx_nsn._discrete.quadratic import Entries, Rule, TensorForms
 from dolfinx_nsn._discrete.regions import Parameters, Regions
 from dolfinx_nsn._symbolic.calculus import collect, derivative, rewrite, without_angles
@@ -75,6 +77,10 @@ class SmoothTerms:
         self._guard = fem.Constant(regions.layout.mesh, np.zeros(len(self._variables) or 1))
         self._floor = 0.0
         self._forms = [self._compile(rank) for rank in range(3 if hessian else 2)]
+        self._patched = [
+            Patched(regions.layout, partial(_assemble, self._fields, self._work, forms))
+            for forms in self._forms[1:]
+        ]
         self.set_direction({})
 
     def _compile(self, rank: int) -> TensorForms:
@@ -105,15 +111,22 @@ class SmoothTerms:
 
     def set_direction(self, direction: dict[Variable, float]) -> None:
         """Choose the direction of the gradient that stands in for zero."""
+        self.forget()
         for k, variable in enumerate(self._variables):
             size = _GUARD / self._regions.layout.diameter if variable.axis >= 0 else _GUARD**1.5
             self._guard.value[k] = max(size, self._floor) * direction.get(
                 variable, 1 / np.sqrt(k + 2)
             )
 
+    def forget(self) -> None:
+        """Note that data have changed since the last assembly."""
+        for patched in self._patched:
+            patched.forget()
+
     def update(self) -> None:
         """Take over the current values of the Constants."""
         self._parameters.update()
+        self.forget()
 
     def form(self, functions: Sequence[Any]) -> list[ufl.Form | None]:
         """The guarded integrals, as forms in some functions."""
@@ -121,22 +134,25 @@ class SmoothTerms:
         pairs = zip(integrands, self._shapes, strict=True)
         return [self._regions.integral(integrand, *rule) for integrand, rule in pairs]
 
-    def _assemble(self, u: Floats, rank: int) -> Any:
-        self._fields.write(u, self._work)
-        return self._forms[rank].assemble()
-
     def value(self, u: Floats) -> float:
         """The energy."""
-        return float(self._assemble(u, 0))
+        return float(_assemble(self._fields, self._work, self._forms[0], u))
 
     def gradient(self, u: Floats) -> Floats:
         """Its gradient, as a new vector."""
-        return self._assemble(u, 1)
+        return self._patched[0].at(u).copy()
 
     def add_hessian(self, u: Floats, matrix: Floats) -> None:
         """Add a generalised Hessian to the owned rows of a matrix."""
         owned = self._regions.layout.graph.owned_entries
-        matrix[:owned] += self._assemble(u, 2)[:owned]
+        matrix[:owned] += self._patched[1].at(u)[:owned]
+
+
+def _assemble(
+    fields: Fields, work: Sequence[fem.Function], forms: TensorForms, u: Floats, *cells: Any
+) -> Any:
+    fields.write(u, work)
+    return forms.assemble(*cells)
 
 
 def _finite_logarithms(density: Node) -> Node:

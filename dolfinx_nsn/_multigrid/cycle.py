@@ -14,6 +14,9 @@ from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._multigrid.petsc import Factorisation, global_rows
 from dolfinx_nsn._multigrid.system import LevelSystem
 
+# All sweeps come after the coarse correction, which spares a residual on each level.
+_SWEEPS = 3
+
 
 class Multigrid:
     """A cycle with Galerkin coarse matrices and block Gauss-Seidel smoothing.
@@ -24,11 +27,11 @@ class Multigrid:
         levels: The graphs and prolongations.
         primal: The number of primal unknowns of a node.
         dual: The number of dual ones; 0 for a minimisation.
-        sweeps: Sweeps before and after each coarse correction.
+        f_cycle: Whether to take an F-cycle, for a third more work, in place of a V-cycle.
     """
 
-    def __init__(self, levels: Levels, primal: int, dual: int, sweeps: int) -> None:
-        self._levels, self._sweeps = levels, sweeps
+    def __init__(self, levels: Levels, primal: int, dual: int, f_cycle: bool) -> None:
+        self._levels, self._f_cycle = levels, f_cycle
         self._systems = [LevelSystem(graph, primal, dual) for graph in levels.graphs]
         self.fine = self._systems[0]
         self._products = [graph.zeros(primal + dual, primal + dual) for graph in levels.graphs[1:]]
@@ -70,37 +73,38 @@ class Multigrid:
     def apply(self, b: Floats) -> Floats:
         """One cycle from zero, as a new vector with current ghosts."""
         self.fine.b, self.fine.x = b, self.fine.nodes.zeros(self.fine.width)
-        self._cycle(0)
+        self._cycle(0, self._f_cycle)
         return self.fine.x
 
     def close(self) -> None:
         """Nothing to release; a `DirectSolver` has."""
 
-    def _cycle(self, level: int) -> None:
+    def _cycle(self, level: int, repeats: bool, from_zero: bool = True) -> None:
         if level == len(self._levels.transfers):
             self._coarsest.solve()
             return
         system, coarse = self._systems[level : level + 2]
-        prolongation, first = self._levels.transfers[level].arrays, 0
-        before, after = self._sweeps
-        if level == 0 and self._levels.first_eliminated is not None:
-            before, after, first = "F", "F", self._levels.first_eliminated
-
+        prolongation, sweeps, first = self._levels.transfers[level].arrays, _SWEEPS, 0
         residual = system.b
-        if before:
-            for c in before:
-                system.smooth(c in "Bb", c.isupper(), first)
+        if level == 0 and self._levels.first_eliminated is not None:
+            # One sweep solves for these nodes exactly.
+            sweeps, first, from_zero = 1, self._levels.first_eliminated, False
+            system.smooth(first)
+        if not from_zero:
             residual = residual.copy()
             system.multiply_add(system.x, residual, -1.0)
+
         coarse.x.fill(0.0)
         coarse.b.fill(0.0)
         cycle_kernels.restrict(prolongation, system.rows, residual, coarse.b, system.block)
         coarse.nodes.accumulate(coarse.b)
-        self._cycle(level + 1)
+        self._cycle(level + 1, repeats)
+        if repeats and level + 1 < len(self._levels.transfers):
+            self._cycle(level + 1, False, from_zero=False)
         cycle_kernels.prolong(prolongation, system.rows, coarse.x, system.x, system.block)
         system.nodes.update(system.x)
-        for c in after:
-            system.smooth(c in "Bb", c.isupper(), first)
+        for _ in range(sweeps):
+            system.smooth(first)
 
 
 def _collect_rows(graph: Graph, matrix: Floats, reached: Mask) -> None:

@@ -19,13 +19,13 @@ from dolfinx_nsn._algebra.jit import (
 
 @kernel
 def smooth_packed(
-    packed: Sparse, rows: Indices, inverses: Floats, order: tuple[int, int, int], x: Floats,
+    packed: Sparse, rows: Indices, inverses: Floats, first: int, x: Floats,
     b: Floats, width: Block,
 ) -> None:  # fmt: skip
-    """One block Gauss-Seidel sweep over a range of the packed rows."""
+    """One block Gauss-Seidel sweep over the packed rows from `first` on."""
     n = len(width)
     r = scratch(width, (0,))
-    for place in range(*order):
+    for place in range(first, len(rows)):
         i = flat(rows)[place]
         row_product(r, flat(packed[0]), flat(packed[1]), flat(packed[2]), flat(x), place, n, n)
         for a in range(n):
@@ -45,18 +45,18 @@ def _plain_product(y: Pointer, compliance: Sparse, x: Floats, i: int, p: int, d:
 
 @kernel
 def smooth_plain(
-    compliance: Sparse, coupled: Mask, inverses: Floats, order: tuple[int, int, int], x: Floats,
+    compliance: Sparse, coupled: Mask, inverses: Floats, first: int, x: Floats,
     b: Floats, primal: Block, dual: Block,
 ) -> None:  # fmt: skip
-    """One block Gauss-Seidel sweep over the plain rows in a range."""
+    """One block Gauss-Seidel sweep over the plain rows from `first` on."""
     p, d = len(primal), len(dual)
     r = scratch(dual, (0,))
-    for i in range(*order):
+    for i in range(first, len(coupled)):
         if not flat(coupled)[i]:
             _plain_product(r, compliance, x, i, p, d)
-            first = i * (p + d) + p
-            add_scaled(r, 1.0, shifted(flat(b), first), d)
-            add_product(shifted(flat(x), first), -1.0, shifted(flat(inverses), i * d * d), r, d, d)
+            at = i * (p + d) + p
+            add_scaled(r, 1.0, shifted(flat(b), at), d)
+            add_product(shifted(flat(x), at), -1.0, shifted(flat(inverses), i * d * d), r, d, d)
 
 
 @kernel

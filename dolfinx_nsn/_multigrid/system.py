@@ -97,21 +97,17 @@ class LevelSystem:
             coupled = self.coupled[: self.nodes.owned]
             cycle_kernels.add_plain(self._compliance, coupled, factor, x, y, *self._blocks)
 
-    def smooth(self, backward: bool, plain: bool = True, first: int = 0) -> None:
+    def smooth(self, first: int = 0) -> None:
         """Sweep over `x` from a node on: Gauss-Seidel within a rank, Jacobi between ranks."""
-
-        def order(start: int, stop: int) -> tuple[int, int, int]:
-            return (stop - 1, start - 1, -1) if backward else (start, stop, 1)
-
         rows, owned = self.packed_rows, self.nodes.owned
-        if plain and self.dual and len(rows) < owned:
+        if self.dual and len(rows) < owned:
             cycle_kernels.smooth_plain(
-                self._compliance, self.coupled, self._plain_inverses, order(first, owned), self.x,
+                self._compliance, self.coupled[:owned], self._plain_inverses, first, self.x,
                 self.b, *self._blocks,
             )  # fmt: skip
         start = int(np.searchsorted(rows, first)) if first else 0
         cycle_kernels.smooth_packed(
-            self.packed, rows, self.inverses, order(start, len(rows)), self.x, self.b, self.block
+            self.packed, rows, self.inverses, start, self.x, self.b, self.block
         )
         self.nodes.update(self.x)
 

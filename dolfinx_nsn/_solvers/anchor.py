@@ -1,4 +1,4 @@
-"""A proximal term for primal problems that are not strictly convex.
+"""Primal unknowns that need special care beside equations.
 
 The dual functional is differentiable only if each dual vector has one minimiser. An unknown that
 appears in the equations alone, or linearly in the energy, breaks that. It is tied by a weak spring
@@ -8,7 +8,7 @@ to its last value, and the solve is repeated until the spring is slack.
 import numpy as np
 
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.jit import Floats, Mask
 from dolfinx_nsn._algebra.model import Coupling, Objective
 from dolfinx_nsn._solvers.gauge import Gauge
 from dolfinx_nsn._solvers.primal import QuadraticModel
@@ -65,3 +65,25 @@ def _from_equations(
     total = nodes.sum(weights[:owned].sum()) or 1.0
     fallback = 1e-2 * (force or total) / (gauge.sizes(span).max() or 1.0) * weights / total
     return np.where(result > 0, result, fallback)
+
+
+def unconstrained_functions(objective: Objective, gauge: Gauge) -> Mask | None:
+    """Among several functions, those with no bounds and a quadratic energy of their own.
+
+    The state of a control problem is one. The linear Newton step finds it, so the primal solver
+    need not; doing so would magnify the error of the multiplier by the state equation's condition.
+    """
+    if len(gauge.parts) == 1 or objective.smooth is not None:
+        return None
+    graph, nodes, feasible = objective.graph, objective.graph.nodes, objective.feasible
+    bounded = (np.isfinite(feasible.lower) | np.isfinite(feasible.upper)) & (
+        feasible.lower < feasible.upper
+    )
+    nonsmooth = bounded | (objective.potential.kind >= 0)
+    result = np.zeros_like(nonsmooth)
+    for part in gauge.parts:
+        result[part] = not nodes.max(nonsmooth[part].any())
+    others = 1.0 * (~result & (feasible.lower < feasible.upper))
+    nodes.update(others)
+    coupled = graph.multiply(np.abs(objective.matrix), others)[result].any()
+    return None if nodes.max(coupled) or not nodes.max(result.any()) else result

@@ -8,6 +8,8 @@ from dolfinx_nsn._solvers.line_search import find_step
 _ACCURACY = 0.8
 _CONTRACTION = 0.8
 _ARMIJO_FRACTION = 1e-3
+# An inexact direction may pass the minimum by this little.
+_OVERSHOOT = 0.05
 
 
 class Line(Protocol):
@@ -30,22 +32,31 @@ class StepRule:
 
     def __init__(self, name: str, trusted_length: float) -> None:
         self._name, self._trusted = name, trusted_length
+        self._shortest, self._last_step = float("inf"), 0.0
 
     def is_off(self, length: float) -> bool:
         """Whether a direction of this length is taken whole. Ask once for each direction."""
-        if self._name == "none" or length <= self._trusted:
+        shrinking = self._last_step == 1.0 and length <= _CONTRACTION * self._shortest
+        self._shortest = min(self._shortest, length)
+        if self._name == "none" or length <= self._trusted or shrinking:
             self._trusted = _CONTRACTION * length
             return True
         return False
 
     def search(self, line: Line) -> float:
         """A step that lowers the functional enough, or 0 if the direction does not descend."""
+        self._last_step = self._search(line)
+        return self._last_step
+
+    def _search(self, line: Line) -> float:
         at_zero = line.slope(0.0)
         if not at_zero < 0.0:
             return 0.0
         if self._name == "bisection":
             at_one = line.slope(1.0)
-            return 1.0 if at_one <= 0.0 else find_step(line.slope, at_zero, at_one, _ACCURACY)
+            if at_one <= -_OVERSHOOT * at_zero:
+                return 1.0
+            return find_step(line.slope, at_zero, at_one, _ACCURACY)
         start, step = line.value(0.0), 1.0
         # A falling slope proves descent where rounding hides it in the values.
         while line.slope(step) > 0 and line.value(step) > start + _ARMIJO_FRACTION * step * at_zero:

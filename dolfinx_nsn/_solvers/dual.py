@@ -1,6 +1,5 @@
 """The dual side of a saddle point problem: its residual, and its Newton directions."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,6 @@ from dolfinx_nsn._solvers.linear import LinearSolver
 from dolfinx_nsn._solvers.primal import NO_VECTOR
 from dolfinx_nsn._solvers.tnnmg import TNNMG
 
-_SWEEPS = os.environ.get("DS", ",FFF").split(",")
 # Truncated unknowns keep this fraction of their compliance, so that the Schur complement is
 # regular whatever is active. It changes the directions only, not the solution.
 _LEAST_REGULARISATION = 1e-9
@@ -59,7 +57,7 @@ class DualSide:
     ) -> None:
         self._graph, self._nodes, self._primal = levels.graph, levels.graph.nodes, primal
         self._reduced = reduced
-        self._linear = LinearSolver(levels, reduced, width, _SWEEPS, options)
+        self._linear = LinearSolver(levels, reduced, width, False, options)
         self.close = self._linear.inverse.close
         self._prepared_for: tuple[Floats, ...] = (NO_VECTOR,) * 5
 
@@ -171,7 +169,7 @@ class DualSide:
         b[:, reduced:] = residual.w
         if primal.objective.smooth is not None:
             primal.model.expand_at(primal.objective, u)
-        rows = primal.awake_rows()
+        rows = primal.candidate_rows()
         truncation.update(primal.model, primal.terms, primal.model.load + force, u, rows, b)
         shift = _SHIFT * primal.penalty.shift if primal.penalty and len(residual.s) else NO_VECTOR
         truncation.fill(system, primal.model, shift, (coupling.matrix, coupling.transpose))

@@ -12,7 +12,7 @@ def find_step(
     or 0 if none would do.
     """
     low, high, at_low, at_high = 0.0, 1.0, at_zero, at_one
-    aim, shrink = 0.25 * slack * at_zero, 2.0
+    aim, shrink = 0.1 * slack * at_zero, 2.0
     for count in range(60):
         step = low + (high - low) * (aim - at_low) / (at_high - at_low)
         # The secant is exact for a parabola; bisection bounds the work for anything else.

@@ -12,9 +12,8 @@ from dolfinx_nsn._options import Options
 
 _MAX_CYCLES = 120
 # The share of the inactive nodes that may change before the coarse levels are built anew.
-import os
 
-_STALE = float(os.environ.get("ST", 0.003))
+_STALE = 0.003
 
 
 class LinearSolver:
@@ -27,12 +26,12 @@ class LinearSolver:
     """
 
     def __init__(
-        self, levels: Levels, primal: int, dual: int, sweeps: int, options: Options
+        self, levels: Levels, primal: int, dual: int, f_cycle: bool, options: Options
     ) -> None:
         self.inverse = (
             DirectSolver(levels.graph, primal, dual, options.petsc_options)
             if options.linear_solver == "direct"
-            else Multigrid(levels, primal, dual, sweeps)
+            else Multigrid(levels, primal, dual, f_cycle)
         )
         self.system = self.inverse.fine
         self._nodes = levels.graph.nodes

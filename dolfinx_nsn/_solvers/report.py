@@ -10,6 +10,10 @@ from mpi4py import MPI
 
 from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._interrupt import check_interrupt
+from dolfinx_nsn._options import Options
+
+# The largest error that is put down to rounding once further steps no longer lower it.
+ROUNDING_FLOOR = 1e-7
 
 logger = logging.getLogger("dolfinx_nsn")
 
@@ -88,6 +92,14 @@ class Recorder:
         self.history.append(step)
         if self._verbose:
             logger.debug("iteration %d: %s", len(self.history), step)
+
+    def has_converged(self, tolerance: float, options: Options) -> bool:
+        """Whether the tolerance is met or, unless the user chose it, rounding bars the way to it."""
+        errors = [step.error for step in self.history[-8:]]
+        if errors[-1] <= tolerance:
+            return True
+        stagnant = len(errors) == 8 and min(errors[4:]) > 0.9 * min(errors[:4])
+        return stagnant and options.tolerance is None and errors[-1] <= ROUNDING_FLOOR
 
     def report(self, converged: bool) -> Report:
         """The report so far."""

@@ -14,6 +14,7 @@ from dolfinx_nsn._algebra.model import Coupling, Objective
 from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
+from dolfinx_nsn._solvers.anchor import unconstrained_functions
 from dolfinx_nsn._solvers.damping import StepRule
 from dolfinx_nsn._solvers.dual import Direction, Dual, DualSide
 from dolfinx_nsn._solvers.gauge import Gauge
@@ -72,7 +73,7 @@ class SchurNewton:
     ) -> None:  # fmt: skip
         self._nodes, self._options, self._gauge = levels.graph.nodes, options, gauge
         self._graph, self._slack = levels.graph, levels.slack
-        self._primal = TNNMG(levels, width, fixed_sum, gauge, options)
+        self._primal = TNNMG(levels, width, fixed_sum, gauge, options, alone=False)
         self._dual = DualSide(levels, self._primal, width - fixed_sum, dual_width, options)
         self._penalised: tuple[sp.csr_array | None, Floats | None] = None, None
 
@@ -92,15 +93,18 @@ class SchurNewton:
         point = self.evaluate(dual, u, _FIRST_PRIMAL * (not exact))
         rule = StepRule(self._options.damping, self._natural_length())
         stalled, last_error = 0, float("inf")
-        for _ in range(self._options.max_iterations):
+        for count in range(self._options.max_iterations):
             with recorder.timing("linear"):
                 direction = side.direction(point.u, point.force, point.residual, forcing, tolerance)
             recorder.linear_iterations += direction.cycles
             line = _Line(self, point, direction)
-            if rule.is_off(side.length(direction.dual)):
+            # Frozen unknowns need one full step to reach their minimiser.
+            behind = self._primal.frozen is not None and not count
+            if behind or rule.is_off(side.length(direction.dual)):
                 step, line.accuracy = 1.0, accuracy
             else:
                 step = rule.search(line)
+                step = step or float(self._primal.frozen is not None)
             # A direction is useless only if u was too far from its minimiser.
             point = (
                 line.at(step) if step else self.evaluate(point.dual, point.u.copy(), _TIGHT_PRIMAL)
@@ -121,7 +125,7 @@ class SchurNewton:
             else:
                 last_error = error
             recorder.record(direction.size, error, step)
-            if error <= tolerance:
+            if recorder.has_converged(tolerance, self._options):
                 return point.u, point.dual
             if not exact:
                 forcing = min(max(error / (direction.size or 1.0), 1e-3) ** 2, _LOOSE_FORCING)
@@ -147,6 +151,7 @@ class SchurNewton:
         with recorder.timing("setup"):
             primal.begin(objective, u)
             self._dual.begin(coupling)
+            primal.frozen = unconstrained_functions(objective, self._gauge)
             rows, totals = coupling.conserved or (None, None)
             if rows is not self._penalised[0] or objective.matrix is not self._penalised[1]:
                 primal.penalty, model = None, primal.model

@@ -16,7 +16,7 @@ from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.gauge import Gauge
 from dolfinx_nsn._solvers.nested import Coarsening
 from dolfinx_nsn._solvers.primal import objective_value, project
-from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._solvers.report import ROUNDING_FLOOR, Recorder
 from dolfinx_nsn._solvers.schur_newton import SchurNewton
 from dolfinx_nsn._solvers.tnnmg import TNNMG
 
@@ -45,7 +45,7 @@ class Solver:
         self._shape = width, fixed_sum, dual_width
         self.gauge = Gauge(levels.graph.nodes, parts)
         self._method: TNNMG | SchurNewton = (
-            TNNMG(levels, width, fixed_sum, self.gauge, options)
+            TNNMG(levels, width, fixed_sum, self.gauge, options, alone=True)
             if dual_width is None
             else SchurNewton(levels, width, fixed_sum, dual_width, self.gauge, options)
         )
@@ -89,7 +89,7 @@ class Solver:
             anchor, anchored.load = u, objective.load + stiffness * u
             u, dual = self.solve(anchored, coupling, anchor, dual, recorder)
             previous, correction = correction, self.gauge(u - anchor)
-            if correction <= 3 * self.tolerance:
+            if correction <= 3 * self.tolerance or previous <= correction < ROUNDING_FLOOR:
                 return u, dual
             if correction > 0.2 * previous:
                 stiffness, anchored = stiffness / 10, None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats, Indices, block
+from dolfinx_nsn._algebra.jit import Floats, Indices, Mask, block
 from dolfinx_nsn._algebra.model import Objective
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._multigrid.levels import Levels
@@ -24,7 +24,6 @@ from dolfinx_nsn._solvers.report import Recorder
 _NONLINEAR_SWEEPS = 2
 import os
 
-_LINEAR_SWEEPS = os.environ.get("PS", ",FFF").split(",")
 # Growth beyond this leaves the data below the rounding error of the iterate.
 _RUNAWAY = 1e12
 _LAG = float(os.environ.get("LAG", 0.2))
@@ -47,23 +46,36 @@ class TNNMG:
         fixed_sum: Whether the feasible sets fix their sum.
         gauge: Measures the corrections.
         options: The settings.
+        alone: Whether it solves whole problems. Its steps are then more thorough than those
+            within Schur-Newton need to be.
+
+    Attributes:
+        frozen: Unknowns that `steps` leaves alone, if any.
     """
 
     def __init__(
-        self, levels: Levels, width: int, fixed_sum: bool, gauge: Gauge, options: Options
+        self,
+        levels: Levels,
+        width: int,
+        fixed_sum: bool,
+        gauge: Gauge,
+        options: Options,
+        *,
+        alone: bool,
     ) -> None:
         self._graph, self._nodes = levels.graph, levels.graph.nodes
         self._options, self._block, self.gauge = options, block(width), gauge
         self._sweep = kernels.sweep_simplex if fixed_sum else kernels.sweep_box
         self.model = QuadraticModel(self._graph, options.smoother == "jacobi")
         self.truncation = Truncation(self._graph, width, width - fixed_sum)
-        self._linear = LinearSolver(levels, width - fixed_sum, 0, _LINEAR_SWEEPS, options)
+        self._linear = LinearSolver(levels, width - fixed_sum, 0, alone, options)
         self.close = self._linear.inverse.close
         self.penalty: Penalty | None = None
         self._awake = np.zeros(self._nodes.size, np.int32)
         self._stamp = 0
         self._beside_ghosts = np.unique(self._graph.pattern()[:, self._nodes.owned :].nonzero()[0])
-        self.cycles = 0
+        self.cycles, self._alone = 0, alone
+        self.frozen: Mask | None = None
 
     def solve(self, objective: Objective, u: Floats, tolerance: float, recorder: Recorder) -> None:
         """Minimise in place, from a feasible u with current ghosts."""
@@ -75,7 +87,7 @@ class TNNMG:
                 recorder.linear_iterations += self.cycles - counted
                 counted = self.cycles
                 recorder.record(*progress)
-                if progress.error <= tolerance:
+                if recorder.has_converged(tolerance, self._options):
                     return
                 if len(recorder.history) >= self._options.max_iterations:
                     raise recorder.failure("TNNMG", tolerance)
@@ -95,7 +107,10 @@ class TNNMG:
         A caller that knows the smooth error to be small gives a size `settled`. If the first
         sweeps change u by no more than that, they count as a step.
         """
-        self._force = force
+        self._force, self._stepping = force, self.terms
+        if self.frozen is not None:
+            lower, upper = (np.where(self.frozen, u, bound) for bound in self.terms[:2])
+            self._stepping = self.terms._replace(lower=lower, upper=upper)
         start = u.copy()
         self._wake_all(u)
         self._smooth(u)
@@ -130,7 +145,13 @@ class TNNMG:
     def _wake_all(self, u: Floats) -> None:
         self._stamp, self._awake[:], self._load = 0, 0, self._load_at(u)
 
-    def awake_rows(self) -> Indices:
+    def candidate_rows(self) -> Indices:
+        """Owned nodes among which are all that the last step left inactive."""
+        if self.frozen is None:
+            return self._awake_rows()
+        return np.arange(self._nodes.owned, dtype=np.int32)
+
+    def _awake_rows(self) -> Indices:
         """The owned nodes that the last sweep left inactive, moved, or beside such a node."""
         return (self._awake[: self._nodes.owned] >= self._stamp).nonzero()[0].astype(np.int32)
 
@@ -161,7 +182,7 @@ class TNNMG:
             source = u.copy() if self._options.smoother == "jacobi" else u
             self._sweep(
                 model.arrays, self._graph.diagonal[: self._nodes.owned], model.stiffness, load,
-                self.terms, source, u, self._awake, self._stamp, size, self._block,
+                self._stepping, source, u, self._awake, self._stamp, size, self._block,
             )  # fmt: skip
             self._stamp += 1
             self._nodes.update(u)
@@ -170,7 +191,7 @@ class TNNMG:
         """Add the truncated Newton correction, projected and damped. Returns the damping."""
         linear, truncation, load = self._linear, self.truncation, self._load
         residual = self._nodes.zeros(linear.system.width)
-        truncation.update(self.model, self.terms, load, u, self.awake_rows(), residual)
+        truncation.update(self.model, self._stepping, load, u, self._awake_rows(), residual)
         truncation.fill(
             linear.system, self.model, self.penalty.shift if self.penalty else NO_VECTOR
         )
@@ -184,7 +205,8 @@ class TNNMG:
         self.cycles += cycles
         newton, rows = truncation.expand(x), truncation.rows
 
-        direction, step, gain = self._search(u, load, rows, newton, 1.0)
+        length = self._best_length(x, residual) if self._alone else 1.0
+        direction, step, gain = self._search(u, load, rows, newton, length)
         if step < 0.1:
             # Projection ruins a correction along a rigid motion; stop at the first contact instead.
             contact = self._search(u, load, rows, newton, self._first_contact(u, rows, newton))
@@ -192,6 +214,13 @@ class TNNMG:
         kernels.move(self.terms, rows, u, step, direction, True, u, self._block)
         self._nodes.update(u)
         return step
+
+    def _best_length(self, x: Floats, residual: Floats) -> float:
+        """The multiple of a correction that minimises the truncated quadratic model."""
+        product = np.zeros_like(x)
+        self._linear.system.multiply_add(x, product, 1.0)
+        slope, curvature = self._nodes.sum([np.vdot(x, residual), np.vdot(x, product)])
+        return min(slope / curvature, 4.0) if slope > 0 and curvature > 0 else 1.0
 
     def _first_contact(self, u: Floats, rows: Indices, direction: Floats) -> float:
         change = direction[rows]
