@@ -19,7 +19,7 @@ from dolfinx_nsn._discrete.regions import CELLS, Parameters, Regions
 from dolfinx_nsn._discrete.smooth import SmoothTerms
 from dolfinx_nsn._errors import ModelError, refuse_if
 from dolfinx_nsn._symbolic.nodes import MINUS_ONE, Variable, add, leaf, mul, number
-from dolfinx_nsn._symbolic.terms import Domain, Term, data_of, show_terms, sort_terms
+from dolfinx_nsn._symbolic.terms import Domain, Term, data_of, has_gradient, show_terms, sort_terms
 from dolfinx_nsn._symbolic.translation import balanced_sum, component_of, subexpressions
 
 
