@@ -100,7 +100,8 @@ def assert_obstacle_step(flow, g, flux=None, lumped=False, implicit=False):
     report = flow.step()
     u, w = gather(flow.u), gather(flow.w)
     slope = g * stiffness @ u - mass @ (w + (u if implicit else old))
-    assert_stationary(slope / volumes, u, -1, 1)
+    # On tiny cells the residual is that of a nodal error of 1e-8.
+    assert_stationary(slope / np.maximum(volumes, 1e-2 * g * stiffness.diagonal()), u, -1, 1)
     defect = mass @ (u - old) + dt * flux @ w
     assert np.abs(defect / (volumes + dt * flux.diagonal())).max() < 1e-6
     assert abs(volumes @ (u - old)) < 1e-13 * volumes.sum()

@@ -3,7 +3,6 @@
 See C. Gräser, "Convex Minimization and Phase Field Models", 2011, chapter 5.
 """
 
-import os
 from dataclasses import dataclass
 from itertools import islice
 
@@ -23,13 +22,11 @@ from dolfinx_nsn._solvers.primal import objective_value
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.tnnmg import TNNMG
 
-_LOOSE_FORCING = float(os.environ.get("FO", 0.03))
+_LOOSE_FORCING = 0.03
 _EXACT_FORCING = 1e-10
 # The error that a primal solve leaves, relative to its change: as a rule, and in a line search.
-import os
 
-_LOOSE_PRIMAL = float(os.environ.get("LP", 0.1))
-_FIRST_PRIMAL = float(os.environ.get("FP", 0.1))
+_LOOSE_PRIMAL = 0.1
 _TIGHT_PRIMAL = 1e-3
 _MAX_PRIMAL_STEPS = 100
 # The steps in which only the multipliers may move before the equations count as infeasible.
@@ -90,7 +87,7 @@ class SchurNewton:
         self._begin(objective, coupling, u, tolerance, recorder)
         side, exact = self._dual, self._options.directions == "exact"
         forcing, accuracy = (_EXACT_FORCING, 0.0) if exact else (_LOOSE_FORCING, _LOOSE_PRIMAL)
-        point = self.evaluate(dual, u, _FIRST_PRIMAL * (not exact))
+        point = self.evaluate(dual, u, accuracy)
         rule = StepRule(self._options.damping, self._natural_length())
         stalled, last_error = 0, float("inf")
         for count in range(self._options.max_iterations):

@@ -22,11 +22,11 @@ from dolfinx_nsn._solvers.primal import NO_VECTOR, QuadraticModel, Truncation, n
 from dolfinx_nsn._solvers.report import Recorder
 
 _NONLINEAR_SWEEPS = 2
-import os
 
 # Growth beyond this leaves the data below the rounding error of the iterate.
 _RUNAWAY = 1e12
-_LAG = float(os.environ.get("LAG", 0.2))
+# The Hessian of the smooth part is kept while the steps contract at least this fast.
+_LAG = 0.2
 
 
 class Progress(NamedTuple):
