@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from dolfinx_nsn._adaptivity.bisection import Depths
 from dolfinx_nsn._adaptivity.estimator import Estimator
 from dolfinx_nsn._adaptivity.forest import Forest
+from dolfinx_nsn._adaptivity.fronts import Fronts
 from dolfinx_nsn._adaptivity.marking import ideal_pieces, wanted_depths
 from dolfinx_nsn._adaptivity.meshes import ForestMesh
 from dolfinx_nsn._adaptivity.roots import Roots
 from dolfinx_nsn._adaptivity.transfer import Transfer
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices
+from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._interrupt import check_interrupt
 from dolfinx_nsn._solvers.dual import Dual
@@ -26,8 +26,10 @@ from dolfinx_nsn._solvers.report import Report, logger
 MAX_NODES = 2_000_000
 # The first mesh has about this many nodes or more, so that it sees the features of the data.
 _FIRST_NODES = 1000
-# A new mesh has this many times the cells that the tolerance needs, so that it lasts.
-_MARGIN = 1.4
+# A new mesh has this many times the cells that the tolerance needs, so that one round is enough.
+_SURPLUS = 1.4
+# With no surplus, it is planned for this share of the tolerance.
+_CLOSE = 0.95
 # The most that one solve's indicators are trusted to multiply the cells by.
 _GROWTH = 8.0
 # A mesh that meets the tolerance is given up if it has this many times the cells of a new one.
@@ -63,7 +65,7 @@ class Trial:
     Attributes:
         squares: Each owned cell's share of the squared estimate.
         commit: Makes the solution the state of the stage's subject.
-        requests: Given the depths that the leaves want, more places to refine.
+        fronts: For a flow, gives its fronts.
     """
 
     stage: Stage
@@ -72,7 +74,7 @@ class Trial:
     report: Report
     squares: Floats
     commit: Callable[[], None] = lambda: None
-    requests: Callable[[Depths], tuple[GlobalIndices, Depths]] | None = None
+    fronts: Callable[[], Fronts] | None = None
 
     @property
     def estimate(self) -> float:
@@ -161,34 +163,50 @@ class Adapter:
             Unreachable: The tolerance cannot be met.
         """
         self.solves, coarsen, good = [], True, None
-        for count in range(_MAX_ROUNDS):
-            forest, estimate = trial.stage.mesh.forest, self._note(trial)
-            if good is not None and forest.cell_count >= good.stage.mesh.forest.cell_count:
-                return good
-            if estimate <= self._tolerance:
-                if not review:
-                    return trial
-                good, review, coarsen = trial, False, False
-                planned = self._plan(trial, self._aim(), coarsen=True)
-                if _WASTE * planned.cell_count > forest.cell_count:
-                    return trial
-                mesh = ForestMesh(planned)
-            else:
-                goal = max(self._aim(), estimate * _GROWTH ** (-1 / self.roots.dimension))
-                try:
+        try:
+            for count in range(_MAX_ROUNDS):
+                if (estimate := self._note(trial)) > self._tolerance:
+                    aim = self._aim(trial)
+                    goal = max(aim, estimate * _GROWTH ** (-1 / self.roots.dimension))
                     mesh = self._finer(trial, goal, coarsen and count < _COARSENING_ROUNDS)
-                except Unreachable:
-                    if good is None:
-                        raise
-                    return good
-                # Near the goal, only refining makes sure that the loop ends.
-                coarsen = coarsen and goal > self._aim()
-            check_interrupt(self.roots.comm)
-            trial = solve(self.stage(mesh), trial)
-        raise self._unreachable(trial, f"in {_MAX_ROUNDS} rounds of refinement")
+                    # Near the goal, only refining makes sure that the loop ends.
+                    coarsen = coarsen and goal > aim
+                elif review and (better := self._better(trial)) is not None:
+                    mesh, good, review, coarsen = better, trial, False, False
+                else:
+                    return trial
+                check_interrupt(self.roots.comm)
+                trial = solve(self.stage(mesh), trial)
+            raise self._unreachable(trial, f"in {_MAX_ROUNDS} rounds of refinement")
+        except Unreachable:
+            if good is None:
+                raise
+            return good
 
-    def _aim(self) -> float:
-        return self._tolerance * _MARGIN ** (-1 / self.roots.dimension)
+    def _aim(self, trial: Trial) -> float:
+        """The estimate to plan for. The room around a flow's fronts lowers it by itself."""
+        return self._tolerance * (
+            _CLOSE if trial.fronts else _SURPLUS ** (-1 / self.roots.dimension)
+        )
+
+    def _better(self, trial: Trial) -> ForestMesh | None:
+        """A new mesh, if the present one is wasteful or hinders the fronts."""
+        old, planned = trial.stage.mesh, self._plan(trial, self._aim(trial), coarsen=True)
+        if _WASTE * planned.cell_count > old.forest.cell_count and not (
+            trial.fronts and trial.fronts().are_cramped(trial.squares[old.cells], planned)
+        ):
+            return None
+        return self._within_cap(planned, old)
+
+    def _within_cap(self, forest: Forest, old: ForestMesh) -> ForestMesh | None:
+        if forest.cell_count > 1.1 * self._most_cells(old):
+            return None
+        mesh = ForestMesh(forest)
+        return mesh if mesh.node_count <= self._max_nodes else None
+
+    def _most_cells(self, like: ForestMesh) -> float:
+        ratio = max(like.forest.cell_count / like.node_count, factorial(self.roots.dimension))
+        return ratio * self._max_nodes
 
     def _note(self, trial: Trial) -> float:
         estimate, nodes = trial.estimate, trial.stage.mesh.node_count
@@ -205,30 +223,25 @@ class Adapter:
     def _plan(self, trial: Trial, goal: float, *, coarsen: bool, spare: bool = True) -> Forest:
         forest = trial.stage.mesh.forest
         depths = wanted_depths(forest, trial.squares[trial.stage.mesh.cells], goal, coarsen=coarsen)
-        if spare and trial.requests is not None:
-            return forest.adapted(depths, trial.requests(depths))
+        if spare and trial.fronts is not None:
+            return forest.adapted(depths, trial.fronts().requests(depths))
         return forest.adapted(depths)
 
     def _finer(self, trial: Trial, goal: float, coarsen: bool) -> ForestMesh:
         """A mesh for a goal; if that is above the cap, one with nothing to spare."""
         old, comm = trial.stage.mesh, self.roots.comm
-        most = self._max_nodes * max(
-            old.forest.cell_count / old.node_count, factorial(self.roots.dimension)
-        )
         needed = comm.allreduce(ideal_pieces(old.forest, trial.squares, self._tolerance).sum())
-        # A mesh that resolves nothing predicts nothing.
-        if needed < 10 * most or trial.estimate > 0.3:
-            lean = max(0.97 * self._tolerance, min(goal, 0.97 * trial.estimate))
-            for target, spare in ((goal, goal <= self._aim()), (lean, False)):
+        # The better a mesh resolves the solution, the more its prediction can be trusted.
+        if needed < self._most_cells(old) * (2 + (10 * trial.estimate) ** 4):
+            lean = max(_CLOSE * self._tolerance, goal)
+            for target, spare in ((goal, goal <= self._aim(trial)), (lean, False)):
                 forest = self._plan(trial, target, coarsen=coarsen, spare=spare)
                 if forest.equals(old.forest):
                     forest = self._plan(trial, target, coarsen=False, spare=spare)
                 if forest.equals(old.forest):
                     raise self._unreachable(trial, "by cells above the size of rounding errors")
-                if forest.cell_count <= 1.1 * most:
-                    mesh = ForestMesh(forest)
-                    if mesh.node_count <= self._max_nodes:
-                        return mesh
+                if (mesh := self._within_cap(forest, old)) is not None:
+                    return mesh
         raise self._unreachable(trial, f"within max_nodes = {self._max_nodes:,}")
 
     def _unreachable(self, trial: Trial, how: str) -> Unreachable:

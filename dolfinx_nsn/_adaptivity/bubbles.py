@@ -38,7 +38,7 @@ class BubbleForm:
     def __init__(self, edges: Edges, forms: Sequence[Any]) -> None:
         integrals = [integral for form in forms for integral in form.integrals()]
         total = ufl.Form([i.reconstruct(metadata=_rule(i.metadata())) for i in integrals])
-        self._edges, self._form = edges, compile_form(total)
+        self._edges, self._forms = edges, [compile_form(part) for part in by_tags(total)]
         self._dofmap = total.arguments()[0].ufl_function_space().dofmap if integrals else None
 
     def assemble(self) -> Floats:
@@ -46,8 +46,17 @@ class BubbleForm:
         if (dofmap := self._dofmap) is None:
             return np.zeros((len(self._edges.integrals), 1))
         local = np.zeros((dofmap.index_map.size_local + dofmap.index_map.num_ghosts, dofmap.bs))
-        fem.assemble_vector(local.ravel(), self._form)
+        for form in self._forms:
+            fem.assemble_vector(local.ravel(), form)
         return self._edges.assemble(local, dofmap.list)
+
+
+def by_tags(form: ufl.Form) -> list[ufl.Form]:
+    """A form in parts that DOLFINx can compile: each has one set of tags, or none."""
+    parts: dict[int, list[Any]] = {}
+    for integral in form.integrals():
+        parts.setdefault(id(integral.subdomain_data()), []).append(integral)
+    return [ufl.Form(integrals) for integrals in parts.values()]
 
 
 def _rule(metadata: dict[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_nsn._adaptivity.bubbles import BubbleForm, bubble_element
+from dolfinx_nsn._adaptivity.bubbles import BubbleForm, bubble_element, by_tags
 from dolfinx_nsn._adaptivity.edges import Edges
 from dolfinx_nsn._adaptivity.local import LocalProblems
 from dolfinx_nsn._algebra.jit import Floats
@@ -113,8 +113,9 @@ class Estimator:
         hats = integrals(ufl.TestFunction(layout.space))
         if hats is None:
             return None
+        fields = Fields(layout, [layout.space])
         return (
-            VectorForm(Fields(layout, [layout.space]), [hats]).assemble()[:, 0],
+            np.sum([VectorForm(fields, [part]).assemble()[:, 0] for part in by_tags(hats)], axis=0),
             BubbleForm(self.edges, [integrals(self._bubble(()))]).assemble()[:, 0],
         )
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,12 @@ from dolfinx_nsn._adaptivity.adapter import (
     Unreachable,
     with_total_time,
 )
-from dolfinx_nsn._adaptivity.bisection import Depths
 from dolfinx_nsn._adaptivity.estimator import StepEstimator
-from dolfinx_nsn._adaptivity.marking import ahead
+from dolfinx_nsn._adaptivity.fronts import Fronts
 from dolfinx_nsn._adaptivity.meshes import ForestMesh
 from dolfinx_nsn._adaptivity.record import forest_from, record_of
 from dolfinx_nsn._adaptivity.transfer import Transfer
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices
+from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._errors import ConvergenceError, ModelError, on_every_rank
 from dolfinx_nsn._flows.cahn_hilliard import CahnHilliard
 from dolfinx_nsn._flows.evolution import Attempt, Evolution
@@ -119,7 +119,7 @@ class AdaptiveFlow(Evolution):
             start = _start_of(flow, self.t)
             if last is not None:
                 flow._restore(start, _carried(last, stage, last.stage.transfer_to(stage)))
-            trial = _trial(stage, self._first_step(flow, start), buffered=False)
+            trial = _trial(stage, self._first_step(flow, start), moving=False)
             flow._restore(start, trial.dual)
             _set_data(flow, self.t)
             return trial
@@ -255,19 +255,10 @@ def _within_bounds(flow: CahnHilliard, u: Floats) -> Floats:
     return feasible if intact.all() else u
 
 
-def _trial(stage: Stage, step: SolvedStep, *, buffered: bool = True) -> Trial:
-    def requests(depths: Depths) -> tuple[GlobalIndices, Depths]:
-        edges, mesh, cells = stage.estimator.edges, stage.mesh.mesh, stage.mesh.cells
-        slopes = edges.gradients((step.u + step.past[-1].u) / 2)
-        change = (step.u - step.past[-1].u)[edges.corners].mean(axis=1)
-        squares = np.einsum("ixc,ixc->i", slopes, slopes)
-        # Where u is nearly flat, it changes without moving.
-        squares += 1e-3 * stage.subject._nodes.max(squares.max(initial=0.0)) or 1.0
-        moves = -np.einsum("ixc,ic->ix", slopes, change) / squares[:, None]
-        centres = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.geometry.dim].mean(axis=1)
-        return ahead(stage.mesh.forest, depths, centres, edges.volumes[cells], moves[cells])
-
-    squares = stage.estimator.of_step(step)
+def _trial(stage: Stage, step: SolvedStep, *, moving: bool = True) -> Trial:
+    """With `moving` unset, the step only settles the start, and says nothing about speeds."""
+    estimator, old = stage.estimator, step.past[-1].u if moving else step.u
+    fronts = cache(lambda: Fronts(stage.mesh, estimator.edges, stage.subject._nodes, old, step.u))
     return Trial(
-        stage, step.u, step.dual, step.report, squares, step.commit, requests if buffered else None
+        stage, step.u, step.dual, step.report, estimator.of_step(step), step.commit, fronts
     )

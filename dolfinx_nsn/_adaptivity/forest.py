@@ -72,6 +72,19 @@ class Forest:
         """Whether another forest on the same roots has the same leaves."""
         return all(self.roots.comm.allgather(np.array_equal(self.depths, other.depths)))
 
+    def depths_at(self, positions: GlobalIndices) -> Depths:
+        """The depths of the leaves, on any rank, at some positions."""
+        comm = self.roots.comm
+        owners = np.searchsorted(comm.allgather(self.positions[-1]), positions, "right")
+        asked = [np.flatnonzero(owners == rank) for rank in range(comm.size)]
+        answers = [
+            self.depths[np.searchsorted(self.positions, received, "right") - 1]
+            for received in comm.alltoall([positions[rows] for rows in asked])
+        ]
+        result = np.empty(len(positions), np.int8)
+        result[np.concatenate(asked)] = np.concatenate(comm.alltoall(answers))
+        return result
+
     def adapted(self, depths: Depths, *requests: tuple[GlobalIndices, Depths]) -> "Forest":
         """The coarsest conforming forest that is nowhere shallower than is asked for.
 

@@ -1,24 +1,17 @@
 """Choosing how often to bisect each cell. All calls are collective."""
 
-from math import factorial
-
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_nsn._adaptivity.bisection import Depths
 from dolfinx_nsn._adaptivity.forest import Forest
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Mask
+from dolfinx_nsn._algebra.jit import Floats, Mask
 
 # The share of the squared error that one round of marking takes, as in Gräser's thesis.
 _FRACTION = 0.64
 # Indicators are compared in classes, so that rounding does not part equal ones.
 _CLASSES_PER_OCTAVE, _CLASSES = 12, 2400
-# A front that moves s in a step, on cells of size h, gets fine cells for this times sqrt(h s)
-# ahead of it. That balances the cost of the extra nodes against that of new meshes.
-_REACH = 10.0
-# The longest reach, and the distance between the points along it, in cells.
-_LONGEST_REACH, _SPACING = 24.0, 1.5
 
 
 def dorfler(comm: MPI.Comm, indicators: Floats, squares: Floats, fraction: float) -> Mask:
@@ -69,25 +62,3 @@ def wanted_depths(forest: Forest, squares: Floats, goal: float, *, coarsen: bool
         predicted[marked] *= gain
         indicators[marked] *= gain / 2
     return np.minimum(forest.depths + change, bits).astype(np.int8)
-
-
-def ahead(
-    forest: Forest, depths: Depths, centres: Floats, volumes: Floats, moves: Floats
-) -> tuple[GlobalIndices, Depths]:
-    """The places that the solution in each leaf is heading for, which need its depth too.
-
-    Args:
-        forest: The mesh.
-        depths: The depth that each leaf wants.
-        centres: The leaves' centres.
-        volumes: Their volumes.
-        moves: How far the level sets in them move in a step.
-    """
-    roots, d = forest.roots, forest.roots.dimension
-    sizes = (factorial(d) * volumes * 0.5 ** (depths - forest.depths)) ** (1 / d)
-    speeds = np.linalg.norm(moves, axis=1) / sizes
-    counts = (np.minimum(_REACH * np.sqrt(speeds), _LONGEST_REACH) / _SPACING + 0.3).astype(int)
-    leaves = np.repeat(np.arange(len(counts)), counts * (depths > 0))
-    steps = 1 + np.arange(len(leaves)) - np.searchsorted(leaves, leaves)
-    points = centres[leaves] + (_SPACING * steps / speeds[leaves])[:, None] * moves[leaves]
-    return roots.locate(points, depths[leaves], forest.positions[leaves] >> roots.bits)

@@ -85,8 +85,8 @@ class Roots:
 
     def locate(
         self, points: Floats, depths: Depths, likely: GlobalIndices
-    ) -> tuple[GlobalIndices, Depths]:
-        """The positions and depths of the cells at some points. Points off the mesh are dropped.
+    ) -> tuple[GlobalIndices, GlobalIndices, Depths]:
+        """Which of some points are in the mesh, and the positions and depths of their cells.
 
         Args:
             points: The points.
@@ -112,7 +112,7 @@ class Roots:
         depths = np.clip(depths + growth, 0, self.bits).astype(np.int8)[found]
         positions = roots[found] << self.bits
         bisection.descend(self.bits, weights[found], depths, positions)
-        return positions, depths
+        return found, positions, depths
 
     def _weights(self, points: Floats, roots: GlobalIndices) -> Floats:
         offsets = points - self.points[self.cells[roots, 0]]
