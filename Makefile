@@ -3,6 +3,7 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 BIN := .venv/bin
+API := build/api
 
 .PHONY: env test demo lint bench papers notebooks docs
 
@@ -31,10 +32,9 @@ papers: env
 notebooks: env
 	mkdir -p build/notebooks
 	for demo in demos/demo_*.py; do \
-	    $(BIN)/python -m jupytext --to ipynb "$$demo" \
+	    $(BIN)/python -m jupytext --to ipynb --set-kernel python3 "$$demo" \
 	        --output "build/notebooks/$$(basename "$$demo" .py).ipynb" || exit; \
 	done
 
 docs: env
-	$(BIN)/python -m pdoc --docformat google --output-directory build/api dolfinx_nsn \
-	    $(subst /,.,$(basename $(wildcard dolfinx_nsn/[a-z]*.py)))
+	$(BIN)/python .ci/api-reference.py $(API)

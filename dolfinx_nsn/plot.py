@@ -19,6 +19,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_nsn._adaptivity.flow import AdaptiveFlow
+from dolfinx_nsn._adaptivity.problem import AdaptiveProblem
 from dolfinx_nsn._discrete.model import DiscreteModel
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.evolution import Evolution
@@ -206,7 +208,11 @@ def wulff_shape(
 
 
 def _function(source: Any) -> fem.Function:
-    return drawable(getattr(source, "u", source))
+    function = drawable(getattr(source, "u", source))
+    # DOLFINx calls every unnamed function f.
+    if hasattr(source, "u") and function.name == "f":
+        function.name = "u"
+    return function
 
 
 def _title(source: Any) -> str:
@@ -214,8 +220,8 @@ def _title(source: Any) -> str:
 
 
 def _model(source: Any) -> DiscreteModel:
-    inner = source._on_this_mesh() if isinstance(source, Evolution) else source
-    model = getattr(getattr(inner, "_problem", inner), "_model", None)
+    is_adaptive = isinstance(source, AdaptiveFlow | AdaptiveProblem)
+    model = getattr(source._stage.subject if is_adaptive else source, "_model", None)
     if not isinstance(model, DiscreteModel):
         raise ModelError(f"This picture needs a flow or a problem, not a {type(source).__name__}.")
     return model

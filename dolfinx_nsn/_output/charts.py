@@ -58,9 +58,7 @@ def wulff_shape(gamma: Callable[[Any], Any]) -> Any:
     angles = np.linspace(0, 2 * np.pi, _DIRECTIONS + 1)
     normals = np.column_stack([np.cos(angles), np.sin(angles)])
     try:
-        values = np.array(
-            [float(ufl.as_ufl(gamma(ufl.as_vector(n)))((0, 0))) for n in normals.tolist()]
-        )
+        values = np.array([_evaluate(gamma, normal) for normal in normals.tolist()])
     except (ArithmeticError, IndexError, TypeError, ValueError) as error:
         raise ModelError(
             "gamma must be a function that gives a scalar for a 2D vector, such as "
@@ -83,6 +81,16 @@ def save_figure(figure: Any, path: Path) -> None:
         raise ModelError(f"'{path}' names no format of figures. End it in .png, .pdf or .svg.")
     with replacing(path) as file:
         figure.savefig(file, format=kind)
+
+
+def _evaluate(gamma: Callable[[Any], Any], normal: list[float]) -> float:
+    # UFL recurses without end when it is asked for the value of a Function.
+    if isinstance(gamma, ufl.core.expr.Expr):
+        raise TypeError("it is a UFL expression")
+    value = ufl.as_ufl(gamma(ufl.as_vector(normal)))
+    if ufl.algorithms.extract_coefficients(value):
+        raise TypeError("it holds a Function; use numbers or Constants")
+    return float(value((0, 0)))
 
 
 def _figure(**settings: Any) -> tuple[Any, Any]:

@@ -68,8 +68,7 @@ def gather_grid(function: fem.Function) -> Grid:
     def whole(part: NDArray[Any]) -> NDArray[Any]:
         return np.concatenate(mesh.comm.gather(part) or [part[:0]])
 
-    name = "u" if function.name == "f" else function.name
-    points = vertex_coordinates(space)[:owned]
+    name, points = function.name, vertex_coordinates(space)[:owned]
     return Grid(whole(points), whole(numbers[corners]), whole(types), whole(values), cellwise, name)
 
 

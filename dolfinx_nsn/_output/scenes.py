@@ -1,9 +1,13 @@
 """Pictures of grids, rendered off-screen by pyvista. Each function returns a Pillow image."""
 
 import io
+import os
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from ctypes.util import find_library
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -73,7 +77,15 @@ def interface(grid: Grid, title: str, level: float | None) -> Any:
             surface = shape.contour([level], scalars=np.ascontiguousarray(column))
             if surface.n_points:
                 smooth = bool(surface.n_faces)
-                _add(plotter, surface, color=colour, line_width=3, smooth_shading=smooth)
+                _add(
+                    plotter,
+                    surface,
+                    color=colour,
+                    line_width=3,
+                    smooth_shading=smooth,
+                    ambient=0.3 * smooth,
+                    specular=0.4,
+                )
         return _shot(plotter, grid)
 
 
@@ -100,19 +112,38 @@ def save_image(image: Any, path: Path, **settings: Any) -> None:
 @contextmanager
 def _scene(grid: Grid, title: str) -> Iterator[tuple[Any, Any]]:
     """A plotter, and the grid in a unit box: graphics libraries work in single precision."""
+    _check_graphics()
     points = grid.points - grid.points.min(axis=0)
     shape = replace(grid, points=points / points.max()).to_pyvista()
     pyvista = optional("pyvista")
-    plotter = pyvista.Plotter(
-        off_screen=True, notebook=False, window_size=list(_SIZE),
-        theme=pyvista.themes.DocumentTheme(),
-    )  # fmt: skip
+    # VTK warns that there is no screen before it turns to EGL.
+    log = optional("vtkmodules.vtkCommonCore").vtkLogger
+    verbosity = log.GetCurrentVerbosityCutoff()
+    log.SetStderrVerbosity(log.VERBOSITY_ERROR)
+    try:
+        plotter = pyvista.Plotter(
+            off_screen=True, notebook=False, window_size=list(_SIZE),
+            theme=pyvista.themes.DocumentTheme(),
+        )  # fmt: skip
+    finally:
+        log.SetStderrVerbosity(verbosity)
     try:
         if title:
             plotter.add_text(title, position="upper_edge", font_size=11, color="black")
         yield plotter, shape
     finally:
         plotter.close()
+
+
+@cache
+def _check_graphics() -> None:
+    """VTK ends the process when it finds nothing to render with."""
+    has_screen = sys.platform != "linux" or os.environ.get("DISPLAY")
+    if not (has_screen or find_library("EGL") or find_library("OSMesa")):
+        raise ImportError(
+            "Pictures need a screen, EGL or OSMesa, and none was found. On Debian or Ubuntu, run "
+            "sudo apt-get install libegl1 libegl-mesa0 libgl1-mesa-dri libgl1."
+        )
 
 
 def _add(plotter: Any, shape: Any, **style: Any) -> None:
@@ -140,6 +171,7 @@ def _shot(plotter: Any, grid: Grid, beside: bool = False) -> Any:
         camera.parallel_scale = max(extent[1] / 0.88, extent[0] / room) / 2
     else:
         plotter.view_vector((1.0, -1.6, 0.9), (0, 0, 1))
+        camera.zoom(0.93)
     camera.SetWindowCenter(0.15 if beside else 0.0, 0.03)
     return optional("PIL.Image").fromarray(np.array(plotter.screenshot(return_img=True)))
 

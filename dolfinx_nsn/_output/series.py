@@ -6,6 +6,7 @@ and the number of ranks may change from frame to frame, and a killed run leaves 
 
 import json
 import logging
+import re
 import xml.etree.ElementTree as ET
 from collections.abc import Mapping
 from itertools import count
@@ -48,9 +49,11 @@ class Series:
         self, path: Path, time: float, functions: Mapping[str, fem.Function],
         provenance: Mapping[str, Any],
     ) -> None:  # fmt: skip
-        if path.suffix != ".xdmf" or ":" in path.name:
-            raise ModelError(f"output is '{path}'; use a name that ends in .xdmf, with no colon.")
-        self._path, self._folder = path, path.with_name(f"{path.stem}_frames")
+        if path.suffix != ".xdmf":
+            raise ModelError(f"output is '{path}'; use a name that ends in .xdmf.")
+        # VTK's reader crashes on some other characters in the names that an index holds.
+        stem = re.sub(r"[^A-Za-z0-9_.-]", lambda found: f"_{ord(found[0]):x}", path.stem)
+        self._path, self._folder = path, path.with_name(f"{stem}_frames")
         self._provenance: Mapping[str, Any] | None = provenance
         self._comm = _mesh_of(functions).comm
         self._mesh: Mesh | None = None
