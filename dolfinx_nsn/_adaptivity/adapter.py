@@ -109,7 +109,7 @@ class Adapter:
                 f"model must be a function that takes a mesh, not a {type(model).__name__}. Move "
                 "the lines that build the model into one."
             )
-        if not (isinstance(tolerance, Real) and 0 < tolerance < 1):
+        if not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
             raise ModelError(f"tolerance is {tolerance!r}; use a relative error such as 0.1.")
         self.roots = roots = Roots(coarse_mesh)
         whole = isinstance(max_nodes, Integral) or (
@@ -192,11 +192,14 @@ class Adapter:
     def _better(self, trial: Trial) -> ForestMesh | None:
         """A new mesh, if the present one is wasteful or hinders the fronts."""
         old, planned = trial.stage.mesh, self._plan(trial, self._aim(trial), coarsen=True)
-        if _WASTE * planned.cell_count > old.forest.cell_count and not (
-            trial.fronts and trial.fronts().are_cramped(trial.squares[old.cells], planned)
-        ):
+        if _WASTE * planned.cell_count <= old.forest.cell_count:
+            return self._within_cap(planned, old)
+        if not (trial.fronts and trial.fronts().are_cramped(trial.squares[old.cells], planned)):
             return None
-        return self._within_cap(planned, old)
+        if (mesh := self._within_cap(planned, old)) is None:
+            how = f"within max_nodes = {self._max_nodes:,} with room for the fronts to move"
+            raise self._unreachable(trial, how)
+        return mesh
 
     def _within_cap(self, forest: Forest, old: ForestMesh) -> ForestMesh | None:
         if forest.cell_count > 1.1 * self._most_cells(old):
@@ -220,24 +223,24 @@ class Adapter:
             logger.debug("%d nodes: the estimated error is %.3g", nodes, estimate)
         return estimate
 
-    def _plan(self, trial: Trial, goal: float, *, coarsen: bool, spare: bool = True) -> Forest:
+    def _plan(self, trial: Trial, goal: float, *, coarsen: bool, room: bool = True) -> Forest:
         forest = trial.stage.mesh.forest
         depths = wanted_depths(forest, trial.squares[trial.stage.mesh.cells], goal, coarsen=coarsen)
-        if spare and trial.fronts is not None:
+        if room and trial.fronts is not None:
             return forest.adapted(depths, trial.fronts().requests(depths))
         return forest.adapted(depths)
 
     def _finer(self, trial: Trial, goal: float, coarsen: bool) -> ForestMesh:
-        """A mesh for a goal; if that is above the cap, one with nothing to spare."""
+        """A mesh for a goal; if that is above the cap, one with no surplus."""
         old, comm = trial.stage.mesh, self.roots.comm
         needed = comm.allreduce(ideal_pieces(old.forest, trial.squares, self._tolerance).sum())
         # The better a mesh resolves the solution, the more its prediction can be trusted.
         if needed < self._most_cells(old) * (2 + (10 * trial.estimate) ** 4):
-            lean = max(_CLOSE * self._tolerance, goal)
-            for target, spare in ((goal, goal <= self._aim(trial)), (lean, False)):
-                forest = self._plan(trial, target, coarsen=coarsen, spare=spare)
+            room = goal <= self._aim(trial)
+            for target in sorted({goal, max(_CLOSE * self._tolerance, goal)}):
+                forest = self._plan(trial, target, coarsen=coarsen, room=room)
                 if forest.equals(old.forest):
-                    forest = self._plan(trial, target, coarsen=False, spare=spare)
+                    forest = self._plan(trial, target, coarsen=False, room=room)
                 if forest.equals(old.forest):
                     raise self._unreachable(trial, "by cells above the size of rounding errors")
                 if (mesh := self._within_cap(forest, old)) is not None:

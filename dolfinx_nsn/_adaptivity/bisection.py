@@ -29,12 +29,12 @@ class KeySet(NamedTuple):
     Attributes:
         slots: The table. Its size is a power of 2.
         members: The keys in the order in which they came. There is room for half the slots.
-        count: Their number, as its only entry.
+        size: Their number, as its only entry.
     """
 
     slots: Keys
     members: Keys
-    count: GlobalIndices
+    size: GlobalIndices
 
     @classmethod
     def empty(cls, room: int) -> "KeySet":
@@ -73,9 +73,9 @@ def _slot(keys: KeySet, key: Any) -> Any:
 def _add(keys: KeySet, key: Any) -> Any:
     """Add a key, unless there is no room left. Returns its slot."""
     slot = _slot(keys, key)
-    if keys.slots[slot] == 0 and keys.count[0] < len(keys.members):
-        keys.slots[slot] = keys.members[keys.count[0]] = key
-        keys.count[0] += 1
+    if keys.slots[slot] == 0 and keys.size[0] < len(keys.members):
+        keys.slots[slot] = keys.members[keys.size[0]] = key
+        keys.size[0] += 1
     return slot
 
 
@@ -182,10 +182,10 @@ def expand(
         known = _resume(path, roots, bits, positions[i], last, known)
         last = positions[i]
         while known < depths[i]:
-            k, count = d - known % d, edges.count[0]
+            k, count = d - known % d, edges.size[0]
             a, b = min(path[known, 0], path[known, k]), max(path[known, 0], path[known, k])
             slot = _add(edges, _mix(np.uint64(a) << np.uint64(32) | np.uint64(b)))
-            if edges.count[0] > count:
+            if edges.size[0] > count:
                 new = midpoints[slot] = first + count
                 parents[new, 0], parents[new, 1], keys[new] = a, b, _middle(keys[a], keys[b])
                 for axis in range(x.shape[1]):

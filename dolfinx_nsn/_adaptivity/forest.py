@@ -109,13 +109,13 @@ class Forest:
             for request in requests:
                 bisection.plant(corners, roots.bits, *request, cuts, path)
             # Each pass carries the need to refine at least one cell further.
-            while comm.allreduce(int(cuts.count[0] > known or count < 0 or count > len(leaves))):
+            while comm.allreduce(int(cuts.size[0] > known or count < 0 or count > len(leaves))):
                 if comm.size > 1:
-                    new = comm.allgather(cuts.members[known : cuts.count[0]])
+                    new = comm.allgather(cuts.members[known : cuts.size[0]])
                     bisection.add_keys(cuts, np.concatenate(new))
                 if count > len(leaves):
                     leaves = np.zeros(2 * count, np.int8)
-                known = int(cuts.count[0])
+                known = int(cuts.size[0])
                 count = bisection.grow(corners, roots.bits, first, end, cuts, path, leaves)
             if not comm.allreduce(int(known == len(cuts.members))):
                 break
@@ -142,7 +142,7 @@ class Forest:
             np.empty(len(edges.slots), np.int32),
             np.zeros((roots.bits + 1, roots.dimension + 1), np.int32), coarse, *found,
         )  # fmt: skip
-        count = coarse + edges.count[0]
+        count = coarse + edges.size[0]
         return Vertices(found.x[:count], found.keys[:count], found.parents[:count], found.cells)
 
 

@@ -1,5 +1,7 @@
 """The small nonsmooth problem at the midpoint of each edge."""
 
+from typing import Any
+
 import numpy as np
 
 from dolfinx_nsn._adaptivity.edges import Edges
@@ -23,41 +25,45 @@ class LocalProblems:
         self._edges, self._nodes = edges, model.nodes
         self._inputs = feasible, potential = model.feasible, model.energy.potential
         bounds = feasible.lower, feasible.upper
-        self._bounds = [edges.middle(bound) for bound in bounds]
-        ends = [bound.take(edges.ends, axis=0) for bound in bounds]
+        lower, upper = map(edges.middle, bounds)
         self._curved = [
-            np.isfinite(mid) & (a != b) for mid, (a, b) in zip(self._bounds, ends, strict=True)
+            np.isfinite(middle) & np.not_equal(*bound.take(edges.ends, axis=0))
+            for middle, bound in zip((lower, upper), bounds, strict=True)
         ]
         self._any_curved = model.nodes.max(any(curved.any() for curved in self._curved))
+        total = np.zeros(0) if feasible.total is None else edges.middle(self._whole(feasible.total))
+        self._terms = Nonsmooth(
+            lower, upper, total, potential.kind[:0], potential.slopes, potential.first,
+            potential.data[:0], potential.kinks[:0], np.zeros(0),
+        )  # fmt: skip
+        self._added = None
+        if not len(potential.slopes):
+            return
 
         # A midpoint takes the potential of one end: of that with less, if a term stops between.
-        source, weights = edges.ends[0], np.zeros(0)
-        tables = [potential.kind[:0], potential.data[:0], potential.kinks[:0]]
-        self._added = None
-        if len(potential.slopes):
-            tables = [table.copy() for table in (potential.kind, potential.data, potential.kinks)]
-            for table in tables:
-                if table.shape[-1]:
-                    model.nodes.update(table)
-            burden = ((tables[0] >= 0) * (1 + np.isfinite(bounds).sum(axis=0))).sum(axis=1)
-            burden += 0 if walls is None else 4 * len(bounds[0].T) * (walls[0] > 0)
-            source = np.where(burden[edges.ends[1]] < burden[source], edges.ends[1], source)
-            weights = edges.integrals / model.layout.volumes[source]
-            if walls is not None:
-                on_wall = walls[1] > 0
-                weights[on_wall] = walls[1][on_wall] / walls[0][source[on_wall]]
-            tables = [table.take(source, axis=0) for table in tables]
-            if (added := model.energy.added) is not None:
-                added = added.copy()
-                model.nodes.update(added)
-                self._added = weights[:, None] * added[source]
-        total = np.zeros(0) if feasible.total is None else feasible.total.copy()
-        if feasible.total is not None:
-            model.nodes.update(total)
-        self._terms = Nonsmooth(
-            *self._bounds, total if feasible.total is None else edges.middle(total), tables[0],
-            potential.slopes, potential.first, tables[1], tables[2], weights,
-        )  # fmt: skip
+        kind, (first, second) = self._whole(potential.kind), edges.ends
+        burden = ((kind >= 0) * (1 + np.isfinite(bounds).sum(axis=0))).sum(axis=1)
+        if walls is not None:
+            burden += 4 * kind.shape[1] * (walls[0] > 0)
+        source = np.where(burden[second] < burden[first], second, first)
+        weights = edges.integrals / model.layout.volumes[source]
+        if walls is not None:
+            on_wall = walls[1] > 0
+            weights[on_wall] = walls[1][on_wall] / walls[0][source[on_wall]]
+        data, kinks = (
+            self._whole(t).take(source, axis=0) for t in (potential.data, potential.kinks)
+        )
+        self._terms = self._terms._replace(
+            kind=kind[source], data=data, kinks=kinks, weights=weights
+        )
+        if (added := model.energy.added) is not None:
+            self._added = weights[:, None] * self._whole(added)[source]
+
+    def _whole(self, table: Any) -> Any:
+        """A copy with current ghosts."""
+        table = table.copy()
+        self._nodes.update(table)
+        return table
 
     def fits(self, model: DiscreteModel) -> bool:
         """Whether the model's bounds and potential are still these."""
@@ -80,9 +86,7 @@ class LocalProblems:
             # Obstacles and Dirichlet data are known at the nodes only, but where they bind, they
             # bend as u does.
             sag = self._edges.sag(u)
-            lower, upper = (
-                b + curved * sag for b, curved in zip(self._bounds, self._curved, strict=True)
-            )
+            lower, upper = terms.lower + self._curved[0] * sag, terms.upper + self._curved[1] * sag
             terms = terms._replace(lower=lower, upper=np.maximum(lower, upper))
             x = np.clip(x, terms.lower, terms.upper)
         size = self._nodes.max(np.abs(u).max(initial=0.0)) or 1.0

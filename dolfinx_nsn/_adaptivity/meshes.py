@@ -95,7 +95,7 @@ def _number(
     is_new = np.ones(len(keys), bool)
     is_new[1:] = (np.diff(keys[order]) != 0) | np.diff(points[order], axis=0).any(axis=1)
     distinct, answers = order[is_new], np.empty(len(keys), np.int64)
-    answers[order] = coarse + (comm.exscan(len(distinct)) or 0) + is_new.cumsum() - 1
+    answers[order] = coarse + sum(comm.allgather(len(distinct))[: comm.rank]) + is_new.cumsum() - 1
     ends = np.cumsum([len(part) for part, _ in received])
     numbers = np.arange(len(x))
     numbers[np.concatenate(sent)] = np.concatenate(comm.alltoall(np.split(answers, ends[:-1])))
