@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from dolfinx_nsn._errors import ModelError, on_every_rank
 from dolfinx_nsn._flows.restart import provenance_of
+from dolfinx_nsn._output.archive import import_h5py
 from dolfinx_nsn._output.files import as_path, check_writable, on_first_rank
 from dolfinx_nsn._output.series import Series
 
@@ -34,7 +35,8 @@ class Watchers:
         self._checkpoint_every = _interval("checkpoint", checkpoint, checkpoint_every)
         self._checkpoint = None if checkpoint is None else as_path(checkpoint, "checkpoint")
         if path := self._checkpoint:
-            on_first_rank(self._comm, lambda: check_writable(path))
+            # Whatever would fail the first save should do so before the steps.
+            on_first_rank(self._comm, lambda: (import_h5py(), check_writable(path)))
         self._series = None
         if output is not None:
             index = as_path(output, "output")

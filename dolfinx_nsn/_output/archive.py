@@ -3,7 +3,10 @@
 import hashlib
 import io
 import json
+import os
+import sys
 from collections.abc import Mapping
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +23,23 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 type Arrays = dict[str, NDArray[Any]]
 
 
+def import_h5py() -> Any:
+    """h5py, bound to the HDF5 library that it came with.
+
+    Importing `dolfinx.fem.petsc` makes the symbols of PETSc's libraries global. If those include
+    another HDF5, a plain import of h5py takes that one, and fails.
+    """
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+    try:
+        return import_module("h5py")
+    finally:
+        sys.setdlopenflags(flags)
+
+
 def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays) -> None:
     """Replace the file at `path`, or leave it as it was."""
-    import h5py
-
+    h5py = import_h5py()
     checksums = {name: _checksum(values) for name, values in arrays.items()}
     text = np.bytes_(json.dumps({**description, "checksums": checksums}, indent=1).encode())
     # HDF5 cannot close a file after a failed write, so it never meets the disk. The layout of
@@ -40,8 +56,7 @@ def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays) ->
 
 def read_archive(path: Path) -> tuple[dict[str, Any], Arrays]:
     """The description and the arrays of a file that passes every check."""
-    import h5py
-
+    h5py = import_h5py()
     if path.exists() and not path.is_file():
         raise _foreign(path)
     with path.open("rb") as source:
@@ -87,8 +102,7 @@ def _read(file: Any, path: Path) -> tuple[dict[str, Any], Arrays]:
 
 def _dataset(file: Any, name: str, kinds: str, file_size: int) -> NDArray[Any]:
     """An array that lies plainly in this file. Links open other files, and filters load code."""
-    import h5py
-
+    h5py = import_h5py()
     item = file
     for part in name.split("/"):
         is_group = isinstance(item, h5py.Group)
