@@ -1,5 +1,8 @@
 """Small flows for the tests of runs, output and restarts."""
 
+import resource
+from contextlib import contextmanager
+
 from mpi4py import MPI
 
 import numpy as np
@@ -49,6 +52,17 @@ def adaptive_flow(comm=COMM, n=2):
         )
 
     return nsn.AdaptiveFlow(lambda m: scalar_flow(m, start=blob), square(n, comm), tolerance=0.1)
+
+
+@contextmanager
+def files_limited_to(size):
+    """Stands in for a full disk."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 def in_order(points, values):

@@ -8,7 +8,17 @@ import numpy as np
 import pytest
 from dolfinx import mesh
 from meshes import box, triangles
-from runs import COMM, DT, adaptive_flow, in_order, phases_flow, scalar_flow, square, table
+from runs import (
+    COMM,
+    DT,
+    adaptive_flow,
+    files_limited_to,
+    in_order,
+    phases_flow,
+    scalar_flow,
+    square,
+    table,
+)
 
 import dolfinx_nsn as nsn
 
@@ -128,3 +138,13 @@ def test_a_series_records_versions_options_and_ranks(shared_path):
     assert (record["ranks"], record["options"]["max_iterations"]) == (COMM.size, 77)
     assert record["versions"]["dolfinx"] == dolfinx.__version__
     assert record["versions"]["dolfinx_nsn"] == nsn.__version__
+
+
+@pytest.mark.parallel(1, 2)
+def test_a_full_disk_is_an_error_and_leaves_the_series(shared_path):
+    flow, path = scalar_flow(), shared_path / "u.xdmf"
+    flow.run(DT, output=path)
+    with pytest.raises(OSError, match="was not written"), files_limited_to(6000):
+        flow.run(3 * DT, output=path)
+    assert flow.t == 2 * DT
+    assert list(read(path)) == [0, DT]

@@ -14,7 +14,7 @@ from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._output.files import replacing
 from dolfinx_nsn._output.grids import optional
 
-_DIRECTIONS = 720
+_DIRECTIONS = 360
 
 
 def energy(times: Floats, energies: Floats, log_time: bool) -> Any:

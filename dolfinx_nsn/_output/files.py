@@ -1,5 +1,6 @@
 """Writing a file so that it is either whole or as it was."""
 
+import errno
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -45,10 +46,16 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             os.close(folder)
 
 
-def check_writable(path: Path) -> None:
-    """Raise now what `replacing` would raise about the place."""
-    with _beside(path.resolve()) as partial:
-        partial.touch()
+def check_writable(path: Path, size: int = 0) -> None:
+    """Raise now what writing a file of this many bytes would raise about the place."""
+    with _beside(path.resolve()) as partial, partial.open("xb") as file:
+        if size and hasattr(os, "posix_fallocate"):
+            try:
+                os.posix_fallocate(file.fileno(), 0, size)
+            except OSError as error:
+                # Some file systems cannot reserve space.
+                if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+                    raise
 
 
 @contextmanager

@@ -72,6 +72,9 @@ class Series:
         piece = self._folder / f"{self._number:06d}.xdmf"
         self._number += 1
         is_new, self._mesh = mesh is not self._mesh, mesh
+        # HDF5 aborts the process when the disk fills up under it.
+        size = _size(functions, with_mesh=is_new)
+        on_first_rank(self._comm, lambda: check_writable(piece.with_suffix(".h5"), size))
         if is_new:
             degree = mesh.geometry.cmaps[0].degree
             self._scalar, self._written = (
@@ -142,6 +145,16 @@ class Series:
 
 def _mesh_of(functions: Mapping[str, fem.Function]) -> Mesh:
     return next(iter(functions.values())).function_space.mesh
+
+
+def _size(functions: Mapping[str, fem.Function], *, with_mesh: bool) -> int:
+    """An upper bound of a frame's bytes."""
+    mesh = _mesh_of(functions)
+    points, corners = mesh.geometry.index_map().size_global, mesh.geometry.dofmaps[0].shape[1]
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    components = sum(function.function_space.dofmap.bs for function in functions.values())
+    numbers = components * points + (3 * points + corners * cells if with_mesh else 0)
+    return int(8 * numbers + 8192 * (components + 4))
 
 
 def _checksum(functions: Mapping[str, fem.Function]) -> str:
