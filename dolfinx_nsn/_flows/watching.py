@@ -36,7 +36,8 @@ class Watchers:
         self._checkpoint = None if checkpoint is None else as_path(checkpoint, "checkpoint")
         if path := self._checkpoint:
             # Whatever would fail the first save should do so before the steps.
-            on_first_rank(self._comm, lambda: (import_h5py(), check_writable(path)))
+            on_first_rank(self._comm, import_h5py)
+            on_first_rank(self._comm, lambda: check_writable(path))
         self._series = None
         if output is not None:
             index = as_path(output, "output")
