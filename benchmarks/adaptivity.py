@@ -194,7 +194,7 @@ def radial_error(u, radii, slopes):
     return (error / norm) ** 0.5
 
 
-def race(start=circle_start, n=512, tolerance=0.1, steps=20):
+def race(start=circle_start, n=512, tolerance=0.09, steps=20):
     """The circle on a uniform mesh with a hierarchy, and on an adaptive one: a row for each."""
     model = thesis_model(start)
 
