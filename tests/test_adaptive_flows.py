@@ -170,6 +170,21 @@ def test_other_schemes_keep_mass_and_bounds_across_meshes(keywords):
     assert np.ptp(flow.history.mass) < 1e-13 and abs(flow.u.x.array).max() <= 1
 
 
+def test_a_random_start_is_drawn_once():
+    rng, draws = np.random.default_rng(4), []
+
+    def model(msh):
+        u = function(msh, lambda x: rng.uniform(-0.05, 0.05, x.shape[1]))
+        draws.append(by_position(u))
+        return nsn.CahnHilliard(energy_of(u), u, dt=4e-3, constraints=[abs(u) <= 1])
+
+    flow = nsn.AdaptiveFlow(model, mesh.create_unit_square(WORLD, 32, 32), tolerance=0.2)
+    flow_start, first = by_position(flow.u), draws[0]
+    kept = ((flow_start[:, :2] * 32).round(8) % 1 == 0).all(axis=1)
+    assert len(first) < len(flow_start) < 10 * len(first)
+    assert np.allclose(flow_start[kept], first, atol=1e-15)
+
+
 def test_short_steps_do_not_hide_a_poor_mesh():
     flows = [
         nsn.AdaptiveFlow(falling_drop(dt=dt), problems.square(4), tolerance=0.2)

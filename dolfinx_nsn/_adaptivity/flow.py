@@ -118,6 +118,7 @@ class AdaptiveFlow(Evolution):
             flow = stage.subject
             start = _start_of(flow, self.t)
             if last is not None:
+                start = _same_noise(self._stage, stage, start)
                 flow._restore(start, _carried(last, stage, last.stage.transfer_to(stage)))
             trial = _trial(stage, self._first_step(flow, start), moving=False)
             flow._restore(start, trial.dual)
@@ -217,6 +218,21 @@ def _start_of(flow: Flow, t: float) -> list[State]:
     _set_data(flow, t)
     flow._model.refresh()
     return flow._states()
+
+
+def _same_noise(first: Stage, stage: Stage, start: list[State]) -> list[State]:
+    """The start on a stage; but if that was drawn at random, the one from the first stage.
+
+    New noise on each mesh is no function that finer meshes could resolve.
+    """
+    transfer, nodes = first.transfer_to(stage), stage.subject._nodes
+    old, new = transfer.interpolate(first.subject._past[-1].u), start[-1].u
+    shared = np.flatnonzero(transfer.shared_nodes()[: nodes.owned])
+    mean = nodes.sum(old[shared].sum(axis=0)) / nodes.sum(len(shared))
+    difference, variation = nodes.sum([((old[shared] - v) ** 2).sum() for v in (new[shared], mean)])
+    if difference <= variation / 2:
+        return start
+    return [State(stage.subject._model.projected(old), start[-1].dt)]
 
 
 def _step(flow: Flow, past: list[State], t: float, dt: float) -> SolvedStep:

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from dolfinx_nsn._adaptivity import bisection
 from dolfinx_nsn._adaptivity.meshes import ForestMesh
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.jit import Floats, Mask
 from dolfinx_nsn._discrete.layout import Layout
 
 # Enough to solve with a mass matrix to 1e-6, and that for a correction that is small itself.
@@ -56,6 +56,12 @@ class Transfer:
     def interpolate(self, old: Floats) -> Floats:
         """The vector with the same values at the new nodes. Ghosts are current in both."""
         return self._interpolant(self._on_pieces(old))
+
+    def shared_nodes(self) -> Mask:
+        """Which of the new nodes are old ones too."""
+        basis = np.tile(np.eye(self._new_nodes.shape[1]), (len(self._pieces), 1, 1))
+        bisection.restrict(self._bits, self._pieces, self._old_depths, self._depths, basis)
+        return self._interpolant(basis.max(axis=2, keepdims=True))[:, 0] == 1
 
     def project(self, old: Floats, volumes: Floats, *, lumped: bool) -> Floats:
         """The L2 projection, which has the same integral and changes nothing that it can hold.
