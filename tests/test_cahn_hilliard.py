@@ -15,6 +15,7 @@ from checks import (
     matrix,
     obstacle_energy,
     operators,
+    points,
     ripple,
     square,
 )
@@ -213,6 +214,23 @@ def test_mobility_expressions(kind, lumped):
     for _ in range(4):
         flux = matrix(ufl.dot(mobility * ufl.grad(trial), ufl.grad(test)) * ufl.dx)
         assert_obstacle_step(flow, 1e-3, flux, lumped)
+
+
+@pytest.mark.parametrize("lumped", [False, True])
+def test_surface_diffusion_rounds_an_ellipse_or_warns_that_it_cannot(lumped, caplog):
+    u = function(square(48), lambda x: disc(np.array([x[0], 1.6 * x[1] - 0.3]), 1e-3))
+    flow = nsn.CahnHilliard(
+        obstacle_energy(u, 1e-3),
+        u,
+        dt=0.1,
+        constraints=[abs(u) <= 1],
+        mobility=1 - u**2,
+        lumped_mass=lumped,
+    )
+    flow.run(until=3.0 if lumped else 0.2)
+    assert caplog.text.count("lumped_mass=True") == (not lumped)
+    spread = np.cov(points(u.function_space)[:, :2].T, aweights=1 + gather(u)).diagonal()
+    assert (spread[0] < 1.3 * spread[1]) == lumped
 
 
 def test_flory_huggins_with_a_start_that_touches_both_ends():

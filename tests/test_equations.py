@@ -78,7 +78,7 @@ def solve_control(
     return problem, control
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, 2, 3)
 @pytest.mark.parametrize("epsilon", [1e-4, 1e-8])
 @pytest.mark.parametrize("nested", [False, True])
 def test_optimal_control(epsilon, nested):

@@ -56,6 +56,7 @@ def test_sums_masses_and_newton_steps(phases):
     u = gather(flow.u)
     assert u.min() == 0 and np.abs(u.sum(axis=1) - 1).max() < 1e-13
     assert np.abs(volumes @ u - masses).max() < 1e-13 and max(steps[1:]) <= 15
+    assert flow.report.linear_iterations < 25
     assert np.abs(gather(flow.w).sum(axis=1)).max() < 1e-13
 
 

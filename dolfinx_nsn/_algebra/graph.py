@@ -81,12 +81,11 @@ class Graph:
         """The row of each entry."""
         return np.repeat(np.arange(self.nodes.size, dtype=np.int32), np.diff(self.starts))
 
-    def pattern(self) -> sp.csr_array:
-        """The owned rows as a Boolean matrix."""
-        columns, owned = self.columns[: self.owned_entries], self.nodes.owned
+    def pattern(self, rows: int) -> sp.csr_array:
+        """The first rows as a Boolean matrix."""
+        columns = self.columns[: self.starts[rows]]
         return sp.csr_array(
-            (np.ones(len(columns), bool), columns, self.starts[: owned + 1]),
-            (owned, self.nodes.size),
+            (np.ones(len(columns), bool), columns, self.starts[: rows + 1]), (rows, self.nodes.size)
         )
 
     def zeros(self, rows: int, columns: int) -> Floats:

@@ -19,7 +19,12 @@ from dolfinx_nsn._flows.mobility import Mobility
 from dolfinx_nsn._flows.schemes import Formula, State
 from dolfinx_nsn._flows.trapped import absent_phases, frozen_sides, pinned
 from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._solvers.report import Recorder, logger
+
+_PINNED = (
+    "The mobility is zero throughout a pure phase. With the consistent mass matrix an interface "
+    "cannot advance into such a region. Pass lumped_mass=True to let it."
+)
 
 
 class CahnHilliard(Flow):
@@ -148,6 +153,8 @@ class CahnHilliard(Flow):
         immobile = mobile <= 1e-14 * self._nodes.max(mobile.max(initial=0))
         sides = frozen_sides(self._graph, immobile, base, self._model.feasible)
         self._nodes.update(immobile)
+        if self._nodes.max(sides.any()) and self._comm.rank == 0:
+            self._cached("warned", lambda: logger.warning(_PINNED))
         w = w @ plane.T
         ordinary = self._nodes.max(np.abs(w[~immobile.any(axis=1)]).max(initial=0))
         hold = 10 * (ordinary + force * self._nodes.max(np.abs(base).max(initial=0)))

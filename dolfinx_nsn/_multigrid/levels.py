@@ -24,20 +24,22 @@ class Transfer:
     Args:
         fine: The finer level's graph.
         prolongation: The matrix and the number of coarse nodes that this rank owns.
+        ghost_rows: Whether this rank adds to the coarse matrix through its ghost rows too.
     """
 
-    def __init__(self, fine: Graph, prolongation: Prolongation) -> None:
+    def __init__(self, fine: Graph, prolongation: Prolongation, ghost_rows: bool = False) -> None:
         matrix, coarse_owned = prolongation
         nodes = fine.nodes
-        ghost_rows = nodes.comm.alltoall([matrix[rows] for rows in nodes.shared])
-        matrix = sp.vstack([matrix, *ghost_rows], format="csr")
+        received = nodes.comm.alltoall([matrix[rows] for rows in nodes.shared])
+        matrix = sp.vstack([matrix, *received], format="csr")
         numbers, columns = np.unique(matrix.indices, return_inverse=True)
         numbers = numbers.astype(np.int64)
         reach = sp.csr_array(
             (np.ones(matrix.nnz, bool), columns.astype(np.int32), matrix.indptr.astype(np.int32)),
             (nodes.size, len(numbers)),
         )
-        pattern = reach[: nodes.owned].T.tocsr() @ (fine.pattern() @ reach)
+        rows = nodes.size if ghost_rows else nodes.owned
+        pattern = reach[:rows].T.tocsr() @ (fine.pattern(rows) @ reach)
         self.fine = fine
         self.coarse = Graph(nodes.comm, coarse_owned, pattern, numbers)
         self.arrays = (reach.indptr, self.coarse.nodes.local(numbers)[columns], matrix.data)
@@ -115,7 +117,7 @@ class Levels:
         injection = sp.csr_array(
             (np.ones(first), (rows, rows + kept.first)), (nodes.owned, kept.total)
         )
-        self.transfers.append(Transfer(self.graph, (injection, first)))
+        self.transfers.append(Transfer(self.graph, (injection, first), ghost_rows=True))
         self.first_eliminated = first
 
     def without_finest(self) -> "Levels":

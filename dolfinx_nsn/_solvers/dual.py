@@ -57,7 +57,7 @@ class DualSide:
     ) -> None:
         self._graph, self._nodes, self._primal = levels.graph, levels.graph.nodes, primal
         self._reduced = reduced
-        self._linear = LinearSolver(levels, reduced, width, False, options)
+        self._linear = LinearSolver(levels, primal.truncation, width, False, options)
         self.close = self._linear.inverse.close
         self._prepared_for: tuple[Floats, ...] = (NO_VECTOR,) * 5
 
@@ -176,7 +176,6 @@ class DualSide:
         borders = [truncation.reduce(row, system.width) for row in coupling.integrals]
         linear.set_up(
             primal.model.matrix,
-            truncation.fingerprint(),
             borders,
             self._regularisation * self._schur.s,
         )

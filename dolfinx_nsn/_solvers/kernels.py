@@ -15,7 +15,14 @@ from dolfinx_nsn._algebra.jit import (
     scratch,
     shifted,
 )
-from dolfinx_nsn._solvers.scalar import Nonsmooth, evaluate, has_potential, piece, relax
+from dolfinx_nsn._solvers.scalar import (
+    Nonsmooth,
+    evaluate,
+    has_potential,
+    piece,
+    relax,
+    rests_on_bound,
+)
 
 # An unknown whose potential is this much stiffer than its smooth part counts as active.
 _RIGID = 1e-10
@@ -64,6 +71,8 @@ def sweep_box(
             old, resistance = flat(u)[dof], flat(stiffness)[dof]
             lower, upper = flat(terms.lower)[dof], flat(terms.upper)[dof]
             if has_potential(terms, dof) or resistance <= 0.0:
+                if rests_on_bound(terms, i, dof, old, force[a]):
+                    continue
                 new = relax(terms, i, dof, old, -1, 0.0, force[a], resistance, size)[0]
             else:
                 new = min(max(old + force[a] / resistance, lower), upper)

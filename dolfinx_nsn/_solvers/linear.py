@@ -9,6 +9,7 @@ from dolfinx_nsn._multigrid.cycle import DirectSolver, Multigrid
 from dolfinx_nsn._multigrid.krylov import KrylovResult, gmres
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
+from dolfinx_nsn._solvers.primal import Truncation
 
 _MAX_CYCLES = 120
 # The share of the inactive nodes that may change before the coarse levels are built anew.
@@ -26,8 +27,9 @@ class LinearSolver:
     """
 
     def __init__(
-        self, levels: Levels, primal: int, dual: int, f_cycle: bool, options: Options
+        self, levels: Levels, truncation: Truncation, dual: int, f_cycle: bool, options: Options
     ) -> None:
+        self._truncation, primal = truncation, truncation.reduced
         self.inverse = (
             DirectSolver(levels.graph, primal, dual, options.petsc_options)
             if options.linear_solver == "direct"
@@ -45,7 +47,7 @@ class LinearSolver:
         self.inverse.set_compliance(compliance)
 
     def set_up(
-        self, matrix: Floats, fingerprint: Floats, borders: list[Floats] | None = None,
+        self, matrix: Floats, borders: list[Floats] | None = None,
         corner: Floats | None = None,
     ) -> None:  # fmt: skip
         """Prepare for solves, once `system` is filled. Z has the columns `borders`; E is diagonal.
@@ -53,7 +55,8 @@ class LinearSolver:
         The coarse levels are kept for as long as the primal matrix is the same object and the
         fingerprint of the truncation is nearly the same.
         """
-        keep = False
+        keep, fingerprint = False, self._truncation.fingerprint()
+        self._redundant = self._truncation.redundant()
         if self._coarsened is not None and self._coarsened[0] is matrix:
             drift, size = self._nodes.sum(
                 [np.abs(fingerprint - self._coarsened[1]).sum(), fingerprint.sum()]
@@ -103,6 +106,9 @@ class LinearSolver:
 
     def _precondition(self, b: Floats, c: Floats) -> Floats:
         x = self.inverse.apply(b)
+        # Coarse levels leave rounding noise in the null space, which GMRES would take for error.
+        rows, spared = self._redundant
+        x[rows, : self.system.primal] -= x[rows, spared][:, None]
         if not self._borders:
             return x.ravel()
         s = -self._schur_inverse @ (c + self._border_products(x))

@@ -121,7 +121,7 @@ class Truncation:
     """
 
     def __init__(self, graph: Graph, width: int, reduced: int) -> None:
-        self._graph, self._nodes = graph, graph.nodes
+        self._graph, self._nodes, self.reduced = graph, graph.nodes, reduced
         self._blocks = block(width), block(reduced)
         self._inactive = np.zeros(graph.nodes.size, bool)
         self._basis = graph.nodes.zeros(width, reduced)
@@ -163,6 +163,15 @@ class Truncation:
         result = np.zeros(self._nodes.owned)
         result[self.rows] = np.einsum("iaa->i", self._basis[self.rows, : self._basis.shape[2]])
         return result
+
+    def redundant(self) -> tuple[Indices, Indices]:
+        """The nodes whose basis vectors sum to zero, and one vector of each that can be spared.
+
+        With a fixed sum, those are the inactive nodes whose last component is active.
+        """
+        rows = self.rows if self.reduced < self._basis.shape[1] else self.rows[:0]
+        rows = rows[~self._basis[rows, -1].any(axis=1)]
+        return rows, np.abs(self._basis[rows]).sum(axis=1).argmax(axis=1)
 
     def expand(self, x: Floats) -> Floats:
         """The primal vector that the leading slots of x stand for. Its ghosts are zero."""

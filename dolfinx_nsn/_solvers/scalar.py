@@ -71,7 +71,7 @@ def margin(terms: Nonsmooth, node: int, left: float, right: float) -> float:
     return _ULPS * size + _TINY
 
 
-@routine
+@helper
 def evaluate(
     terms: Nonsmooth, node: int, dof: int, x: float, left: float, right: float
 ) -> tuple[float, float]:
@@ -86,6 +86,16 @@ def evaluate(
     tabulate(flat(terms.functions)[kind], work, shifted(work, 2), constants, work)
     weight = flat(terms.weights)[node] if len(terms.weights) else 1.0
     return weight * work[0], weight * max(work[1], 0.0)
+
+
+@helper
+def rests_on_bound(terms: Nonsmooth, node: int, dof: int, x: float, force: float) -> bool:
+    """Whether an unknown lies on a bound and the force is too weak to lift it."""
+    side = 1.0 if x == flat(terms.lower)[dof] else -1.0
+    if side < 0 and x != flat(terms.upper)[dof]:
+        return False
+    left, right = piece(terms, dof, x, side)
+    return side * (force - evaluate(terms, node, dof, x, left, right)[0]) <= 0.0
 
 
 @routine

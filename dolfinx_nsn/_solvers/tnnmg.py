@@ -68,12 +68,15 @@ class TNNMG:
         self._sweep = kernels.sweep_simplex if fixed_sum else kernels.sweep_box
         self.model = QuadraticModel(self._graph, options.smoother == "jacobi")
         self.truncation = Truncation(self._graph, width, width - fixed_sum)
-        self._linear = LinearSolver(levels, width - fixed_sum, 0, alone, options)
+        self._linear = LinearSolver(levels, self.truncation, 0, alone, options)
         self.close = self._linear.inverse.close
         self.penalty: Penalty | None = None
         self._awake = np.zeros(self._nodes.size, np.int32)
         self._stamp = 0
-        self._beside_ghosts = np.unique(self._graph.pattern()[:, self._nodes.owned :].nonzero()[0])
+        owned = self._nodes.owned
+        # Columns are sorted, so a row's last one tells whether it has a ghost.
+        last_columns = self._graph.columns[self._graph.starts[1 : owned + 1] - 1]
+        self._beside_ghosts = np.flatnonzero(last_columns >= owned)
         self.cycles, self._alone = 0, alone
         self.frozen: Mask | None = None
 
@@ -196,7 +199,7 @@ class TNNMG:
             linear.system, self.model, self.penalty.shift if self.penalty else NO_VECTOR
         )
         linear.struggling = thorough
-        linear.set_up(self.model.matrix, truncation.fingerprint())
+        linear.set_up(self.model.matrix)
         if thorough:
             result = linear.solve(residual, np.zeros(0), lambda _: 0.02)
             x, cycles = linear.split(result.x)[0], result.cycles
