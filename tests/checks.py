@@ -92,7 +92,7 @@ def assert_stationary_on_simplex(slope, u, tolerance=1e-6):
 
 
 def assert_obstacle_step(flow, g, flux=None, lumped=False, implicit=False):
-    """Take a Cahn-Hilliard step of g/2 |grad u|^2 - u^2/2 with |u| <= 1, and check both equations."""
+    """Take a Cahn-Hilliard step of `obstacle_energy` with |u| <= 1, and check both equations."""
     stiffness, mass, volumes = operators(flow.u.function_space.mesh)
     mass = sp.diags_array(volumes) if lumped else mass
     flux = stiffness if flux is None else flux

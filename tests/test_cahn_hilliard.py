@@ -133,7 +133,19 @@ def test_every_option_gives_the_same_step(settings):
         (16, 4e-3, 1e-3, lambda x: 0 * x[0]),
         (1, 4e-3, 1e-3, ripple),
     ],
-    ids="huge-step tiny-step tinier-step jump mixed mixed-huge-step coarse coarse-jump pure zero two-cells".split(),
+    ids=[
+        "huge-step",
+        "tiny-step",
+        "tinier-step",
+        "jump",
+        "mixed",
+        "mixed-huge-step",
+        "coarse",
+        "coarse-jump",
+        "pure",
+        "zero",
+        "two-cells",
+    ],
 )
 def test_hard_steps(n, g, dt, start, damping):
     flow = obstacle_flow(square(n), start, g, dt, options=nsn.Options(damping=damping))

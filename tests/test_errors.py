@@ -120,7 +120,7 @@ def test_a_hierarchy_of_another_mesh():
 
 def test_dirichlet_conditions_that_do_not_fit():
     u = function(square(4))
-    with pytest.raises(nsn.ModelError, match="Dirichlet value 2 .* outside the bounds"):
+    with pytest.raises(nsn.ModelError, match=r"Dirichlet value 2 .* outside the bounds"):
         nsn.MinimizationProblem(
             convex_energy(u),
             u,

@@ -4,13 +4,16 @@ A block size reaches a kernel as the length of a tuple (see `block`). That makes
 kernel's type, so loops over a block unroll and small work arrays live in registers.
 """
 
+import logging
 from collections.abc import Callable
 from typing import Any
+
+from mpi4py import MPI
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, event, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -29,6 +32,27 @@ _OPTIONS = {
     # Kernels allocate no arrays, so they can do without reference counts.
     "_nrt": False,
 }
+
+
+class _CompilationNotice(event.Listener):
+    """Explains the pause, the first time that a kernel is not found on disk."""
+
+    def __init__(self) -> None:
+        self._given = MPI.COMM_WORLD.rank > 0
+
+    def on_start(self, started: Any) -> None:
+        if not self._given and started.data["dispatcher"].__module__.startswith("dolfinx_nsn."):
+            self._given = True
+            logging.getLogger("dolfinx_nsn").warning(
+                "dolfinx_nsn is compiling its kernels for this kind of problem. That takes up to "
+                "a minute, once: they are kept on disk."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing to say."""
+
+
+event.register("numba:compile", _CompilationNotice())
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -184,8 +184,8 @@ class Bounds:
             present.sum(axis=1) > 1,
             lambda _, place: (
                 f"The constraint {inequality.name} joins several unknowns {place}, so "
-                "it cannot be read as bounds. Bound single components, or add a slack unknown with an "
-                "equation and bound that."
+                "it cannot be read as bounds. Bound single components, or add a slack unknown with "
+                "an equation and bound that."
             ),
         )
         self._layout.refuse_where(

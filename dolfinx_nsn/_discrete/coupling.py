@@ -124,8 +124,10 @@ class DiscreteCoupling:
         ):
             integrals[k] = row.assemble()
             given = value.evaluate()[self._primal.owned_rows(0)]
-            given = np.nan_to_num(given, nan=np.inf, neginf=np.inf).max(initial=-np.inf)
-            totals[k] = layout.nodes.max(given) - layout.nodes.sum(fem.assemble_scalar(constant))
+            number = np.nan_to_num(given, nan=np.inf, posinf=np.inf, neginf=np.inf).max(
+                initial=-np.inf
+            )
+            totals[k] = layout.nodes.max(number) - layout.nodes.sum(fem.assemble_scalar(constant))
         sound = all(np.isfinite(p).all() for p in (matrix, compliance, target, integrals, totals))
         names = "; ".join(e.name for e in (*self.nodewise, *self.integrals)) or "the Lagrangian"
         refuse_if(layout.comm, None if sound else f"NaN or infinite data in {names}. Check it.")
@@ -194,7 +196,7 @@ def conserved_rows(layout: Layout, coupling: Coupling) -> tuple[sp.csr_array, li
 def with_conserved(
     coupling: Coupling, conserved: tuple[sp.csr_array, list[int]], layout: Layout
 ) -> Coupling:
-    """The coupling with the result of `conserved_rows` and the values that its target gives them."""
+    """The coupling with the result of `conserved_rows` and the values of those integrals."""
     (rows, slots), (count, piece) = conserved, layout.pieces
     if not rows.shape[0]:
         return coupling

@@ -145,7 +145,8 @@ class DiscreteModel:
                 np.abs(u.sum(axis=1) - total) > slack,
                 lambda at, place: (
                     f"The start is off the simplex: its components sum to "
-                    f"{u[at].sum():.12g} {place}, against the constraint {fixed_sum.name}. Normalise it."
+                    f"{u[at].sum():.12g} {place}, against the constraint {fixed_sum.name}. "
+                    "Normalise it."
                 ),
             )
         start = np.where(free, self.projected(u), u)
@@ -168,8 +169,8 @@ class DiscreteModel:
             ]
         subject = f"The constraint {' and '.join(names)}" if names else "The equation for w"
         return ModelError(
-            f"{subject} is infeasible: it cannot be met within the bounds, the Dirichlet conditions "
-            f"and the other equations (relative defect {worst:.1e}). Relax one of them."
+            f"{subject} is infeasible: it cannot be met within the bounds, the Dirichlet "
+            f"conditions and the other equations (relative defect {worst:.1e}). Relax one of them."
         )
 
     def describe(self) -> str:

@@ -36,7 +36,7 @@ class Convexity:
 
     @property
     def smooth_concavity(self) -> float:
-        """The multiple of the mass matrix that outweighs the implicit concave terms on constants."""
+        """The multiple of the mass matrix that outweighs the concave terms on constants."""
         return self._implicit * (self._energy.concavity + self._energy.lumped_concavity)
 
     @property
@@ -82,7 +82,7 @@ class Convexity:
         """The alpha for a step, given the largest mobility and the `fastest_rate`."""
         if not rate:
             return self._least_alpha()
-        # The largest root of (alpha^2 - ellipticity / (tau mobility)) tau rate = 2 alpha - concavity.
+        # The larger root of (alpha^2 - affordable) tau rate = 2 alpha - concavity.
         centre, affordable = 1 / (tau * rate), self._energy.ellipticity() / (tau * mobility)
         square = centre**2 + affordable - self._rough_concavity * centre
         wanted = _SHARE * (centre + square**0.5) if square > 0 else 0.0

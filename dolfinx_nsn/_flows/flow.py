@@ -17,6 +17,7 @@ from dolfinx_nsn._discrete.spaces import read_unknowns
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.convexity import Convexity
 from dolfinx_nsn._flows.evolution import Attempt, Evolution
+from dolfinx_nsn._flows.mobility import Mobility
 from dolfinx_nsn._flows.schemes import KEPT_STATES, SCHEMES, Formula, State, formula
 from dolfinx_nsn._hierarchy import MeshHierarchy
 from dolfinx_nsn._options import Options
@@ -65,6 +66,7 @@ class Flow(Evolution):
 
     u: fem.Function
     """The user's `Function`. Values set between steps are taken up."""
+    _mobility: Mobility
 
     def __init__(
         self,
@@ -96,7 +98,8 @@ class Flow(Evolution):
         super().__init__(self.u.function_space.mesh.comm, dt, step_tolerance, update)
         self._model = model = DiscreteModel(
             energy, unknowns, constraints=constraints, bcs=bcs, periodic=periodic,
-            hierarchy=hierarchy, options=options, split=True, explicit=explicit, lumped=self._lumped,
+            hierarchy=hierarchy, options=options, split=True, explicit=explicit,
+            lumped=self._lumped,
 
         )  # fmt: skip
         self._graph, self._nodes, width = model.layout.graph, model.nodes, model.fields.width

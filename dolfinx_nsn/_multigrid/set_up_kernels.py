@@ -65,8 +65,8 @@ def galerkin(
                 m += 1
             k += 1
         last = p_starts[i + 1] - 1
-        for m in range(p_starts[i], last + 1):
-            parent, weight = parents[m], weights[m]
+        for link in range(p_starts[i], last + 1):
+            parent, weight = parents[link], weights[link]
             k, end = np.intp(c_starts[parent]), c_starts[parent + 1]
             if not flat(reached)[parent]:
                 flat(reached)[parent] = True
@@ -74,7 +74,7 @@ def galerkin(
             while k < end:
                 item = shifted(product, c_columns[k] * n)
                 add_scaled(shifted(c_values, k * n), weight, item, n)
-                if m == last:  # Every parent's row holds all columns of the product.
+                if link == last:  # Every parent's row holds all columns of the product.
                     fill(item, 0.0, n)
                 k += 1
 

@@ -83,7 +83,7 @@ def unconstrained_functions(objective: Objective, gauge: Gauge) -> Mask | None:
     result = np.zeros_like(nonsmooth)
     for part in gauge.parts:
         result[part] = not nodes.max(nonsmooth[part].any())
-    others = 1.0 * (~result & (feasible.lower < feasible.upper))
+    others = (~result & (feasible.lower < feasible.upper)).astype(np.float64)
     nodes.update(others)
     coupled = graph.multiply(np.abs(objective.matrix), others)[result].any()
     return None if nodes.max(coupled) or not nodes.max(result.any()) else result

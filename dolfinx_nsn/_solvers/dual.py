@@ -119,7 +119,7 @@ class DualSide:
         return self._nodes.dot(a.w, b.w) + float(a.s @ b.s)
 
     def length(self, dual: Dual) -> float:
-        """A norm in units of the root of an energy, by the diagonal of the full Schur complement."""
+        """The norm given by the diagonal of the untruncated Schur complement."""
         return self.dot(dual, Dual(self._schur.w * dual.w, self._schur.s * dual.s)) ** 0.5
 
     def residual(self, u: Floats, dual: Dual) -> Dual:

@@ -21,7 +21,7 @@ from dolfinx_nsn._solvers.scalar import (
     has_potential,
     piece,
     relax,
-    rests_on_bound,
+    relax_single,
 )
 
 # An unknown whose potential is this much stiffer than its smooth part counts as active.
@@ -71,9 +71,7 @@ def sweep_box(
             old, resistance = flat(u)[dof], flat(stiffness)[dof]
             lower, upper = flat(terms.lower)[dof], flat(terms.upper)[dof]
             if has_potential(terms, dof) or resistance <= 0.0:
-                if rests_on_bound(terms, i, dof, old, force[a]):
-                    continue
-                new = relax(terms, i, dof, old, -1, 0.0, force[a], resistance, size)[0]
+                new = relax_single(terms, i, dof, old, force[a], resistance, size)
             else:
                 new = min(max(old + force[a] / resistance, lower), upper)
             flat(u)[dof] = new

@@ -160,9 +160,8 @@ class Truncation:
 
     def fingerprint(self) -> Floats:
         """A number for each owned node that follows its basis, and is zero if it is active."""
-        result = np.zeros(self._nodes.owned)
-        result[self.rows] = np.einsum("iaa->i", self._basis[self.rows, : self._basis.shape[2]])
-        return result
+        owned = self._nodes.owned
+        return np.einsum("iaa->i", self._basis[:owned, : self.reduced]) * self._inactive[:owned]
 
     def redundant(self) -> tuple[Indices, Indices]:
         """The nodes whose basis vectors sum to zero, and one vector of each that can be spared.

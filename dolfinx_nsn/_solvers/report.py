@@ -94,7 +94,7 @@ class Recorder:
             logger.debug("iteration %d: %s", len(self.history), step)
 
     def has_converged(self, tolerance: float, options: Options) -> bool:
-        """Whether the tolerance is met or, unless the user chose it, rounding bars the way to it."""
+        """Whether the tolerance is met or, unless the user chose it, rounding bars the way."""
         errors = [step.error for step in self.history[-8:]]
         if errors[-1] <= tolerance:
             return True

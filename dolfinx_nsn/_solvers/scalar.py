@@ -23,6 +23,8 @@ from dolfinx_nsn._algebra.jit import (
 
 _ULPS = 4 * np.finfo(np.float64).eps
 _TINY = 1e-100
+# A Newton step this small, against the room and the values, is taken without a check.
+_SMALL = 3e-3
 
 
 class Nonsmooth(NamedTuple):
@@ -89,13 +91,19 @@ def evaluate(
 
 
 @helper
-def rests_on_bound(terms: Nonsmooth, node: int, dof: int, x: float, force: float) -> bool:
-    """Whether an unknown lies on a bound and the force is too weak to lift it."""
-    side = 1.0 if x == flat(terms.lower)[dof] else -1.0
-    if side < 0 and x != flat(terms.upper)[dof]:
-        return False
-    left, right = piece(terms, dof, x, side)
-    return side * (force - evaluate(terms, node, dof, x, left, right)[0]) <= 0.0
+def relax_single(
+    terms: Nonsmooth, node: int, dof: int, x: float, force: float, stiffness: float, size: float
+) -> float:
+    """As `relax` for one unknown, but quick if it stays on its bound or barely moves."""
+    lower, upper = flat(terms.lower)[dof], flat(terms.upper)[dof]
+    left, right = piece(terms, dof, x, -1.0 if x == upper else 1.0)
+    slope, curvature = evaluate(terms, node, dof, x, left, right)
+    if (x == lower and force <= slope) or (x == upper and force >= slope):
+        return x
+    step = (force - slope) / (stiffness + curvature)
+    if abs(step) < _SMALL * min(x - left, right - x, size):
+        return x + step
+    return relax(terms, node, dof, x, -1, 0.0, force, stiffness, size)[0]
 
 
 @routine
@@ -144,7 +152,7 @@ def relax(
             if low == high or pull == 0.0:
                 break
             near = max(min(ahead - t, behind + t), gap)
-            if abs(step) <= 0.1 * near and abs(step) <= max(0.03 * t, 1e-3 * min(near, size)):
+            if abs(step) <= 0.1 * near and abs(step) <= max(0.03 * t, _SMALL * min(near, size)):
                 t = min(max(t + step, low), high)
                 break
             if t + step >= ahead < inf and high == ahead and not end_tried:

@@ -6,6 +6,7 @@ See C. Gräser, "Convex Minimization and Phase Field Models", 2011, chapter 5.
 from dataclasses import dataclass
 from itertools import islice
 
+import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_nsn._algebra.jit import Floats
@@ -161,7 +162,7 @@ class SchurNewton:
     def _natural_length(self) -> float:
         """The length of a direction that changes every unknown by its own size."""
         stiffness, gauge = self._primal.model.stiffness, self._gauge
-        energies = [stiffness[part].sum() for part in gauge.parts] * gauge.scales**2
+        energies = np.array([stiffness[part].sum() for part in gauge.parts]) * gauge.scales**2
         return float(self._nodes.sum(energies.sum())) ** 0.5
 
 

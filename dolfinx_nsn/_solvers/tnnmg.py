@@ -165,8 +165,8 @@ class TNNMG:
             first_scale = scale
         if not (scale < np.inf).all() or (scale > _RUNAWAY * first_scale).any():
             raise ModelError(
-                "The energy is unbounded below: it keeps falling as the unknown grows. Add a bound, "
-                "a Dirichlet condition or a convex term that holds it."
+                "The energy is unbounded below: it keeps falling as the unknown grows. Add a "
+                "bound, a Dirichlet condition or a convex term that holds it."
             )
         return first_scale
 
@@ -274,7 +274,7 @@ class TNNMG:
         return total
 
     def _search_true_energy(self, u: Floats, start: Floats, renew: bool) -> float:
-        """Damp a change that lowered the model until it lowers the objective, and move the model."""
+        """Damp a change that lowered the model until it lowers the objective; move the model."""
         objective, model, smooth = self.objective, self.model, self.objective.smooth
         assert smooth is not None
         direction = u - start

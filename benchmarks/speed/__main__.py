@@ -1,0 +1,94 @@
+"""Runs each measurement in a process of its own, and prints and keeps the results.
+
+Nothing else may run on the machine. The results go to output/speed/.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+OUTPUT = Path("output/speed")
+FLOWS = "obstacle", "anisotropic", "logarithmic", "large", "3d", "phases", "small"
+# For each section: module, function, arguments and ranks of its measurements.
+SECTIONS = {
+    **{name: [("races", "flow", [name], 1)] for name in FLOWS},
+    **{name: [("races", "obstacle", [name], 1)] for name in ("ball", "spiral")},
+    "linear": [("races", "linear", [], 1)],
+    "scaling": [("resources", "scaling", [n], 1) for n in (256, 512, 1024)],
+    "growth": [("resources", "growth", [], 1)],
+    "two-ranks": [("resources", "ranks", [512], ranks) for ranks in (1, 2)],
+    "eight-ranks": [("resources", "ranks", [256], ranks) for ranks in (1, 8)],
+    "bandwidth": [("resources", "bandwidth", [], 1)],
+    "first-step": [],
+}
+
+
+def _python(*arguments, ranks=1, **environment):
+    """The last line that a new process prints, as JSON."""
+    launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] * (ranks > 1)
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"} | environment
+    command = [*launcher, sys.executable, *["-m", "mpi4py"] * (ranks > 1), *arguments]
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def measure(module, function, arguments, ranks):
+    code = (
+        f"import json; from mpi4py import MPI; from benchmarks.speed import {module}\n"
+        f"result = {module}.{function}(*{arguments!r})\n"
+        "if MPI.COMM_WORLD.rank == 0: print(json.dumps(result))"
+    )
+    result = _python("-c", code, ranks=ranks)
+    if "peers" in result:
+        fastest = min(result["peers"].values())
+        result["speed-up"] = [fastest / result[key] for key in ("hierarchy", "algebraic")]
+    return result
+
+
+def first_step():
+    with tempfile.TemporaryDirectory() as cache:
+        caches = {"NUMBA_CACHE_DIR": cache, "XDG_CACHE_HOME": cache}
+        return [
+            {
+                key: _python("-m", "benchmarks.speed.first_step", **caches)
+                for key in ("cold", "warm")
+            }
+        ]
+
+
+def plot_scaling(results, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5, 3.2), layout="constrained")
+    axes, nodes = figure.subplots(), [result["nodes"] for result in results]
+    for key, label in (("hierarchy", "with a hierarchy"), ("algebraic", "without")):
+        axes.semilogx(nodes, [1e6 * result[key] for result in results], "o-", label=label)
+    axes.set(xlabel="nodes", ylabel="microseconds per node and step", ylim=0)
+    axes.legend()
+    figure.savefig(path, dpi=100)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "sections", nargs="*", choices=[[], *SECTIONS], metavar="section", help=", ".join(SECTIONS)
+    )
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    for name in parser.parse_args().sections or SECTIONS:
+        results = [measure(*job) for job in SECTIONS[name]] or first_step()
+        (OUTPUT / f"{name}.json").write_text(json.dumps(results, indent=1))
+        for result in results:
+            short = json.loads(
+                json.dumps(result), parse_float=lambda text: float(f"{float(text):.3g}")
+            )
+            print(f"{name}: {short}", flush=True)
+        if name == "scaling":
+            plot_scaling(results, OUTPUT / "scaling.png")
+
+
+if __name__ == "__main__":
+    main()

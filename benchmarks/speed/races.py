@@ -1,0 +1,130 @@
+"""The package beside the peers, in one process on one core, with the answers compared."""
+
+import time
+
+import numpy as np
+import ufl
+
+import dolfinx_nsn as nsn
+from benchmarks import peers, problems
+
+DIRECT = "rsls-lu", "rsls-cholesky-amd"
+# The peers are the plain MUMPS script and the winners of `benchmarks.screen`.
+FLOWS = {
+    "obstacle": ({"n": 256}, (*DIRECT, "rsls-cholesky-amd-nopivot")),
+    "anisotropic": ({"n": 256, "anisotropic": True}, DIRECT[1:]),
+    "logarithmic": ({"n": 256, "theta": 1e-3}, DIRECT[1:]),
+    "large": ({"n": 512}, DIRECT[1:]),
+    "3d": ({"n": 48, "dim": 3}, ("rsls-cholesky", "rsls-fieldsplit-gamg")),
+    "phases": ({"n": 128, "phases": 4}, DIRECT[1:]),
+    "small": ({"n": 32}, (*DIRECT, "rsls-cholesky-amd-nopivot")),
+}
+OBSTACLES = {"ball": problems.Ball, "spiral": problems.Spiral}
+
+
+def discs_flow(n, nested, dim=2, phases=0, bounded=True, options=None, mesh=None, **model):
+    """The random discs, with default options."""
+    hierarchy = problems.discs_hierarchy(n, dim) if nested is True else nested or None
+    msh = hierarchy.finest if hierarchy else mesh or problems.discs_mesh(n, dim)
+    if phases:
+        u = problems.phases_start(msh, phases)
+        energy, constraints = problems.phases_energy(u), nsn.simplex(u)
+    else:
+        u = problems.discs_start(msh)
+        energy, constraints = problems.discs_energy(u, **model), [abs(u) <= 1] * bounded
+    dt = problems.DISCS_DT[dim]
+    return nsn.CahnHilliard(
+        energy, u, dt=dt, constraints=constraints, hierarchy=hierarchy, options=options
+    )
+
+
+def later_steps(flow):
+    """The mean seconds of steps 2 to 4, and what those steps return."""
+    flow.step()
+    began = time.perf_counter()
+    results = [flow.step() for _ in range(3)]
+    return (time.perf_counter() - began) / 3, results
+
+
+def by_position(u):
+    """Nodal values in an order that equal meshes share."""
+    x = u.function_space.tabulate_dof_coordinates()
+    return u.x.array.reshape(len(x), -1)[np.lexsort(x.round(9).T)]
+
+
+def _compared(answers):
+    difference = max(np.abs(answer - answers[0]).max() for answer in answers)
+    if difference > 1e-6:
+        raise RuntimeError(f"The answers differ by {difference:.1e}.")
+    return float(difference)
+
+
+def flow(name):
+    """Seconds a step, with a hierarchy, without, and for each peer."""
+    case, variants = FLOWS[name]
+    result, answers = {"peers": {}}, []
+    for label, nested in (("hierarchy", True), ("algebraic", False)):
+        ours = discs_flow(nested=nested, **case)
+        start = ours.u.copy()
+        result[label], reports = later_steps(ours)
+        result[f"{label} Newton steps"] = [report.iterations for report in reports]
+        answers.append(by_position(ours.u))
+    model = {key: case[key] for key in ("theta", "anisotropic") if key in case}
+    for variant in variants:
+        kind = peers.SimplexPeer if "phases" in case else peers.CahnHilliardPeer
+        peer = kind(start, variant=variant, **model)
+        result["peers"][variant] = later_steps(peer)[0]
+        answers.append(by_position(peer.u))
+    return result | {"nodes": len(answers[0]), "difference": _compared(answers)}
+
+
+def obstacle(name, n=512):
+    """Seconds of a whole solve, coarse levels included and assembly excluded, on both sides."""
+    data = OBSTACLES[name]
+
+    def crossed(size):
+        return data.mesh(size, "crossed")
+
+    def solved(hierarchy, msh):
+        u, psi, bc = problems.obstacle_data(data, msh)
+        energy = ufl.dot(ufl.grad(u), ufl.grad(u)) / 2 * ufl.dx
+        problem = nsn.MinimizationProblem(
+            energy, u, constraints=[u >= psi], bcs=[bc], hierarchy=hierarchy
+        )
+        began = time.perf_counter()
+        problem.solve()
+        return time.perf_counter() - began, problem
+
+    small = problems.hierarchy_of(crossed, 32)
+    solved(small, small.finest)  # Loads the kernels.
+    hierarchy = problems.hierarchy_of(crossed, n)
+    meshes = [crossed(size) for size in problems.level_sizes(n)]
+    result, answers = {"peers": {}}, []
+    for label, levels, msh in (
+        ("hierarchy", hierarchy, hierarchy.finest),
+        ("algebraic", None, meshes[-1]),
+    ):
+        result[label], problem = solved(levels, msh)
+        result[f"{label} cycles"] = problem.report.linear_iterations
+        answers.append(by_position(problem.u))
+    peer = peers.ObstaclePeer(data, meshes)
+    began = time.perf_counter()
+    peer.solve()
+    result["peers"]["rsls-cg-mg"] = time.perf_counter() - began
+    answers.append(by_position(peer.u))
+    return result | {"nodes": len(answers[0]), "difference": _compared(answers)}
+
+
+def linear(n=256):
+    """A time step beside one multigrid solve of its system without bounds, to the same accuracy."""
+    hierarchy = problems.discs_hierarchy(n)
+    step = later_steps(discs_flow(n, hierarchy))[0]
+    exact = nsn.Options(directions="exact")
+    free = discs_flow(n, hierarchy, bounded=False, options=exact)
+    start = free.u.copy()
+    free.step()
+    free.u.x.array[:] = 0.5 * start.x.array
+    report = free.step()
+    cycles = report.history[0].linear_iterations
+    solve = report.timings["linear"] * cycles / report.linear_iterations
+    return {"step": step, "linear solve": solve, "cycles": cycles, "ratio": step / solve}

@@ -1,0 +1,136 @@
+"""How time, memory and messages grow, and what the first step costs."""
+
+import gc
+import resource
+import time
+from collections import Counter
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+import dolfinx_nsn as nsn
+from benchmarks import problems
+from benchmarks.speed.races import discs_flow, later_steps
+from dolfinx_nsn._algebra.distribution import Distribution, Halo
+
+
+def resident():
+    """The bytes in memory now."""
+    gc.collect()
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+
+
+def _peak():
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
+
+
+def _release_freed_memory():
+    import ctypes
+
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+
+
+def scaling(n):
+    """Seconds a step and peak bytes, per node, above those of the mesh and its space."""
+    discs_flow(32, True).step()  # Loads the kernels.
+    discs_flow(32, False).step()
+    hierarchy = problems.discs_hierarchy(n)
+    start = problems.discs_start(hierarchy.finest)
+    nodes, result = len(start.x.array), {}
+    for label, nested in (("hierarchy", hierarchy), ("algebraic", False)):
+        _release_freed_memory()
+        Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+        before = resident()
+        seconds, reports = later_steps(discs_flow(n, nested, mesh=hierarchy.finest))
+        result[label] = seconds / nodes
+        result[f"{label} bytes"] = (_peak() - before) / nodes
+        result[f"{label} cycles"] = sum(report.linear_iterations for report in reports) / 3
+    return result | {"nodes": nodes}
+
+
+def growth():
+    """Megabytes gained over 1,000 steps, and over 1,000 problems that are made and dropped."""
+    flow = discs_flow(32, True)
+    flow.run(until=100 * flow.dt)
+    before = resident()
+    flow.run(until=1100 * flow.dt)
+    result, msh = {"1,000 steps": (resident() - before) / 1e6}, problems.discs_mesh(6)
+    for count in (50, 1000):
+        before = resident()
+        for _ in range(count):
+            u = problems.discs_start(msh)
+            energy = (ufl.dot(ufl.grad(u), ufl.grad(u)) + u**2) * ufl.dx
+            nsn.MinimizationProblem(energy, u, constraints=[u >= 0.1]).solve()
+    return result | {"1,000 problems": (resident() - before) / 1e6}
+
+
+def ranks(n):
+    """Seconds, iterations, exchanges and reductions of a step. Run it under mpiexec."""
+    calls = Counter()
+
+    def counted(owner, name, label):
+        method = getattr(owner, name)
+
+        def wrapper(*arguments):
+            calls[label] += 1
+            return method(*arguments)
+
+        setattr(owner, name, wrapper)
+
+    counted(Halo, "update", "exchanges")
+    counted(Halo, "accumulate", "exchanges")
+    counted(Distribution, "_reduce", "reductions")
+    result, hierarchy = {"ranks": MPI.COMM_WORLD.size}, problems.discs_hierarchy(n)
+    for label, nested in (("hierarchy", hierarchy), ("algebraic", False)):
+        flow = discs_flow(n, nested, mesh=hierarchy.finest)
+        flow.step()
+        calls.clear()
+        began = time.perf_counter()
+        reports = [flow.step() for _ in range(3)]
+        result[label] = {
+            "seconds": MPI.COMM_WORLD.allreduce(time.perf_counter() - began, MPI.MAX) / 3,
+            "Newton": sum(report.iterations for report in reports) / 3,
+            "TNNMG": sum(report.tnnmg_iterations for report in reports) / 3,
+            "cycles": sum(report.linear_iterations for report in reports) / 3,
+            **{name: count / 3 for name, count in calls.items()},
+        }
+    return result
+
+
+def _best_seconds(action):
+    seconds = []
+    for _ in range(5):
+        began = time.perf_counter()
+        action()
+        seconds.append(time.perf_counter() - began)
+    return min(seconds)
+
+
+def bandwidth(n=512):
+    """The bytes that each smoother must move in a second, over those of a large copy."""
+    source = np.ones(30_000_000)
+    target = source.copy()
+    copy_rate = 2 * source.nbytes / _best_seconds(lambda: np.copyto(target, source))
+    flow = discs_flow(n, True)
+    flow.step()
+    newton = flow._solver._method
+    primal, u = newton._primal, flow._past[-1].u.copy()
+    row = primal._graph.owned_entries / primal._nodes.owned
+    result = {"copy, GB/s": copy_rate / 1e9}
+    for label, system in (
+        ("saddle point", newton._dual._linear.system),
+        ("primal", primal._linear.system),
+    ):
+        packed, width = len(system.packed_rows), system.width
+        # Each row's values and columns, its inverse block, b, and x read and written.
+        moved = packed * (row * (8 * width**2 + 4) + 8 * width**2 + 24 * width + 8)
+        moved += (len(system.rows) - packed) * (12 * row + 8 + 24 * width + 5)
+        result[label] = moved / _best_seconds(system.smooth) / copy_rate
+    # Two sweeps over the awake rows: the matrix, the diagonal, load, bounds, flags and u.
+    moved = 2 * (len(primal.candidate_rows()) * (12 * row + 56) + 4 * len(u))
+    return result | {"nonlinear": moved / _best_seconds(lambda: primal._smooth(u)) / copy_rate}
