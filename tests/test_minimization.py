@@ -125,7 +125,7 @@ def test_smooth_parts(kind):
     ("potential", "slopes"),
     [
         (lambda u: 2 * abs(u), lambda u: 2 * np.sign(u)),
-        (lambda u: 3 * ufl.max_value(u + 0.05, 0), lambda u: 3.0 * (u > -0.05)),
+        (lambda u: 6 * ufl.max_value(u - 0.02, 0) - 3 * u, lambda u: 6.0 * (u > 0.02) - 3),
         (
             lambda u: ufl.conditional(u > 0, u**2 + 2 * u, 5 * u**2) + abs(u + 0.01),
             lambda u: np.where(u > 0, 2 * u + 2, 10 * u) + np.sign(u + 0.01),
