@@ -7,6 +7,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from tqdm import tqdm
+
 from benchmarks.papers import plots, runs, tables
 
 ROOT = Path(__file__).parents[2]
@@ -35,6 +37,15 @@ def parse(arguments):
     return options
 
 
+def run(name, quick, path):
+    """Run a section. Its rows are saved as they come, so that an interrupt loses none."""
+    rows = []
+    for row in tqdm(getattr(runs, name)(quick), name, unit=" rows", leave=False, disable=None):
+        rows.append(row)
+        path.with_suffix(".partial").write_text(json.dumps(rows))
+    path.with_suffix(".partial").replace(path)
+
+
 def main(arguments=None):
     options = parse(arguments)
     options.output.mkdir(parents=True, exist_ok=True)
@@ -43,8 +54,7 @@ def main(arguments=None):
         path = options.output / f"{name}.json"
         if not options.redraw:
             began = time.process_time()
-            rows = list(getattr(runs, name)(options.quick))
-            path.write_text(json.dumps(rows))
+            run(name, options.quick, path)
             print(f"This took {time.process_time() - began:.0f} s of CPU time.\n")
         rows = json.loads(path.read_text())
         text = "\n".join(getattr(tables, name)(rows))

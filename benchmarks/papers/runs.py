@@ -136,7 +136,6 @@ def control(quick):
             "bisection": from_zero(),
             "Armijo": from_zero(damping="armijo"),
             "undamped": from_zero(damping="none", max_iterations=UNDAMPED_STEPS),
-            "nested start": {"hierarchy": hierarchy},
             "no hierarchy": {},
         }
         for epsilon, (method, keywords) in product(
@@ -212,8 +211,8 @@ def phases(quick):
     """The discs dealt out to N phases. The paper on this model has no experiments."""
     cases = [
         *product([6, 7], range(3, 9), [0.0]),
-        *product([8], [3, 5, 8], [0.0]),
-        *product([6, 7], [3, 5], [0.1]),
+        *product([8], [3, 5], [0.0]),
+        *product([6, 7], [3], [0.1]),
     ]
     for level, count, theta in [(4, 3, 0.0)] if quick else cases:
         flow = phases_flow(level, count, theta)
