@@ -58,10 +58,13 @@ class LinearSolver:
         keep, fingerprint = False, self._truncation.fingerprint()
         self._redundant = self._truncation.redundant()
         if self._coarsened is not None and self._coarsened[0] is matrix:
-            drift, size = self._nodes.sum(
-                [np.abs(fingerprint - self._coarsened[1]).sum(), fingerprint.sum()]
+            old = self._coarsened[1]
+            # A coarse function on stiff nodes alone has a tiny pivot, which must follow them.
+            softened = self._truncation.has_potential and (fingerprint > 2 * old).any()
+            drift, size, unsafe = self._nodes.sum(
+                [np.abs(fingerprint - old).sum(), fingerprint.sum(), softened]
             )
-            keep = drift <= (0.0 if self.struggling else _STALE * size)
+            keep = not unsafe and drift <= (0.0 if self.struggling else _STALE * size)
         known, self._coarsened = self._coarsened, None
         self.inverse.set_up(keep)
         self._coarsened = known if keep else (matrix, fingerprint)

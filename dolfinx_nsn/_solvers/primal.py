@@ -134,6 +134,7 @@ class Truncation:
     ) -> None:  # fmt: skip
         """Truncate at u, and add the truncated residual to the leading slots of `residual`."""
         self._inactive.fill(False)
+        self.has_potential = len(terms.functions) > 0
         kernels.linearise(
             model.arrays, model.stiffness, load, terms, u, candidates, self._inactive,
             self._basis, self._curvature, residual, *self._blocks,

@@ -20,13 +20,12 @@ from dolfinx_nsn._solvers.dual import Direction, Dual, DualSide
 from dolfinx_nsn._solvers.gauge import Gauge
 from dolfinx_nsn._solvers.penalty import Penalty
 from dolfinx_nsn._solvers.primal import objective_value
-from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._solvers.report import ROUNDING_FLOOR, Recorder
 from dolfinx_nsn._solvers.tnnmg import TNNMG
 
 _LOOSE_FORCING = 0.03
 _EXACT_FORCING = 1e-10
 # The error that a primal solve leaves, relative to its change: as a rule, and in a line search.
-
 _LOOSE_PRIMAL = 0.1
 _TIGHT_PRIMAL = 1e-3
 _MAX_PRIMAL_STEPS = 100
@@ -90,44 +89,51 @@ class SchurNewton:
         forcing, accuracy = (_EXACT_FORCING, 0.0) if exact else (_LOOSE_FORCING, _LOOSE_PRIMAL)
         point = self.evaluate(dual, u, accuracy)
         rule = StepRule(self._options.damping, self._natural_length())
-        stalled, last_error = 0, float("inf")
         for count in range(self._options.max_iterations):
             with recorder.timing("linear"):
                 direction = side.direction(point.u, point.force, point.residual, forcing, tolerance)
             recorder.linear_iterations += direction.cycles
             line = _Line(self, point, direction)
-            # Frozen unknowns need one full step to reach their minimiser.
-            behind = self._primal.frozen is not None and not count
-            if behind or rule.is_off(side.length(direction.dual)):
-                step, line.accuracy = 1.0, accuracy
-            else:
-                step = rule.search(line)
-                step = step or float(self._primal.frozen is not None)
-            # A direction is useless only if u was too far from its minimiser.
-            point = (
-                line.at(step) if step else self.evaluate(point.dual, point.u.copy(), _TIGHT_PRIMAL)
-            )
+            step = self._step_size(rule, line, accuracy, first=not count)
             if step:
+                point = line.at(step)
                 side.adapt_regularisation(step)
+            else:  # A direction is useless only if u was too far from its minimiser.
+                point = self.evaluate(point.dual, point.u.copy(), _TIGHT_PRIMAL)
 
-            # The linear model meets the equations, so u is as wrong as it is far from the model.
-            surprise = self._gauge(point.u - line.start.u - direction.primal)
-            error = max(surprise, direction.error, point.primal_error)
-            if error <= tolerance or error > 0.1 * last_error:
-                defect = side.relative(point.residual, point.dual)
-                worst = self._nodes.max(max(defect.w.max(initial=0), defect.s.max(initial=0)))
-                stalled = stalled + 1 if step and direction.size < 0.02 * worst else 0
-                if stalled > _PATIENCE:
-                    raise Infeasible(defect, worst)
-                last_error, error = error, max(error, 0.1 * worst)
-            else:
-                last_error = error
+            error = self._error(line, point, step)
             recorder.record(direction.size, error, step)
             if recorder.has_converged(tolerance, self._options):
                 return point.u, point.dual
             if not exact:
                 forcing = min(max(error / (direction.size or 1.0), 1e-3) ** 2, _LOOSE_FORCING)
         raise recorder.failure("The Schur-Newton method", tolerance)
+
+    def _step_size(self, rule: StepRule, line: "_Line", accuracy: float, first: bool) -> float:
+        # Frozen unknowns reach their minimiser by full steps alone.
+        frozen = self._primal.frozen is not None
+        if (first and frozen) or rule.is_off(self._dual.length(line.direction.dual)):
+            line.accuracy = accuracy
+            return 1.0
+        return rule.search(line) or float(frozen)
+
+    def _error(self, line: "_Line", point: Point, step: float) -> float:
+        """Estimate the error after a step, and notice equations that cannot be met."""
+        direction = line.direction
+        # The linear model meets the equations, so u is as wrong as it is far from the model.
+        surprise = self._gauge(point.u - line.start.u - direction.primal)
+        error = max(surprise, direction.error, point.primal_error)
+        last_error, self._last_error = self._last_error, error
+        if self._tolerance < error <= 0.1 * last_error:
+            return error
+        # But where the regularisation takes up a residual, the model does not meet them.
+        defect = self._dual.relative(point.residual, point.dual)
+        worst = self._nodes.max(max(defect.w.max(initial=0), defect.s.max(initial=0)))
+        stalled = step and worst > max(50 * direction.size, ROUNDING_FLOOR)
+        self._stalled = self._stalled + 1 if stalled else 0
+        if self._stalled > _PATIENCE:
+            raise Infeasible(defect, worst)
+        return max(error, 0.1 * worst)
 
     def evaluate(self, dual: Dual, u: Floats, accuracy: float) -> Point:
         """Minimise over u for fixed dual unknowns, in place, to a relative accuracy."""
@@ -146,6 +152,7 @@ class SchurNewton:
         recorder: Recorder,
     ) -> None:  # fmt: skip
         self._tolerance, self._recorder, primal = tolerance, recorder, self._primal
+        self._stalled, self._last_error = 0, float("inf")
         with recorder.timing("setup"):
             primal.begin(objective, u)
             self._dual.begin(coupling)
@@ -170,7 +177,7 @@ class _Line:
     """The dual functional along a Newton direction."""
 
     def __init__(self, solver: SchurNewton, start: Point, direction: Direction) -> None:
-        self._solver, self.start, self._direction = solver, start, direction
+        self._solver, self.start, self.direction = solver, start, direction
         self._last = 0.0, start
         self.accuracy = _TIGHT_PRIMAL
 
@@ -178,14 +185,14 @@ class _Line:
         if step == 0.0:
             return self.start
         if step != self._last[0]:
-            direction = self._direction
+            direction = self.direction
             u = self._solver._primal.jump(self.start.u, step, direction.primal, direction.rows)
             dual = self.start.dual.plus(step, direction.dual)
             self._last = step, self._solver.evaluate(dual, u, self.accuracy)
         return self._last[1]
 
     def slope(self, step: float) -> float:
-        return self._solver._dual.dot(self.at(step).residual, self._direction.dual)
+        return self._solver._dual.dot(self.at(step).residual, self.direction.dual)
 
     def value(self, step: float) -> float:
         point, primal, side = self.at(step), self._solver._primal, self._solver._dual
