@@ -22,6 +22,7 @@ class Options:
         smoother: The nonlinear smoother of TNNMG. "jacobi" is damped so that the energy falls.
         linear_solver: "direct" factorises each truncated linear system with MUMPS.
         nested_iteration: Whether the first solve starts from the coarser meshes of a hierarchy.
+            Problems with DG0 unknowns or integral equations never do.
         petsc_options: PETSc options, without a prefix, for GAMG's coarsening or, with the direct
             solver, for the factorisation.
     """

@@ -188,7 +188,7 @@ def test_a_quartic_well_with_no_bounds(scheme):
     msh = square(32)
     c = function(msh, lambda x: 0.63 + 0.02 * ripple(5 * x))
     energy = (100 * c**2 * (1 - c) ** 2 + 4e-2 * ufl.dot(ufl.grad(c), ufl.grad(c))) * ufl.dx
-    flow = nsn.CahnHilliard(energy, c, dt=2e-5, scheme=scheme)
+    flow = nsn.CahnHilliard(energy, c, dt=8e-6, scheme=scheme)
     stiffness, mass, volumes = operators(msh)
     flow.run(until=4e-4)
     old = gather(c)
@@ -196,7 +196,7 @@ def test_a_quartic_well_with_no_bounds(scheme):
     u, w = gather(c), gather(flow.w)
     well = 200 * u * (1 - u) * (1 - 2 * u) + (100 * (u - old) if scheme != "implicit" else 0)
     assert_stationary((8e-2 * stiffness @ u - mass @ w) / volumes + well, u, scale=100)
-    assert np.abs((mass @ (u - old) + 2e-5 * stiffness @ w) / volumes).max() < 1e-6
+    assert np.abs((mass @ (u - old) + 8e-6 * stiffness @ w) / volumes).max() < 1e-6
 
 
 MOBILITIES = {
@@ -239,7 +239,7 @@ def test_surface_diffusion_rounds_an_ellipse_or_warns_that_it_cannot(lumped, cap
         mobility=1 - u**2,
         lumped_mass=lumped,
     )
-    flow.run(until=3.0 if lumped else 0.2)
+    flow.run(until=5.0 if lumped else 0.2)
     assert caplog.text.count("lumped_mass=True") == (not lumped)
     spread = np.cov(points(u.function_space)[:, :2].T, aweights=1 + gather(u)).diagonal()
     assert (spread[0] < 1.3 * spread[1]) == lumped

@@ -52,19 +52,16 @@ class LinearSolver:
     ) -> None:  # fmt: skip
         """Prepare for solves, once `system` is filled. Z has the columns `borders`; E is diagonal.
 
-        The coarse levels are kept for as long as the primal matrix is the same object and the
-        fingerprint of the truncation is nearly the same.
+        Under bounds alone, the coarse levels are kept for as long as the primal matrix is the same
+        object and the fingerprint of the truncation is nearly the same.
         """
         keep, fingerprint = False, self._truncation.fingerprint()
         self._redundant = self._truncation.redundant()
-        if self._coarsened is not None and self._coarsened[0] is matrix:
-            old = self._coarsened[1]
-            # A coarse function on stiff nodes alone has a tiny pivot, which must follow them.
-            softened = self._truncation.has_potential and (fingerprint > 2 * old).any()
-            drift, size, unsafe = self._nodes.sum(
-                [np.abs(fingerprint - old).sum(), fingerprint.sum(), softened]
-            )
-            keep = not unsafe and drift <= (0.0 if self.struggling else _STALE * size)
+        # A potential's curvature can rule the coarse levels while it is slight on the finest.
+        if self._coarsened and self._coarsened[0] is matrix and not self._truncation.has_potential:
+            drift = np.abs(fingerprint - self._coarsened[1]).sum()
+            drift, size = self._nodes.sum([drift, fingerprint.sum()])
+            keep = drift <= (0.0 if self.struggling else _STALE * size)
         known, self._coarsened = self._coarsened, None
         self.inverse.set_up(keep)
         self._coarsened = known if keep else (matrix, fingerprint)

@@ -73,6 +73,8 @@ class SchurNewton:
         self._primal = TNNMG(levels, width, fixed_sum, gauge, options, alone=False)
         self._dual = DualSide(levels, self._primal, width - fixed_sum, dual_width, options)
         self._penalised: tuple[sp.csr_array | None, Floats | None] = None, None
+        self._stalled: int = 0
+        self._last_error: float = 0.0
 
     def close(self) -> None:
         """Release what the last solve holds in PETSc."""
