@@ -108,6 +108,7 @@ class Coupling:
         totals: The values that they prescribe.
         conserved: Integrals of u that the equations fix, and their values. They are rows over the
             flattened vector, with owned entries only.
+        convexified: Whether the objective is convex only by a substitution in w.
     """
 
     matrix: Floats
@@ -117,6 +118,7 @@ class Coupling:
     integrals: Floats
     totals: Floats
     conserved: tuple[sp.csr_array, Floats] | None = None
+    convexified: bool = False
 
     def force(self, graph: Graph, w: Floats, s: Floats) -> Floats:
         """What the dual unknowns add to the primal load. `w` needs current ghosts."""

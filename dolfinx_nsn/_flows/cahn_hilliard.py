@@ -119,7 +119,10 @@ class CahnHilliard(Flow):
     def _with_targets(self, coupling: Coupling, base: Floats) -> Coupling:
         model = self._model
         masses = [self._graph.multiply(self._mass, column[:, None].copy()) for column in base.T]
-        coupling = replace(coupling, target=np.hstack(masses) @ self._plane)
+        convexified = self._convexity.smooth_concavity > 0
+        coupling = replace(
+            coupling, target=np.hstack(masses) @ self._plane, convexified=convexified
+        )
         if model.dual:
             stated = model.dual.coupling
             coupling = replace(coupling, integrals=stated.integrals, totals=stated.totals)

@@ -15,7 +15,7 @@ from dolfinx_nsn._multigrid.petsc import Factorisation, global_rows
 from dolfinx_nsn._multigrid.system import LevelSystem
 
 # All sweeps come after the coarse correction, which spares a residual on each level.
-_SWEEPS = 3
+SWEEPS = 3
 
 
 class Multigrid:
@@ -29,6 +29,8 @@ class Multigrid:
         dual: The number of dual ones; 0 for a minimisation.
         f_cycle: Whether to take an F-cycle, for a third more work, in place of a V-cycle.
     """
+
+    sweeps = SWEEPS
 
     def __init__(self, levels: Levels, primal: int, dual: int, f_cycle: bool) -> None:
         self._levels, self._f_cycle = levels, f_cycle
@@ -84,7 +86,7 @@ class Multigrid:
             self._coarsest.solve()
             return
         system, coarse = self._systems[level : level + 2]
-        prolongation, sweeps, first = self._levels.transfers[level].arrays, _SWEEPS, 0
+        prolongation, sweeps, first = self._levels.transfers[level].arrays, self.sweeps, 0
         residual = system.b
         if level == 0 and self._levels.first_eliminated is not None:
             # One sweep solves for these nodes exactly.

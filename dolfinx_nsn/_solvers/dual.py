@@ -64,6 +64,7 @@ class DualSide:
     def begin(self, coupling: Coupling) -> None:
         """Take up a coupling, after the primal solver has taken up its objective."""
         self.coupling, objective = coupling, self._primal.objective
+        self._linear.expect_concavity(coupling.convexified)
         inputs = (
             coupling.matrix, coupling.compliance, coupling.integrals, objective.matrix,
             objective.feasible.lower,

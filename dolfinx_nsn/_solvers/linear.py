@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._multigrid.cycle import DirectSolver, Multigrid
+from dolfinx_nsn._multigrid.cycle import SWEEPS, DirectSolver, Multigrid
 from dolfinx_nsn._multigrid.krylov import KrylovResult, gmres
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
@@ -40,6 +40,11 @@ class LinearSolver:
         self._borders: list[Floats] = []
         self._coarsened: tuple[Floats, Floats] | None = None
         self.struggling = False
+
+    def expect_concavity(self, concave: bool) -> None:
+        """Sweep only once if the system hides concave terms: a sweep amplifies their modes."""
+        if isinstance(self.inverse, Multigrid):
+            self.inverse.sweeps = 1 if concave else SWEEPS
 
     def set_compliance(self, compliance: Floats) -> None:
         """Replace the dual block."""
