@@ -93,7 +93,7 @@ def main(side, tolerance):
         energy = flow.energy()
         print(
             f"{side}, tolerance {tolerance:g}: t = {until:4}, energy {energy:.2f} "
-            f"({energy / spectral - 1:+.2%}), {len(flow.history) - 1} steps, "
+            f"({energy / spectral - 1:+.2%}), {max(len(flow.history) - 1, 0)} steps, "
             f"{time.perf_counter() - began:.1f} s",
             flush=True,
         )

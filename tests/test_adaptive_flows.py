@@ -1,5 +1,6 @@
 """AdaptiveFlow, against exact laws and finer meshes."""
 
+import gc
 import weakref
 
 from mpi4py import MPI
@@ -83,6 +84,7 @@ def test_a_drop_moves_as_on_a_uniform_mesh_and_takes_its_own_along(monkeypatch):
         flow.run(until=3, callbacks=[check])
     assert centre_of(flow) + 0.4 == pytest.approx(centre_of(uniform) + 0.4, rel=0.03)
     assert flow.energy() == pytest.approx(uniform.energy(), abs=3e-3)
+    gc.collect()  # Whether a cycle, such as Numba's compiler leaves, has gone yet is chance.
     # The room ahead of the drop makes a mesh last, and the cells behind it are given up.
     assert 1 <= remeshings(flow) <= 4 and first() is None
     assert (flow.mesh.geometry.x[:, 0] < -0.66).mean() < behind / 2

@@ -244,7 +244,7 @@ def free_communicators():
 
 
 def test_making_and_dropping_problems_leaks_nothing():
-    """`benchmarks.memory` makes a thousand, and measures the resident memory."""
+    """`benchmarks.speed` makes a thousand, and measures the resident memory."""
     msh = square(8)
 
     def held_after(count):
