@@ -118,6 +118,10 @@ def ripple(x):
     return 0.9 * np.cos(7 * x[0] + 3 * x[2]) * np.cos(5 * x[1] + 1)
 
 
+def dirichlet(u):
+    return ufl.inner(ufl.grad(u), ufl.grad(u)) / 2 * ufl.dx
+
+
 def obstacle_energy(u, g):
     g = fem.Constant(u.function_space.mesh, g)
     return (g / 2 * ufl.inner(ufl.grad(u), ufl.grad(u)) - ufl.inner(u, u) / 2) * ufl.dx

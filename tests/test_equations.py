@@ -10,6 +10,7 @@ from checks import (
     assert_obstacle_step,
     assert_stationary,
     boundary_condition,
+    dirichlet,
     disc,
     function,
     gather,
@@ -27,10 +28,6 @@ from scipy.sparse.linalg import spsolve
 
 import dolfinx_nsn as nsn
 from benchmarks import problems
-
-
-def dirichlet(u):
-    return ufl.inner(ufl.grad(u), ufl.grad(u)) / 2 * ufl.dx
 
 
 def desired_state(x):

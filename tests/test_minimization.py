@@ -7,6 +7,7 @@ from checks import (
     COMM,
     assert_stationary,
     boundary_condition,
+    dirichlet,
     function,
     gather,
     matrix,
@@ -22,10 +23,6 @@ from dolfinx import fem, mesh
 import dolfinx_nsn as nsn
 from benchmarks import problems
 from benchmarks.problems import Ball, Spiral
-
-
-def dirichlet(u):
-    return ufl.inner(ufl.grad(u), ufl.grad(u)) / 2 * ufl.dx
 
 
 def obstacle_problem(data, msh, **kwargs):

@@ -12,7 +12,7 @@ from dolfinx_nsn._algebra.jit import Floats, Mask
 from dolfinx_nsn._algebra.model import FeasibleSet
 from dolfinx_nsn._discrete.assembly import VectorForm, Watch
 from dolfinx_nsn._discrete.layout import Fields, is_cellwise
-from dolfinx_nsn._discrete.nodal import NodalValues
+from dolfinx_nsn._discrete.nodal import VERTEX_RULE, NodalValues
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._symbolic.constraints import Affine
 
@@ -58,9 +58,7 @@ class NodalAffine:
         layout, measure = self._fields.layout, self._affine.measure
         assert measure is not None
         space = layout.cell_space if self.cellwise else layout.space
-        measure = measure.reconstruct(
-            metadata={"quadrature_rule": "vertex", "quadrature_degree": 1}
-        )
+        measure = measure.reconstruct(metadata=VERTEX_RULE)
         return VectorForm(Fields(layout, [space]), [expression * ufl.TestFunction(space) * measure])
 
     def _evaluator(self, expression: Any) -> Any:

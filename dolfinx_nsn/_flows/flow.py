@@ -13,6 +13,7 @@ from scipy.linalg import helmert
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._discrete.layout import is_cellwise
 from dolfinx_nsn._discrete.model import DiscreteModel
+from dolfinx_nsn._discrete.nodal import VERTEX_RULE
 from dolfinx_nsn._discrete.spaces import read_unknowns
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.convexity import Convexity
@@ -24,8 +25,6 @@ from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.schur_newton import Infeasible
-
-VERTEX_QUADRATURE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 
 
 @dataclass(frozen=True)
@@ -104,7 +103,7 @@ class Flow(Evolution):
         )  # fmt: skip
         self._graph, self._nodes, width = model.layout.graph, model.nodes, model.fields.width
         self._dx = ufl.Measure(
-            "dx", model.layout.mesh, metadata=VERTEX_QUADRATURE if lumped_mass else None
+            "dx", model.layout.mesh, metadata=VERTEX_RULE if lumped_mass else None
         )
         # Orthonormal columns that span the directions in which u can move.
         self._plane = helmert(width).T if model.fixed_sum else np.eye(width)
