@@ -12,7 +12,8 @@ env:
 
 test: env
 	@.ci/system-libraries check egl gmsh
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -m "not launched" -n 2 --dist worksteal
+	$(BIN)/python -m pytest -m launched
 
 demo: env
 	@.ci/system-libraries check egl

@@ -46,6 +46,11 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("_ranks", marker.args, indirect=True, ids="ranks{}".format)
 
 
+def pytest_itemcollected(item):
+    if ranks_of(item) > 1:
+        item.add_marker("launched")
+
+
 def pytest_configure(config):
     # Taken out of the environment, so that a test can run pytest itself.
     if folder := os.environ.pop(LAUNCH_FOLDER, None):

@@ -37,7 +37,7 @@ def kobayashi(u, strength, fold):
 
 def hessian(energy, state):
     matrix = energy.matrix.copy()
-    energy.smooth.add_hessian(state, matrix)
+    matrix += energy.smooth.hessian(state)
     return matrix
 
 

@@ -70,14 +70,11 @@ def test_controlled_steps_follow_the_tolerance(kind, scheme):
 
 def test_a_failed_step_is_retried_with_a_smaller_one():
     u = function(square(32), disc)
-    flow = nsn.CahnHilliard(
-        obstacle_energy(u, 1e-3),
-        u,
-        dt=10.0,
-        constraints=[abs(u) <= 1],
-        step_tolerance=0.5,
-        options=nsn.Options(max_iterations=3),
-    )
+    energy, options = obstacle_energy(u, 1e-3), nsn.Options(max_iterations=3)
+    arguments = {"dt": 10.0, "constraints": [abs(u) <= 1], "options": options}
+    with pytest.raises(nsn.ConvergenceError):
+        nsn.AllenCahn(energy, u, **arguments).step()
+    flow = nsn.AllenCahn(energy, u, step_tolerance=0.5, **arguments)
     assert flow.step().converged and 0 < flow.t < 10
 
 

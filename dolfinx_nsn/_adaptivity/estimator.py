@@ -87,8 +87,7 @@ class Estimator:
         model, energy, edges = self._model, self._model.energy, self.edges
         matrix = energy.matrix
         if energy.smooth is not None:
-            matrix = matrix.copy()
-            energy.smooth.add_hessian(u, matrix)
+            matrix = matrix + energy.smooth.hessian(u)
         if self._known is None or self._known[0] is not matrix:
             stiffness = edges.diagonal(np.einsum("icc->ic", matrix))
             lengths = (edges.vectors**2).sum(axis=1) / model.layout.diameter**2

@@ -5,23 +5,23 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_nsn._algebra.blocks import Sparse, add_scaled, clear_row, mark_row, row_product
 from dolfinx_nsn._algebra.distribution import Distribution, Halo
 from dolfinx_nsn._algebra.jit import (
     Block,
     Floats,
     GlobalIndices,
     Indices,
-    Pointer,
+    Mask,
     block,
     flat,
-    helper,
     kernel,
     scratch,
     shifted,
 )
 
-# A matrix as kernels take it: row starts, columns and values.
-type Sparse = tuple[Indices, Indices, Floats]
+# Beyond this many rows, those that a sweep has passed would have left the cache.
+_LARGEST_BANDWIDTH = 8192
 
 
 class Graph:
@@ -35,6 +35,12 @@ class Graph:
         owned: The number of nodes that this rank owns.
         pattern: The entries to which this rank contributes, in any local numbering.
         numbers: The global node of each row and column of `pattern`. Repeats are merged.
+
+    Attributes:
+        owned_rows: 0, 1, ... up to the last owned node.
+        beside_ghosts: The owned nodes with a ghost in their row.
+        rim: Those and their owned neighbours.
+        bandwidth: How far ahead of their node most rows reach.
     """
 
     def __init__(
@@ -60,6 +66,14 @@ class Graph:
         self.owned_entries = int(self.starts[owned])
         self.diagonal = self.find(every, every)
         self.accumulate = self._entry_halo().accumulate
+        self.owned_rows = every[:owned]
+        # Columns are sorted, so a row's last one tells whether it has a ghost.
+        last = self.columns[self.starts[1 : owned + 1] - 1]
+        self.beside_ghosts: Indices = self.owned_rows[last >= owned]
+        near = np.unique(merged[self.beside_ghosts].indices).astype(np.int32)
+        self.rim: Indices = near[near < owned]
+        reach = np.sort(np.append((last - self.owned_rows)[:: 1 + owned // 1000], 0))
+        self.bandwidth = min(int(reach[len(reach) * 9 // 10]), _LARGEST_BANDWIDTH)
 
     def _entry_halo(self) -> Halo:
         nodes = self.nodes
@@ -77,6 +91,10 @@ class Graph:
         _find(self.starts, self.columns, rows, columns, found)
         return found
 
+    def mark_neighbours(self, rows: Indices, marks: Mask) -> None:
+        """Mark the given nodes and their neighbours, ghosts included."""
+        _mark_neighbours(self.starts, self.columns, rows, marks)
+
     def rows(self) -> Indices:
         """The row of each entry."""
         return np.repeat(np.arange(self.nodes.size, dtype=np.int32), np.diff(self.starts))
@@ -91,6 +109,20 @@ class Graph:
     def zeros(self, rows: int, columns: int) -> Floats:
         """A new matrix with blocks of this shape."""
         return np.zeros((self.entries, rows, columns))
+
+    def sparse(self, matrix: Floats) -> Sparse:
+        """A matrix as kernels take it."""
+        return self.starts, self.columns, matrix
+
+    def empty(self, width: int) -> Sparse:
+        """Room for any part of the owned rows. Pages that are never written cost nothing."""
+        entries = self.owned_entries if width else 0
+        starts = np.zeros(self.nodes.owned + 1, np.int32)
+        return starts, np.empty(entries, np.int32), np.empty((entries, width, width))
+
+    def clear_rows(self, matrix: Floats, rows: Indices) -> None:
+        """Zero some rows of a matrix."""
+        _clear_rows(self.starts, matrix, rows)
 
     def transpose(self, matrix: Floats) -> Floats:
         """The transposed matrix."""
@@ -121,64 +153,30 @@ class Graph:
     def multiply_add(self, matrix: Floats, x: Floats, y: Floats, factor: float) -> None:
         """Add `factor` times the product to the owned rows of `y`."""
         _, height, width = matrix.shape
-        _multiply_add(
-            self.starts, self.columns, matrix, x, y[: self.nodes.owned], factor,
-            block(height), block(width),
-        )  # fmt: skip
-
-
-@helper
-def add_product(
-    y: Pointer, factor: float, matrix: Pointer, x: Pointer, height: int, width: int
-) -> None:
-    """y += factor matrix x, for one block."""
-    for a in range(height):
-        total = 0.0
-        for b in range(width):
-            total += matrix[a * width + b] * x[b]
-        y[a] += factor * total
-
-
-@helper
-def fill(x: Pointer, value: float, count: int) -> None:
-    """Set the items of one block."""
-    for a in range(count):
-        x[a] = value
-
-
-@helper
-def add_scaled(y: Pointer, factor: float, x: Pointer, count: int) -> None:
-    """y += factor x, for one block."""
-    for a in range(count):
-        y[a] += factor * x[a]
-
-
-@helper
-def row_product(
-    y: Pointer, starts: Pointer, columns: Pointer, matrix: Pointer, x: Pointer, row: int,
-    height: int, width: int,
-) -> None:  # fmt: skip
-    """y = one block row of the matrix times x."""
-    fill(y, 0.0, height)
-    k, end = np.intp(starts[row]), starts[row + 1]
-    while k < end:  # A range would be vectorised, which rows this short do not repay.
-        add_product(
-            y, 1.0, shifted(matrix, k * height * width), shifted(x, columns[k] * width),
-            height, width,
-        )  # fmt: skip
-        k += 1
+        rows = y[: self.nodes.owned]
+        _multiply_add(self.sparse(matrix), x, rows, factor, block(height), block(width))
 
 
 @kernel
 def _multiply_add(
-    starts: Indices, columns: Indices, matrix: Floats, x: Floats, y: Floats, factor: float,
-    height: Block, width: Block,
-) -> None:  # fmt: skip
-    m, n = len(height), len(width)
+    matrix: Sparse, x: Floats, y: Floats, factor: float, height: Block, width: Block
+) -> None:
     total = scratch(height, (0,))
     for i in range(len(y)):
-        row_product(total, flat(starts), flat(columns), flat(matrix), flat(x), i, m, n)
-        add_scaled(shifted(flat(y), i * m), factor, total, m)
+        row_product(total, matrix, i, flat(x), len(width), height, width)
+        add_scaled(shifted(flat(y), i * len(height)), factor, total, height)
+
+
+@kernel
+def _mark_neighbours(starts: Indices, columns: Indices, rows: Indices, marks: Mask) -> None:
+    for i in rows:
+        mark_row(starts, columns, i, marks)
+
+
+@kernel
+def _clear_rows(starts: Indices, matrix: Floats, rows: Indices) -> None:
+    for i in rows:
+        clear_row(starts, matrix, i)
 
 
 @kernel

@@ -60,6 +60,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(cache=True, **_OPTIONS)(function)
 
 
+def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that may add in any order, so that its sums use vector instructions."""
+    return numba.njit(cache=True, **_OPTIONS | {"fastmath": {"contract", "reassoc"}})(function)
+
+
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call, into its callers."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
@@ -96,6 +101,20 @@ def shifted(typing_context: Any, pointer: Any, offset: Any) -> Any:
         return builder.gep(arguments[0], [arguments[1]])
 
     return pointer(pointer, types.intp), generate
+
+
+@intrinsic
+def following(typing_context: Any, index: Any) -> Any:
+    """index + 1, in a loop that LLVM must neither unroll nor vectorise.
+
+    The rows of a sparse matrix are too short to repay either. An empty instruction prevents both.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+        return builder.add(arguments[0], arguments[0].type(1), flags=["nsw"])
+
+    return types.intp(types.intp), generate
 
 
 @intrinsic

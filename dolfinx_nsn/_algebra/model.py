@@ -58,8 +58,8 @@ class SmoothPart(Protocol):
     def gradient(self, u: Floats) -> Floats:
         """Its gradient, as a new vector."""
 
-    def add_hessian(self, u: Floats, matrix: Floats) -> None:
-        """Add a generalised Hessian to the owned rows of a matrix."""
+    def hessian(self, u: Floats) -> Floats:
+        """A generalised Hessian. Do not change it; the next call may."""
 
 
 @dataclass

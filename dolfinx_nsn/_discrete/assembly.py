@@ -22,20 +22,6 @@ def compile_form(form: ufl.Form | None) -> Any:
     return fem.form(form, jit_options=JIT_OPTIONS)
 
 
-def _on_cells(form: Any, cells: Indices | None) -> Any:
-    """A compiled form over these cells only, if it is one integral over all cells; else itself."""
-    code, whole = form.ufcx_form, form._cpp_object
-    if cells is None or form.integral_types != {fem.IntegralType.cell}:
-        return form
-    if code.form_integral_offsets[1] != 1 or code.form_integral_ids[0] != -1:
-        return form
-    address = int(form.module.ffi.cast("uintptr_t", code.form_integrals[0].tabulate_tensor_float64))
-    active = np.arange(len(whole.coefficients), dtype=np.int8)
-    integrals = {fem.IntegralType.cell: [(0, address, cells, active)]}
-    arguments = whole.function_spaces, integrals, whole.coefficients, whole.constants
-    return fem.Form(type(whole)(*arguments, whole.needs_facet_permutations, [], whole.mesh))
-
-
 class VectorForm:
     """One linear form, or None, for each of the fields."""
 
@@ -43,13 +29,13 @@ class VectorForm:
         self._fields = fields
         self._forms = [compile_form(form) for form in forms]
 
-    def assemble(self, cells: Indices | None = None) -> Floats:
-        """A new vector, with current ghosts. Cells other than the given ones may be left out."""
+    def assemble(self) -> Floats:
+        """A new vector, with current ghosts."""
         fields, result = self._fields, self._fields.zeros()
         for form, nodes, slots in zip(self._forms, fields.nodes, fields.slots, strict=True):
             if form is not None:
                 local = np.zeros((len(nodes), slots.stop - slots.start, 1))
-                fem.assemble_vector(local.ravel(), _on_cells(form, cells))
+                fem.assemble_vector(local.ravel(), form)
                 _add_blocks(result[:, :, None], nodes, local, slots.start, 0)
         fields.layout.nodes.accumulate(result)
         fields.layout.nodes.update(result)
@@ -71,11 +57,11 @@ class MatrixForm:
             for a, b, part in _square_parts(form, rows.layout)
         ]
 
-    def assemble(self, cells: Indices | None = None) -> Floats:
-        """A new matrix. Cells other than the given ones may be left out."""
+    def assemble(self) -> Floats:
+        """A new matrix."""
         result = self._graph.zeros(*self._shape)
         for part in self._parts:
-            part.add_to(result, cells)
+            part.add_to(result)
         self._graph.accumulate(result)
         return result
 
@@ -113,14 +99,14 @@ class _Part:
         self._target: tuple[Any, Indices] | None = None
         self._assembled_before = False
 
-    def add_to(self, matrix: Floats, cells: Indices | None) -> None:
+    def add_to(self, matrix: Floats) -> None:
         local, entries = self._target or self._create_target()
         # Most forms are assembled once; only the others are worth the memory.
         if self._assembled_before:
             self._target = local, entries
         self._assembled_before = True
         local.data[:] = 0.0
-        fem.assemble_matrix(local, _on_cells(self._form, cells))
+        fem.assemble_matrix(local, self._form)
         _add_blocks(matrix, entries, local.data.reshape(-1, *local.block_size), *self._corner)
 
     def _create_target(self) -> tuple[Any, Indices]:

@@ -20,6 +20,19 @@ type Entries = dict[tuple[Variable, ...], Node]
 type Rule = tuple[Domain, Any]
 
 
+def weak_forms(
+    regions: Regions, rule: Rule, integrands: dict[tuple[Variable, ...], Any]
+) -> dict[tuple[int, ...], ufl.Form | None]:
+    """For each tuple of fields, the integral of some factors times their arguments."""
+    blocks: dict[tuple[int, ...], list[Any]] = {}
+    for key, term in integrands.items():
+        for position, variable in enumerate(key):
+            argument = ufl.Argument(regions.fields.spaces[variable.field], position)
+            term = term * component_of(argument, variable)
+        blocks.setdefault(tuple(v.field for v in key), []).append(term)
+    return {key: regions.integral(balanced_sum(terms), *rule) for key, terms in blocks.items()}
+
+
 class TensorForms:
     """Integrals of entries times test and trial functions, ready to assemble.
 
@@ -47,13 +60,8 @@ class TensorForms:
             if parameters is None:
                 self._parameters.append(Parameters(regions.layout))
                 nodes = [self._parameters[-1].coefficient(node) for node in nodes]
-            blocks: dict[tuple[int, ...], list[Any]] = {}
-            for key, term in zip(keys, self._parameters[-1].to_ufl(nodes, meaning), strict=True):
-                for position, variable in enumerate(key):
-                    argument = ufl.Argument(fields.spaces[variable.field], position)
-                    term = term * component_of(argument, variable)
-                blocks.setdefault(tuple(v.field for v in key), []).append(term)
-            forms = {k: regions.integral(balanced_sum(t), host, rule) for k, t in blocks.items()}
+            integrands = dict(zip(keys, self._parameters[-1].to_ufl(nodes, meaning), strict=True))
+            forms = weak_forms(regions, (host, rule), integrands)
             if rank == 0:
                 self._forms.append(Functional(regions.layout, [forms[()]]))
             elif rank == 1:
@@ -67,8 +75,8 @@ class TensorForms:
         for parameters in self._parameters:
             parameters.update()
 
-    def assemble(self, *cells: Any) -> Any:
-        """A new number, vector or matrix; the last two over at least some cells, if given."""
+    def assemble(self) -> Any:
+        """A new number, vector or matrix."""
         if not self._forms:
             width, graph = self._fields.width, self._fields.layout.graph
             return (
@@ -78,9 +86,9 @@ class TensorForms:
                 if self._rank
                 else 0.0
             )
-        result = self._forms[0].assemble(*cells)
+        result = self._forms[0].assemble()
         for form in self._forms[1:]:
-            result += form.assemble(*cells)
+            result += form.assemble()
         return result
 
 

@@ -1,7 +1,6 @@
 """The terms that are neither quadratic nor nodal: anisotropies and couplings of components."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,11 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._discrete.layout import Fields, is_cellwise
+from dolfinx_nsn._discrete.layout import is_cellwise
 from dolfinx_nsn._discrete.nodal import is_constant_in_cells
-from dolfinx_nsn._discrete.patch import Patched
-from dolfinx_nsn._discrete.quadratic import Entries, Rule, TensorForms
-from dolfinx_nsn._discrete.regions import Parameters, Regions
+from dolfinx_nsn._discrete.patch import Cells, Patched
+from dolfinx_nsn._discrete.quadratic import Entries, Rule, TensorForms, weak_forms
+from dolfinx_nsn._discrete.regions import CELLS, Parameters, Regions
 from dolfinx_nsn._symbolic.calculus import collect, derivative, rewrite, without_angles
 from dolfinx_nsn._symbolic.nodes import ZERO, Node, Variable, call, leaves, mul
 from dolfinx_nsn._symbolic.terms import Term
@@ -76,21 +75,29 @@ class SmoothTerms:
         self._shapes = {rule: self._parameters(d) for rule, d in self.densities.items()}
         self._guard = fem.Constant(regions.layout.mesh, np.zeros(len(self._variables) or 1))
         self._floor = 0.0
+        layout = regions.layout
+        simple = len(self._work) == 1 and not layout.has_cells
+        self._cells = Cells(self._fields, self._work[0]) if simple else None
         self._forms = [self._compile(rank) for rank in range(3 if hessian else 2)]
-        self._patched = [
-            Patched(regions.layout, partial(_assemble, self._fields, self._work, forms))
-            for forms in self._forms[1:]
-        ]
         self.set_direction({})
 
-    def _compile(self, rank: int) -> TensorForms:
-        groups = {}
+    def _compile(self, rank: int) -> tuple[Patched | None, TensorForms | None]:
+        """The cell integrals of one continuous unknown, and the rest."""
+        meaning, patched, others = self._meaning(self._work), list[Any](), {}
         for rule, shape in self._shapes.items():
-            entries = derivatives(shape, rank) if rank else {(): _finite_logarithms(shape)}
-            nodes = without_angles(list(entries.values()))
+            entries: Entries = derivatives(shape, rank) if rank else {(): _finite_logarithms(shape)}
+            keys = sorted(entries)
+            nodes = without_angles([entries[key] for key in keys])
             self._floor = max(self._floor, smallest_safe(nodes))
-            groups[rule] = dict(zip(entries, nodes, strict=True))
-        return TensorForms(self._regions, groups, rank, self._parameters, self._meaning(self._work))
+            if self._cells and rule[0] == CELLS:
+                integrands = dict(zip(keys, self._parameters.to_ufl(nodes, meaning), strict=True))
+                patched += filter(None, weak_forms(self._regions, rule, integrands).values())
+            else:
+                others[rule] = dict(zip(keys, nodes, strict=True))
+        rest = TensorForms(self._regions, others, rank, self._parameters, meaning)
+        if self._cells and patched:
+            return Patched(self._cells, patched, rank), rest if others else None
+        return None, rest
 
     def _rule(self, term: Term) -> Any:
         mesh, variables = self._regions.layout.mesh, term.core.variables
@@ -120,8 +127,9 @@ class SmoothTerms:
 
     def forget(self) -> None:
         """Note that data have changed since the last assembly."""
-        for patched in self._patched:
-            patched.forget()
+        for patched, _ in self._forms:
+            if patched:
+                patched.forget()
 
     def update(self) -> None:
         """Take over the current values of the Constants."""
@@ -136,23 +144,23 @@ class SmoothTerms:
 
     def value(self, u: Floats) -> float:
         """The energy."""
-        return float(_assemble(self._fields, self._work, self._forms[0], u))
+        return float(self._assemble(0, u))
 
     def gradient(self, u: Floats) -> Floats:
         """Its gradient, as a new vector."""
-        return self._patched[0].at(u).copy()
+        return self._assemble(1, u).copy()
 
-    def add_hessian(self, u: Floats, matrix: Floats) -> None:
-        """Add a generalised Hessian to the owned rows of a matrix."""
-        owned = self._regions.layout.graph.owned_entries
-        matrix[:owned] += self._patched[1].at(u)[:owned]
+    def hessian(self, u: Floats) -> Floats:
+        """A generalised Hessian. Do not change it; the next call may."""
+        return self._assemble(2, u)
 
-
-def _assemble(
-    fields: Fields, work: Sequence[fem.Function], forms: TensorForms, u: Floats, *cells: Any
-) -> Any:
-    fields.write(u, work)
-    return forms.assemble(*cells)
+    def _assemble(self, rank: int, u: Floats) -> Any:
+        patched, rest = self._forms[rank]
+        if patched and not rest:
+            return patched.at(u)
+        assert rest is not None
+        self._fields.write(u, self._work)
+        return rest.assemble() + (patched.at(u) if patched else 0.0)
 
 
 def _finite_logarithms(density: Node) -> Node:

@@ -7,12 +7,7 @@ import numpy as np
 
 from dolfinx_nsn._algebra.jit import Floats, Mask
 from dolfinx_nsn._discrete.nodal import is_continuous
-from dolfinx_nsn._discrete.profile import (
-    Profile,
-    ShapeError,
-    positive_range,
-    quartic_concavity,
-)
+from dolfinx_nsn._discrete.profile import Profile, ShapeError, positive_range, quartic_concavity
 from dolfinx_nsn._discrete.regions import Regions, distinct_rows
 from dolfinx_nsn._errors import ModelError, refuse_if
 from dolfinx_nsn._symbolic import wells

@@ -94,7 +94,7 @@ class CahnHilliard(Flow):
         sharpen = max(force / (force + alpha), 1e-5) if force else 1.0
         u, dual = self._solver.solve(
             objective, coupling, step.guess, Dual(w, self._dual.s), recorder,
-            nested=not self._past, sharpen=sharpen,
+            nested=not self._past and self._convexity.spans_cells(step.tau, self._mobility.largest, rate), warm=bool(self._past), sharpen=sharpen,
         )  # fmt: skip
         w = dual.w - alpha * u @ plane
         self._masses.restore(u, step.base, objective.feasible, self._solver.gauge.scales[0])

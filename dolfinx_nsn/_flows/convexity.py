@@ -16,6 +16,8 @@ from dolfinx_nsn._discrete.model import DiscreteModel
 
 # The share of the largest safe alpha that is used. Near all of it, Newton's method slows again.
 _SHARE = 0.25
+# Against the time in which the roughest mode decays, that of a mode as long as a few cells.
+_SPAN = 3e3
 
 
 class Convexity:
@@ -87,3 +89,7 @@ class Convexity:
         square = centre**2 + affordable - self._rough_concavity * centre
         wanted = _SHARE * (centre + square**0.5) if square > 0 else 0.0
         return max(self._least_alpha(), wanted if 2 * wanted >= self._rough_concavity else 0.0)
+
+    def spans_cells(self, tau: float, mobility: float, rate: float) -> bool:
+        """Whether a step smooths u over about a cell or more, so that a coarser mesh can see it."""
+        return tau * self._energy.ellipticity() * rate**2 > _SPAN * mobility

@@ -15,7 +15,9 @@ from dolfinx_nsn._multigrid.petsc import Factorisation, global_rows
 from dolfinx_nsn._multigrid.system import LevelSystem
 
 # All sweeps come after the coarse correction, which spares a residual on each level.
-SWEEPS = 3
+_SWEEPS = 3
+# Levels with less than this share of the nodes get twice as many, at little cost.
+_SMALL = 1 / 8
 
 
 class Multigrid:
@@ -27,16 +29,22 @@ class Multigrid:
         levels: The graphs and prolongations.
         primal: The number of primal unknowns of a node.
         dual: The number of dual ones; 0 for a minimisation.
-        f_cycle: Whether to take an F-cycle, for a third more work, in place of a V-cycle.
+        f_cycle: Whether to take an F-cycle, with a sweep less on each level, in place of a V-cycle.
+
+    Attributes:
+        keeps_levels: Whether coarse levels can outlive the finest one.
     """
 
-    sweeps = SWEEPS
-
     def __init__(self, levels: Levels, primal: int, dual: int, f_cycle: bool) -> None:
+        self.keeps_levels = bool(levels.transfers) and levels.first_eliminated is None
         self._levels, self._f_cycle = levels, f_cycle
         self._systems = [LevelSystem(graph, primal, dual) for graph in levels.graphs]
         self.fine = self._systems[0]
         self._products = [graph.zeros(primal + dual, primal + dual) for graph in levels.graphs[1:]]
+        self._vectors = [
+            (system.nodes.zeros(system.width), system.nodes.zeros(system.width))
+            for system in self._systems[1:]
+        ]
         self._coarsest = _GatheredSolver(self._systems[-1])
 
     def set_compliance(self, compliance: Floats) -> None:
@@ -46,67 +54,74 @@ class Multigrid:
             compliance = transfer.galerkin(compliance)
             system.set_compliance(compliance)
 
-    def set_up(self, keep_coarse: bool = False) -> None:
-        """Take up the finest coupling, and derive the coarse ones unless the old ones will do."""
-        self.fine.invert()
+    def set_up(self, keep_coarse: bool, concave: bool) -> None:
+        """Take up the finest coupling, and derive the coarse ones unless the old ones will do.
+
+        If the system hides `concave` terms, each level gets one sweep: they amplify those modes.
+        """
+        small, sweeps = _SMALL * self.fine.nodes.total, _SWEEPS - self._f_cycle
+        self._sweeps = [
+            1 if concave else sweeps * (2 if system.nodes.total < small else 1)
+            for system in self._systems
+        ]
         eliminated = self._levels.first_eliminated
-        if keep_coarse and self._levels.transfers and eliminated is None:
-            self.fine.merge()
+        if keep_coarse:
+            self.fine.finish()
             return
         for transfer, (fine, coarse), product in zip(
             self._levels.transfers, pairwise(self._systems), self._products, strict=True
         ):
             graph, rows = coarse.graph, fine.packed_rows
             transfer.galerkin_of_rows(fine.packed, rows, product, coarse.coupled)
+            fine.finish()
             if eliminated is not None and fine is self.fine:
                 set_up_kernels.add_schur_complement(
                     fine.packed, rows, int(np.searchsorted(rows, eliminated)), fine.inverses,
-                    transfer.arrays, (graph.starts, graph.columns, product), coarse.coupled,
-                    fine.block,
+                    transfer.arrays, graph.sparse(product), coarse.coupled, fine.block,
                 )  # fmt: skip
-            fine.merge()
             _collect_rows(graph, product, coarse.coupled)
-            coarse.pack()
-            set_up_kernels.pack_values(graph.starts, product, coarse.packed_rows, coarse.packed[2])
-            coarse.invert()
-        self._systems[-1].merge()
+            coarse.take_rows(product)
+        self._systems[-1].finish()
         self._coarsest.factorise()
 
-    def apply(self, b: Floats) -> Floats:
-        """One cycle from zero, as a new vector with current ghosts."""
-        self.fine.b, self.fine.x = b, self.fine.nodes.zeros(self.fine.width)
-        self._cycle(0, self._f_cycle)
-        return self.fine.x
+    def apply(self, b: Floats, x: Floats) -> None:
+        """Overwrite x, ghosts included, with one cycle from zero."""
+        self._cycle(0, x, b, self._f_cycle)
 
     def close(self) -> None:
         """Nothing to release; a `DirectSolver` has."""
 
-    def _cycle(self, level: int, repeats: bool, from_zero: bool = True) -> None:
+    def _cycle(
+        self, level: int, x: Floats, b: Floats, repeats: bool, from_zero: bool = True
+    ) -> None:
         if level == len(self._levels.transfers):
-            self._coarsest.solve()
+            self._coarsest.solve(b, x)
             return
         system, coarse = self._systems[level : level + 2]
-        prolongation, sweeps, first = self._levels.transfers[level].arrays, self.sweeps, 0
-        residual = system.b
-        if level == 0 and self._levels.first_eliminated is not None:
+        prolongation, sweeps, first = self._levels.transfers[level].arrays, self._sweeps[level], 0
+        eliminates = level == 0 and self._levels.first_eliminated is not None
+        if from_zero and (eliminates or not system.dual):
+            x.fill(0.0)
+        if eliminates:
             # One sweep solves for these nodes exactly.
-            sweeps, first, from_zero = 1, self._levels.first_eliminated, False
-            system.smooth(first)
+            sweeps, first, from_zero = 1, self._levels.first_eliminated or 0, False
+            system.smooth(x, b, sweeps, first)
+        residual = b
         if not from_zero:
-            residual = residual.copy()
-            system.multiply_add(system.x, residual, -1.0)
+            residual = np.zeros_like(b)
+            system.multiply(x, residual)
+            np.subtract(b, residual, out=residual)
 
-        coarse.x.fill(0.0)
-        coarse.b.fill(0.0)
-        cycle_kernels.restrict(prolongation, system.rows, residual, coarse.b, system.block)
-        coarse.nodes.accumulate(coarse.b)
-        self._cycle(level + 1, repeats)
+        coarse_x, coarse_b = self._vectors[level]
+        coarse_b.fill(0.0)
+        cycle_kernels.restrict(prolongation, system.rows, residual, coarse_b, system.block)
+        coarse.nodes.accumulate(coarse_b)
+        self._cycle(level + 1, coarse_x, coarse_b, repeats)
         if repeats and level + 1 < len(self._levels.transfers):
-            self._cycle(level + 1, False, from_zero=False)
-        cycle_kernels.prolong(prolongation, system.rows, coarse.x, system.x, system.block)
-        system.nodes.update(system.x)
-        for _ in range(sweeps):
-            system.smooth(first)
+            self._cycle(level + 1, coarse_x, coarse_b, False, from_zero=False)
+        cycle_kernels.prolong(prolongation, system.rows, coarse_x, x, from_zero, system.block)
+        system.nodes.update(x)
+        system.smooth(x, b, sweeps, first)
 
 
 def _collect_rows(graph: Graph, matrix: Floats, reached: Mask) -> None:
@@ -116,7 +131,7 @@ def _collect_rows(graph: Graph, matrix: Floats, reached: Mask) -> None:
     reached_here = reached.copy()
     graph.nodes.accumulate(reached, np.logical_or)
     stale = np.flatnonzero(reached & ~reached_here).astype(np.int32)
-    set_up_kernels.clear_rows(graph.starts, matrix, stale)
+    graph.clear_rows(matrix, stale)
     graph.accumulate(matrix)
 
 
@@ -124,25 +139,21 @@ class _GatheredSolver:
     """A dense factorisation of the coarsest system, which every rank holds."""
 
     def __init__(self, system: LevelSystem) -> None:
-        self._system = system
-        graph, self._numbers = system.graph, system.nodes.global_numbers()
-        self._rows = self._numbers[graph.rows()[: graph.owned_entries]]
-        self._columns = self._numbers[graph.columns[: graph.owned_entries]]
+        self._system, self._numbers = system, system.nodes.global_numbers()
 
     def factorise(self) -> None:
         system = self._system
         total, width = system.nodes.total, system.width
-        matrix, scale = system.balanced()
+        rows, columns, blocks, scale = system.balanced()
         dense = np.zeros((total, width, total, width))
-        dense[self._rows, :, self._columns, :] = matrix[: len(self._rows)]
+        np.add.at(dense.swapaxes(1, 2), (self._numbers[rows], self._numbers[columns]), blocks)
         self._factors = lapack.dgetrf(system.nodes.sum(dense).reshape(total * width, -1))[:2]
         self._scale = self._gather(scale)
 
-    def solve(self) -> None:
-        system = self._system
-        b = self._gather(system.b[: system.nodes.owned]) * self._scale
-        x = lapack.dgetrs(*self._factors, b.ravel())[0].reshape(b.shape) * self._scale
-        system.x[:] = x[self._numbers]
+    def solve(self, b: Floats, x: Floats) -> None:
+        whole = self._gather(b[: self._system.nodes.owned]) * self._scale
+        solution = lapack.dgetrs(*self._factors, whole.ravel())[0].reshape(whole.shape)
+        x[:] = (solution * self._scale)[self._numbers]
 
     def _gather(self, owned: Floats) -> Floats:
         nodes = self._system.nodes
@@ -154,6 +165,8 @@ class _GatheredSolver:
 class DirectSolver:
     """A sparse factorisation with the members of `Multigrid`."""
 
+    keeps_levels = False
+
     def __init__(
         self, graph: Graph, primal: int, dual: int, petsc_options: Mapping[str, Any]
     ) -> None:
@@ -162,25 +175,25 @@ class DirectSolver:
         self._options = petsc_options
         self._factors: Factorisation | None = None
 
-    def set_up(self, keep_coarse: bool = False) -> None:
+    def set_up(self, keep_coarse: bool, concave: bool) -> None:
         """Factorise the system."""
         self.close()
-        self.fine.invert()
-        self.fine.merge()
-        matrix, self._scale = self.fine.balanced()
-        rows = global_rows(self.fine.graph, matrix)
+        self.fine.finish()
+        graph = self.fine.graph
+        *pairs, blocks, self._scale = self.fine.balanced()
+        matrix = graph.zeros(*blocks.shape[1:])
+        np.add.at(matrix, graph.find(*pairs), blocks)
+        rows = global_rows(graph, matrix)
         rows.eliminate_zeros()
-        self._factors = Factorisation(self.fine.graph, rows, self._options)
+        self._factors = Factorisation(graph, rows, self._options)
 
-    def apply(self, b: Floats) -> Floats:
-        """The solution, as a new vector with current ghosts."""
+    def apply(self, b: Floats, x: Floats) -> None:
+        """Overwrite x, ghosts included, with the solution."""
         assert self._factors is not None
         nodes, scale = self.fine.nodes, self._scale
-        x = nodes.zeros(self.fine.width)
         solution = self._factors.solve((scale * b[: nodes.owned]).ravel())
         x[: nodes.owned] = scale * solution.reshape(scale.shape)
         nodes.update(x)
-        return x
 
     def close(self) -> None:
         """Release the factors. Collective, so it cannot be left to the garbage collector."""

@@ -2,87 +2,81 @@
 
 import numpy as np
 
-from dolfinx_nsn._algebra.graph import Sparse, add_product, add_scaled, fill, row_product
+from dolfinx_nsn._algebra.blocks import Sparse, add_product, add_scaled, copy, fill, row_product
 from dolfinx_nsn._algebra.jit import (
     Block,
     Floats,
     Indices,
-    Mask,
-    Pointer,
     flat,
+    following,
     helper,
     kernel,
     scratch,
     shifted,
 )
-
-
-@kernel
-def smooth_packed(
-    packed: Sparse, rows: Indices, inverses: Floats, first: int, x: Floats,
-    b: Floats, width: Block,
-) -> None:  # fmt: skip
-    """One block Gauss-Seidel sweep over the packed rows from `first` on."""
-    n = len(width)
-    r = scratch(width, (0,))
-    for place in range(first, len(rows)):
-        i = flat(rows)[place]
-        row_product(r, flat(packed[0]), flat(packed[1]), flat(packed[2]), flat(x), place, n, n)
-        for a in range(n):
-            r[a] = flat(b)[i * n + a] - r[a]
-        add_product(shifted(flat(x), i * n), 1.0, shifted(flat(inverses), place * n * n), r, n, n)
+from dolfinx_nsn._multigrid.set_up_kernels import Plain
 
 
 @helper
-def _plain_product(y: Pointer, compliance: Sparse, x: Floats, i: int, p: int, d: int) -> None:
-    fill(y, 0.0, d)
-    k, end = np.intp(flat(compliance[0])[i]), flat(compliance[0])[i + 1]
-    while k < end:
-        neighbour = shifted(flat(x), flat(compliance[1])[k] * (p + d) + p)
-        add_product(y, 1.0, shifted(flat(compliance[2]), k * d * d), neighbour, d, d)
-        k += 1
+def _relax_plain(plain: Plain, i: int, x: Floats, b: Floats, p: int, dual: Block) -> None:
+    d, r, new = len(dual), scratch(dual, (0,)), scratch(dual, (0,))
+    row_product(r, plain.neighbours, i, shifted(flat(x), p), p + d, dual, dual)
+    for a in range(d):
+        r[a] = flat(b)[i * (p + d) + p + a] - r[a]
+    fill(new, 0.0, dual)
+    add_product(new, shifted(flat(plain.inverses), i * d * d), r, dual, dual)
+    copy(shifted(flat(x), i * (p + d) + p), new, dual)
 
 
 @kernel
-def smooth_plain(
-    compliance: Sparse, coupled: Mask, inverses: Floats, first: int, x: Floats,
-    b: Floats, primal: Block, dual: Block,
+def smooth(
+    packed: Sparse, rows: Indices, inverses: Floats, places: Indices, plain: Plain,
+    plain_rows: Indices, turns: Indices, sweeps: int, lag: int, x: Floats, b: Floats,
+    primal: Block, dual: Block,
 ) -> None:  # fmt: skip
-    """One block Gauss-Seidel sweep over the plain rows from `first` on."""
-    p, d = len(primal), len(dual)
-    r = scratch(dual, (0,))
-    for i in range(first, len(coupled)):
-        if not flat(coupled)[i]:
-            _plain_product(r, compliance, x, i, p, d)
-            at = i * (p + d) + p
-            add_scaled(r, 1.0, shifted(flat(b), at), d)
-            add_product(shifted(flat(x), at), -1.0, shifted(flat(inverses), i * d * d), r, d, d)
+    """Block Gauss-Seidel sweeps over the packed rows at `places`, and over `plain_rows`.
+
+    Both lists are cut into pieces at `turns`. Each sweep follows the one before it `lag` pieces
+    behind, while their rows are still in the cache.
+    """
+    width = primal + dual
+    n, r = len(width), scratch(width, (0,))
+    for front in range(len(turns) - 1 + (sweeps - 1) * lag):
+        for sweep in range(sweeps):
+            turn = front - sweep * lag
+            if not 0 <= turn < len(turns) - 1:
+                continue
+            for k in range(turns[turn, 1], turns[turn + 1, 1] if len(dual) else 0):
+                _relax_plain(plain, flat(plain_rows)[k], x, b, len(primal), dual)
+            for k in range(turns[turn, 0], turns[turn + 1, 0]):
+                place = flat(places)[k]
+                i = flat(rows)[place]
+                row_product(r, packed, place, flat(x), n, width, width)
+                for a in range(n):
+                    r[a] = flat(b)[i * n + a] - r[a]
+                inverse = shifted(flat(inverses), place * n * n)
+                add_product(shifted(flat(x), i * n), inverse, r, width, width)
 
 
 @kernel
-def add_packed(
-    packed: Sparse, rows: Indices, factor: float, x: Floats, y: Floats, width: Block
-) -> None:
-    """y += factor matrix x, on the packed rows."""
-    n = len(width)
-    total = scratch(width, (0,))
-    for place, i in enumerate(rows):
-        row_product(total, flat(packed[0]), flat(packed[1]), flat(packed[2]), flat(x), place, n, n)
-        add_scaled(shifted(flat(y), i * n), factor, total, n)
-
-
-@kernel
-def add_plain(
-    compliance: Sparse, coupled: Mask, factor: float, x: Floats, y: Floats, primal: Block,
-    dual: Block,
+def multiply(
+    packed: Sparse, rows: Indices, plain: Plain, plain_rows: Indices, turns: Indices, x: Floats,
+    y: Floats, primal: Block, dual: Block,
 ) -> None:  # fmt: skip
-    """y += factor matrix x, on the plain rows."""
-    p, d = len(primal), len(dual)
-    total = scratch(dual, (0,))
-    for i in range(len(coupled)):
-        if not flat(coupled)[i]:
-            _plain_product(total, compliance, x, i, p, d)
-            add_scaled(shifted(flat(y), i * (p + d) + p), -factor, total, d)
+    """y = matrix x, on the packed and the plain rows."""
+    width = primal + dual
+    p, d, n, total = len(primal), len(dual), len(width), scratch(dual, (0,))
+    for turn in range(len(turns) - 1):
+        for k in range(turns[turn, 1], turns[turn + 1, 1] if d else 0):
+            i = flat(plain_rows)[k]
+            row_product(total, plain.neighbours, i, shifted(flat(x), p), n, dual, dual)
+            own = shifted(flat(plain.diagonal), i * d * d)
+            add_product(total, own, shifted(flat(x), i * n + p), dual, dual)
+            fill(shifted(flat(y), i * n), 0.0, primal)
+            copy(shifted(flat(y), i * n + p), total, dual)
+        for place in range(turns[turn, 0], turns[turn + 1, 0]):
+            target = shifted(flat(y), flat(rows)[place] * n)
+            row_product(target, packed, place, flat(x), n, width, width)
 
 
 @kernel
@@ -92,24 +86,27 @@ def restrict(prolongation: Sparse, rows: Indices, r: Floats, coarse: Floats, wid
     starts, columns, weights = flat(prolongation[0]), flat(prolongation[1]), flat(prolongation[2])
     value = scratch(width, (0,))
     for i in rows:
-        for a in range(n):
-            value[a] = flat(r)[i * n + a]
+        copy(value, shifted(flat(r), i * n), width)
         k, end = np.intp(starts[i]), starts[i + 1]
         while k < end:
-            add_scaled(shifted(flat(coarse), columns[k] * n), weights[k], value, n)
-            k += 1
+            add_scaled(shifted(flat(coarse), columns[k] * n), weights[k], value, width)
+            k = following(k)
 
 
 @kernel
-def prolong(prolongation: Sparse, rows: Indices, coarse: Floats, x: Floats, width: Block) -> None:
-    """Add a prolonged coarse vector to the given rows of x."""
+def prolong(
+    prolongation: Sparse, rows: Indices, coarse: Floats, x: Floats, replace: bool, width: Block
+) -> None:
+    """Add a prolonged coarse vector to the given rows of x, or replace them by it."""
     n = len(width)
     starts, columns, weights = flat(prolongation[0]), flat(prolongation[1]), flat(prolongation[2])
     total = scratch(width, (0,))
     for i in rows:
-        fill(total, 0.0, n)
+        fill(total, 0.0, width)
         k, end = np.intp(starts[i]), starts[i + 1]
         while k < end:
-            add_scaled(total, weights[k], shifted(flat(coarse), columns[k] * n), n)
-            k += 1
-        add_scaled(shifted(flat(x), i * n), 1.0, total, n)
+            add_scaled(total, weights[k], shifted(flat(coarse), columns[k] * n), width)
+            k = following(k)
+        if not replace:
+            add_scaled(total, 1.0, shifted(flat(x), i * n), width)
+        copy(shifted(flat(x), i * n), total, width)

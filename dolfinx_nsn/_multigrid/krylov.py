@@ -8,15 +8,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import daxpy
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.jit import Floats, flat, shifted, summing_kernel
 
 _RESTART = 40
+# The items of each vector that stay in the cache while the basis streams past.
+_PIECE = 1024
 
 
 class KrylovResult(NamedTuple):
-    """A solution, an estimate of its error, and the number of preconditioner applications."""
+    """A solution, an estimate of its error, and the number of preconditioner applications.
+
+    The next solve overwrites the arrays.
+    """
 
     x: Floats
     error: Floats
@@ -24,66 +28,130 @@ class KrylovResult(NamedTuple):
     converged: bool
 
 
-def gmres(
-    first_guess: Floats,
-    operator: Callable[[Floats], Floats],
-    weights: Floats,
-    add_over_ranks: Callable[[Any], Any],
-    tolerance: float,
-    max_cycles: int,
-) -> KrylovResult:
-    """Solve `operator(x) = first_guess` to a relative tolerance.
+class GMRES:
+    """Solves for flat arrays of one length, and keeps its basis' memory from solve to solve.
 
     Args:
-        first_guess: The preconditioned right side, as a flat array. It is overwritten.
-        operator: The matrix and then the preconditioner; returns a new array.
-        weights: The diagonal of the inner product; zero on ghosts.
+        length: The number of local unknowns.
         add_over_ranks: The sum of a small array over all ranks.
-        tolerance: The wanted error relative to the first guess.
-        max_cycles: When to give up.
     """
 
-    def norm(vector: Floats) -> float:
-        return float(np.sqrt(add_over_ranks(np.dot(weights * vector, vector))))
+    def __init__(self, length: int, add_over_ranks: Callable[[Any], Any]) -> None:
+        self._basis, self._sum = np.empty((8, length)), add_over_ranks
 
-    x, residual, cycles = np.zeros_like(first_guess), first_guess, 1
-    size = norm(residual)
-    goal, rate = tolerance * size, 1.0
-    while size * rate > goal and cycles < max_cycles:
-        residual /= size
-        basis = [residual]
-        hessenberg, target = np.zeros((_RESTART + 1, _RESTART)), np.zeros(_RESTART + 1)
-        target[0] = size
-        for k in range(min(_RESTART, max_cycles - cycles)):
-            vector = operator(basis[k])
-            cycles += 1
-            for _ in range(1 if k < 4 else 2):  # A long basis needs orthogonalising twice.
-                weighted = weights * vector
-                overlaps = add_over_ranks([np.dot(weighted, other) for other in basis])
-                vector = _add_combination(vector, -overlaps, basis)
-                hessenberg[: k + 1, k] += overlaps
-            length = hessenberg[k + 1, k] = norm(vector)
-            if not np.isfinite(length):
-                return KrylovResult(x, vector, cycles, False)
-            vector /= length or 1.0
-            basis.append(vector)
-            small = hessenberg[: k + 2, : k + 1]
-            coefficients = np.linalg.lstsq(small, target[: k + 2])[0]
-            remainder = target[: k + 2] - small @ coefficients
-            previous, size = size, float(np.linalg.norm(remainder))
-            rate = min(size / previous, 1.0)
-            if size * rate <= goal:
-                break
-        x = _add_combination(x, coefficients, basis)
-        residual = _add_combination(np.zeros_like(x), remainder, basis)
-    # The preconditioned residual is one more step, for free.
-    x += residual
-    residual *= rate
-    return KrylovResult(x, residual, cycles, size * rate <= goal)
+    @property
+    def first_guess(self) -> Floats:
+        """Where the caller writes the preconditioned right side."""
+        return self._basis[0]
+
+    def solve(
+        self, operator: Callable[[Floats, Floats], None], weights: Floats, tolerance: float,
+        max_cycles: int,
+    ) -> KrylovResult:  # fmt: skip
+        """Solve `operator(x) = first_guess` to a relative tolerance.
+
+        Args:
+            operator: Writes the preconditioned product of its first argument to its second.
+            weights: The diagonal of the inner product; zero on ghosts.
+            tolerance: The wanted error relative to the first guess.
+            max_cycles: When to give up.
+        """
+        size = self._norm(weights)
+        goal, rate, cycles, earlier = tolerance * size, 1.0, 1, None
+        coefficients, remainder = np.zeros(1), np.ones(1)
+        while size * rate > goal and cycles < max_cycles:
+            if cycles > 1:
+                _combine(self._basis, coefficients, remainder, 1.0)
+                earlier = self._basis[0] + (0.0 if earlier is None else earlier)
+                self._basis[0] = self._basis[1]
+            # The basis is not normalised, which would take one more pass over each vector.
+            lengths = np.zeros(_RESTART + 1)
+            hessenberg, target = np.zeros((_RESTART + 1, _RESTART)), np.zeros(_RESTART + 1)
+            lengths[0] = target[0] = size
+            for k in range(min(_RESTART, max_cycles - cycles)):
+                hessenberg[: k + 2, k] = self._extend(k, operator, weights, lengths)
+                cycles += 1
+                if not np.isfinite(lengths[k + 1]):
+                    self._basis[0] = 0.0
+                    return KrylovResult(self._basis[0], self._basis[k + 1], cycles, False)
+                small = hessenberg[: k + 2, : k + 1]
+                coefficients = np.append(np.linalg.lstsq(small, target[: k + 2])[0], 0.0)
+                remainder = target[: k + 2] - small @ coefficients[:-1]
+                previous, size = size, float(np.linalg.norm(remainder))
+                rate = min(size / previous, 1.0)
+                if size * rate <= goal:
+                    break
+            units = np.where(lengths > 0, lengths, 1.0)[: len(remainder)]
+            coefficients, remainder = coefficients / units, remainder / units
+        # The preconditioned residual is one more step, for free.
+        _combine(self._basis, coefficients + remainder, remainder, rate)
+        if earlier is not None:
+            self._basis[0] += earlier
+        return KrylovResult(self._basis[0], self._basis[1], cycles, size * rate <= goal)
+
+    def _norm(self, weights: Floats) -> float:
+        return float(self._sum(_subtract(self._basis, np.zeros(0), weights))) ** 0.5
+
+    def _extend(
+        self, k: int, operator: Callable[[Floats, Floats], None], weights: Floats, lengths: Floats
+    ) -> Floats:
+        """Add basis vector k + 1 and its length. Returns the column of the Hessenberg matrix."""
+        if k + 1 == len(self._basis):
+            shorter, self._basis = self._basis, np.empty((2 * k + 3, self._basis.shape[1]))
+            self._basis[: k + 1] = shorter
+        operator(self._basis[k], self._basis[k + 1])
+        column = np.zeros(k + 2)
+        for _ in range(1 if k < 4 else 2):  # A long basis needs orthogonalising twice.
+            overlaps = np.zeros(k + 1)
+            _overlaps(self._basis, weights, overlaps)
+            overlaps = self._sum(overlaps) / lengths[: k + 1]
+            square = _subtract(self._basis, overlaps / lengths[: k + 1], weights)
+            column[:-1] += overlaps
+        column[-1] = lengths[k + 1] = np.sqrt(self._sum(square))
+        return column / lengths[k]
 
 
-def _add_combination(x: Floats, coefficients: Floats, basis: list[Floats]) -> Floats:
-    if len(x):
-        for coefficient, vector in zip(coefficients, basis, strict=False):
-            x = daxpy(vector, x, a=coefficient)
-    return x
+@summing_kernel
+def _overlaps(basis: Floats, weights: Floats, result: Floats) -> None:
+    """Add the products of the first vectors with the one after them."""
+    n, count = basis.shape[1], len(result)
+    for first in range(0, n, _PIECE):
+        last, weight = shifted(flat(basis), count * n + first), shifted(flat(weights), first)
+        for j in range(count):
+            other, total = shifted(flat(basis), j * n + first), 0.0
+            for i in range(min(_PIECE, n - first)):
+                total += weight[i] * last[i] * other[i]
+            result[j] += total
+
+
+@summing_kernel
+def _subtract(basis: Floats, coefficients: Floats, weights: Floats) -> float:
+    """Take a combination of the first vectors off the one after them. Returns its squared norm."""
+    n, count, total = basis.shape[1], len(coefficients), 0.0
+    for first in range(0, n, _PIECE):
+        last, weight = shifted(flat(basis), count * n + first), shifted(flat(weights), first)
+        for j in range(count):
+            other, coefficient = shifted(flat(basis), j * n + first), coefficients[j]
+            for i in range(min(_PIECE, n - first)):
+                last[i] -= coefficient * other[i]
+        for i in range(min(_PIECE, n - first)):
+            total += weight[i] * last[i] * last[i]
+    return total
+
+
+@summing_kernel
+def _combine(basis: Floats, coefficients: Floats, others: Floats, factor: float) -> None:
+    """Replace the first two vectors by a combination, and by `factor` times another."""
+    n, count = basis.shape[1], len(coefficients)
+    for first in range(0, n, _PIECE):
+        x, y = shifted(flat(basis), first), shifted(flat(basis), n + first)
+        a, b = coefficients[0], factor * others[0]
+        c, d = (coefficients[1], factor * others[1]) if count > 1 else (0.0, 0.0)
+        for i in range(min(_PIECE, n - first)):
+            second = y[i] if count > 1 else 0.0
+            x[i], y[i] = a * x[i] + c * second, b * x[i] + d * second
+        for j in range(2, count):
+            other, a, b = shifted(flat(basis), j * n + first), coefficients[j], factor * others[j]
+            for i in range(min(_PIECE, n - first)):
+                x[i] += a * other[i]
+                y[i] += b * other[i]

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_nsn._algebra.blocks import Sparse
 from dolfinx_nsn._algebra.distribution import Distribution
-from dolfinx_nsn._algebra.graph import Graph, Sparse
+from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._algebra.jit import Floats, Indices, Mask, block
 from dolfinx_nsn._multigrid import set_up_kernels
 
@@ -51,9 +52,8 @@ class Transfer:
     def galerkin(self, matrix: Floats) -> Floats:
         """P' matrix P, as a new matrix."""
         result = self.coarse.zeros(*matrix.shape[1:])
-        rows = np.arange(self.fine.nodes.owned, dtype=np.int32)
-        arrays = self.fine.starts, self.fine.columns, matrix
-        self.galerkin_of_rows(arrays, rows, result, np.zeros(self.coarse.nodes.size, bool))
+        reached = np.zeros(self.coarse.nodes.size, bool)
+        self.galerkin_of_rows(self.fine.sparse(matrix), self.fine.owned_rows, result, reached)
         self.coarse.accumulate(result)
         return result
 
@@ -68,7 +68,7 @@ class Transfer:
         reached[:] = False
         result[coarse.owned_entries :] = 0.0
         set_up_kernels.galerkin(
-            packed, rows, self.arrays, (coarse.starts, coarse.columns, result), reached,
+            packed, rows, self.arrays, coarse.sparse(result), reached,
             coarse.nodes.zeros(*result.shape[1:]), block(result.shape[1] * result.shape[2]),
         )  # fmt: skip
 
@@ -123,7 +123,7 @@ class Levels:
     def without_finest(self) -> "Levels":
         """The levels of the next coarser problem."""
         coarse = self.transfers[0].coarse
-        return Levels(coarse, 4 * self.slack, self.transfers[1:], nested=self.nested - 1)
+        return Levels(coarse, 4 * self.slack, self.transfers[1:], nested=max(self.nested - 1, 0))
 
     def __repr__(self) -> str:
         return " > ".join(f"{graph.nodes.total:,}" for graph in self.graphs) + " nodes"

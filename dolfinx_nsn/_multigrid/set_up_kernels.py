@@ -1,8 +1,10 @@
 """The loops that build a level: Galerkin products and the inverses of diagonal blocks."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from dolfinx_nsn._algebra.graph import Sparse, add_scaled, fill
+from dolfinx_nsn._algebra.blocks import Sparse, add_scaled, clear_row, copy, fill
 from dolfinx_nsn._algebra.jit import (
     Block,
     Floats,
@@ -10,6 +12,7 @@ from dolfinx_nsn._algebra.jit import (
     Mask,
     Pointer,
     flat,
+    following,
     helper,
     kernel,
     scratch,
@@ -18,29 +21,50 @@ from dolfinx_nsn._algebra.jit import (
 
 # A pivot that elimination has shrunk by this much belongs to a dependent unknown.
 _DEPENDENT = 1e-11
+# An entry this small beside the diagonal is the rounding error of a zero, as right angles give.
+_ROUNDING = 1e-13
+
+
+class Plain(NamedTuple):
+    """Minus the compliance, with no stored zeros. The last two are of its diagonal blocks."""
+
+    neighbours: Sparse
+    diagonal: Floats
+    inverses: Floats
+    pivots: Floats
 
 
 @kernel
-def pack_pattern(starts: Indices, columns: Indices, rows: Indices, packed: Sparse) -> None:
-    """Copy the pattern of some rows, one after the other."""
+def split_rows(coupled: Mask, rows: Indices, others: Indices, length: int, turns: Indices) -> None:
+    """List the marked nodes and the others, and how many of each come before each turn.
+
+    A turn is `length` nodes long. Both lists need one spare item.
+    """
     count = 0
-    for place, i in enumerate(rows):
-        k = np.intp(flat(starts)[i])
-        while k < flat(starts)[i + 1]:
-            flat(packed[1])[count] = flat(columns)[k]
-            count, k = count + 1, k + 1
-        flat(packed[0])[place + 1] = count
+    for turn in range(1, len(turns)):
+        end = min(turn * length, len(coupled))
+        for i in range((turn - 1) * length, end):
+            flat(rows)[count] = flat(others)[i - count] = i
+            count += flat(coupled)[i]
+        turns[turn, 0], turns[turn, 1] = count, end - count
 
 
 @kernel
-def pack_values(starts: Indices, values: Floats, rows: Indices, packed: Floats) -> None:
-    """Copy the values of some rows, one after the other."""
-    n, count = values.shape[1] * values.shape[2], 0
-    for i in rows:
-        k = starts[i] * n
-        while k < starts[i + 1] * n:
-            flat(packed)[count] = flat(values)[k]
-            count, k = count + 1, k + 1
+def pack_rows(
+    matrix: Sparse, rows: Indices, packed: Sparse, stiffness: Floats, items: Block
+) -> None:
+    """Copy some rows one after the other, and as much of their diagonal as `stiffness` holds."""
+    starts, columns, values = flat(matrix[0]), flat(matrix[1]), flat(matrix[2])
+    n, width, p, count = len(items), matrix[2].shape[1], stiffness.shape[1], 0
+    for place, i in enumerate(rows):
+        k = np.intp(starts[i])
+        while k < starts[i + 1]:
+            for a in range(p if columns[k] == i else 0):
+                flat(stiffness)[i * p + a] = values[k * n + a * width + a]
+            flat(packed[1])[count] = columns[k]
+            copy(shifted(flat(packed[2]), count * n), shifted(values, k * n), items)
+            count, k = count + 1, following(k)
+        flat(packed[0])[place + 1] = count
 
 
 @kernel
@@ -53,46 +77,43 @@ def galerkin(
     starts, columns, values = flat(fine[0]), flat(fine[1]), flat(fine[2])
     p_starts, parents, weights = flat(prolongation[0]), flat(prolongation[1]), flat(prolongation[2])
     c_starts, c_columns, c_values = flat(coarse[0]), flat(coarse[1]), flat(coarse[2])
-    product = flat(work)
+    product, entry = flat(work), scratch(items, (0,))
     for row, i in enumerate(rows):
         if p_starts[i] == p_starts[i + 1]:
             continue
-        k = np.intp(starts[row])
-        while k < starts[row + 1]:
+        k, stop = np.intp(starts[row]), starts[row + 1]
+        while k < stop:
+            copy(entry, shifted(values, k * n), items)
             m, end = np.intp(p_starts[columns[k]]), p_starts[columns[k] + 1]
             while m < end:
-                add_scaled(shifted(product, parents[m] * n), weights[m], shifted(values, k * n), n)
-                m += 1
-            k += 1
+                add_scaled(shifted(product, parents[m] * n), weights[m], entry, items)
+                m = following(m)
+            k = following(k)
         last = p_starts[i + 1] - 1
         for link in range(p_starts[i], last + 1):
             parent, weight = parents[link], weights[link]
             k, end = np.intp(c_starts[parent]), c_starts[parent + 1]
-            if not flat(reached)[parent]:
-                flat(reached)[parent] = True
-                fill(shifted(c_values, k * n), 0.0, (end - k) * n)
+            fresh, flat(reached)[parent] = not flat(reached)[parent], True
             while k < end:
                 item = shifted(product, c_columns[k] * n)
-                add_scaled(shifted(c_values, k * n), weight, item, n)
+                if fresh:
+                    fill(entry, 0.0, items)
+                else:
+                    copy(entry, shifted(c_values, k * n), items)
+                add_scaled(entry, weight, item, items)
+                copy(shifted(c_values, k * n), entry, items)
                 if link == last:  # Every parent's row holds all columns of the product.
-                    fill(item, 0.0, n)
-                k += 1
-
-
-@kernel
-def clear_rows(starts: Indices, matrix: Floats, rows: Indices) -> None:
-    """Zero some rows of a matrix."""
-    n = matrix.shape[1] * matrix.shape[2]
-    for i in rows:
-        fill(shifted(flat(matrix), starts[i] * n), 0.0, (starts[i + 1] - starts[i]) * n)
+                    fill(item, 0.0, items)
+                k = following(k)
 
 
 @helper
-def _invert(matrix: Pointer, pivots: Pointer, p: int, n: int) -> None:
+def _invert(matrix: Pointer, pivots: Pointer, p: int, width: Block) -> None:
     """Invert a block in place that is positive on p unknowns and negative on the others.
 
     Dependent unknowns get zero rows and columns.
     """
+    n = len(width)
     for a in range(n):
         pivots[a] = abs(matrix[a * n + a])
     for a in range(n):
@@ -109,93 +130,93 @@ def _invert(matrix: Pointer, pivots: Pointer, p: int, n: int) -> None:
             if c != a:
                 factor = matrix[c * n + a]
                 matrix[c * n + a] = 0.0
-                add_scaled(shifted(matrix, c * n), -factor, shifted(matrix, a * n), n)
+                add_scaled(shifted(matrix, c * n), -factor, shifted(matrix, a * n), width)
 
 
 @kernel
-def invert_compliance(
-    compliance: Floats, diagonal: Indices, inverses: Floats, pivots: Floats, dual: Block
+def write_plain(
+    compliance: Sparse, diagonal: Indices, plain: Plain, dual: Block, items: Block
 ) -> None:
-    """Invert the diagonal blocks of the compliance."""
-    d = len(dual)
+    """Take up a compliance."""
+    starts, columns, values = flat(compliance[0]), flat(compliance[1]), flat(compliance[2])
+    d, n, count = len(dual), len(items), 0
+    own, entry = scratch(items, (0,)), scratch(items, (0,))
     for i in range(len(diagonal)):
-        inverse = shifted(flat(inverses), i * d * d)
-        for a in range(d * d):
-            inverse[a] = flat(compliance)[diagonal[i] * d * d + a]
-        _invert(inverse, shifted(flat(pivots), i * d), d, d)
+        fill(own, 0.0, items)
+        k, size = np.intp(starts[i]), shifted(values, diagonal[i] * n)
+        while k < starts[i + 1]:
+            fill(entry, 0.0, items)
+            add_scaled(entry, -1.0, shifted(values, k * n), items)
+            kept = False
+            for a in range(d):
+                for b in range(d):
+                    kept |= abs(entry[a * d + b]) > _ROUNDING * size[a * d + a]
+            if kept and columns[k] != i:
+                flat(plain.neighbours[1])[count] = columns[k]
+                copy(shifted(flat(plain.neighbours[2]), count * n), entry, items)
+                count += 1
+            else:  # On the diagonal, a dropped entry still counts in the row's sum.
+                add_scaled(own, 1.0, entry, items)
+            k = following(k)
+        flat(plain.neighbours[0])[i + 1] = count
+        copy(shifted(flat(plain.diagonal), i * n), own, items)
+        _invert(own, shifted(flat(plain.pivots), i * d), 0, dual)
+        copy(shifted(flat(plain.inverses), i * n), own, items)
+
+
+@helper
+def _add_dual(whole: Pointer, addend: Pointer, p: int, dual: Block) -> None:
+    d = len(dual)
+    for a in range(d):
+        add_scaled(shifted(whole, (p + a) * (p + d) + p), 1.0, shifted(addend, a * d), dual)
 
 
 @kernel
-def primal_diagonal(
-    packed: Sparse, rows: Indices, starts: Indices, diagonal: Indices, result: Floats
-) -> None:
-    """Copy the primal diagonal of the packed rows."""
-    for place, i in enumerate(rows):
-        for a in range(result.shape[1]):
-            result[i, a] = packed[2][packed[0][place] + diagonal[i] - starts[i], a, a]
-
-
-@kernel
-def invert_diagonal(
-    packed: Sparse, rows: Indices, compliance: Sparse, stiffness: Floats, inverses: Floats,
-    pivots: Floats, primal: Block, dual: Block,
+def merge_and_invert(
+    packed: Sparse, rows: Indices, plain: Plain, stiffness: Floats, inverses: Floats,
+    pivots: Floats, primal: Block, dual: Block, items: Block,
 ) -> None:  # fmt: skip
-    """Invert the diagonal blocks of the packed rows, and report the size of their pivots.
+    """Add the plain matrix to the packed rows, invert their diagonal, and report its pivots.
 
     A dual unknown also moves its neighbours' primal ones, whose diagonal is `stiffness`. Where
     their share of the Schur complement exceeds the node's own, the excess is added to the block.
     Without it the sweep diverges at an active node beside inactive ones if the compliance is small.
     """
     starts, columns, values = flat(packed[0]), flat(packed[1]), flat(packed[2])
-    p, d = len(primal), len(dual)
-    n = p + d
-    local, shares = scratch(primal + dual, primal + dual), scratch(dual, dual)
-    excess = scratch(dual, (0,))
+    width = primal + dual
+    p, d, n = len(primal), len(dual), len(width)
+    local, shares, excess = scratch(width, width), scratch(dual, dual), scratch(dual, (0,))
     for place, i in enumerate(rows):
-        fill(shares, 0.0, d * d)
-        fill(excess, 0.0, d)
-        k = np.intp(starts[place])
+        for a in range(d):
+            fill(shifted(shares, a * d), 0.0, dual)
+        fill(excess, 0.0, dual)
+        k = own_place = np.intp(starts[place])
+        source, last = np.intp(flat(plain.neighbours[0])[i]), flat(plain.neighbours[0])[i + 1]
         while k < starts[place + 1]:
             entry, own = shifted(values, k * n * n), columns[k] == i
             if own:
-                for a in range(n * n):
-                    local[a] = entry[a]
-                first = (flat(compliance[0])[i] + k - starts[place]) * d * d
-                for a in range(d):
-                    source = shifted(flat(compliance[2]), first + a * d)
-                    add_scaled(shifted(local, (p + a) * n + p), -1.0, source, d)
+                own_place = k
+                _add_dual(entry, shifted(flat(plain.diagonal), i * d * d), p, dual)
+            elif d and source < last and flat(plain.neighbours[1])[source] == columns[k]:
+                _add_dual(entry, shifted(flat(plain.neighbours[2]), source * d * d), p, dual)
+                source += 1
             for c in range(p if d > 0 else 0):
                 resistance = max(flat(stiffness)[columns[k] * p + c], flat(stiffness)[i * p + c])
-                for a in range(d if resistance > 0.0 else 0):
-                    response = entry[(p + a) * n + c] / resistance
+                softness = 1.0 / resistance if resistance > 1e-290 else 0.0
+                for a in range(d):
+                    response = entry[(p + a) * n + c] * softness
                     excess[a] += (-response if own else response) * entry[(p + a) * n + c]
                     for b in range(0 if own else d):
                         shares[a * d + b] += response * entry[(p + b) * n + c]
-            k += 1
+            k = following(k)
+        copy(local, shifted(values, own_place * n * n), items)
         for a in range(d):
             excess[a] = np.sqrt(excess[a] / shares[a * d + a]) if excess[a] > 0.0 else 0.0
         for a in range(d):
             for b in range(d):
                 local[(p + a) * n + p + b] -= excess[a] * excess[b] * shares[a * d + b]
-        _invert(local, shifted(flat(pivots), i * n), p, n)
-        for a in range(n * n):
-            flat(inverses)[place * n * n + a] = local[a]
-
-
-@kernel
-def subtract_compliance(
-    packed: Sparse, rows: Indices, compliance: Sparse, primal: Block, dual: Block
-) -> None:
-    """Merge the compliance into the packed rows."""
-    p, d = len(primal), len(dual)
-    n = p + d
-    for place, i in enumerate(rows):
-        k, source = np.intp(flat(packed[0])[place]), np.intp(flat(compliance[0])[i])
-        while k < flat(packed[0])[place + 1]:
-            for a in range(d):
-                target = shifted(flat(packed[2]), (k * n + p + a) * n + p)
-                add_scaled(target, -1.0, shifted(flat(compliance[2]), (source * d + a) * d), d)
-            k, source = k + 1, source + 1
+        _invert(local, shifted(flat(pivots), i * n), p, width)
+        copy(shifted(flat(inverses), place * n * n), local, items)
 
 
 @kernel
@@ -216,13 +237,12 @@ def add_schur_complement(
             row = injection[1][injection[0][columns[k]]]
             if not reached[row]:
                 reached[row] = True
-                count = (c_starts[row + 1] - c_starts[row]) * n * n
-                fill(shifted(flat(c_values), c_starts[row] * n * n), 0.0, count)
-            fill(response, 0.0, n * n)
+                clear_row(c_starts, c_values, row)
             for a in range(n):
+                fill(shifted(response, a * n), 0.0, width)
                 for b in range(n):
                     inverse = shifted(flat(inverses), (place * n + b) * n)
-                    add_scaled(shifted(response, a * n), values[k, b, a], inverse, n)
+                    add_scaled(shifted(response, a * n), values[k, b, a], inverse, width)
             for m in range(starts[place], starts[place + 1]):
                 if columns[m] == i:
                     continue
@@ -234,5 +254,5 @@ def add_schur_complement(
                     for b in range(n):
                         add_scaled(
                             shifted(flat(c_values), (target * n + a) * n), -response[a * n + b],
-                            shifted(flat(values), (m * n + b) * n), n,
+                            shifted(flat(values), (m * n + b) * n), width,
                         )  # fmt: skip

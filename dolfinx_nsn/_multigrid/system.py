@@ -2,24 +2,29 @@
 
 import numpy as np
 
-from dolfinx_nsn._algebra.graph import Graph, Sparse
+from dolfinx_nsn._algebra.blocks import Sparse
+from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._algebra.jit import Floats, Indices, block
 from dolfinx_nsn._multigrid import cycle_kernels, set_up_kernels
 
+# The nodes that a sweep relaxes before the next one has its turn.
+_TURN = 256
+
 
 class LevelSystem:
-    """The matrix `coupling - compliance`, with its smoother and work vectors.
+    """The matrix `coupling - compliance`, with its smoother.
 
     A node has `primal` and then `dual` unknowns. The compliance acts on the dual ones and rarely
     changes. The coupling has full blocks, changes with the active set, and is zero outside the
     rows marked `coupled`. Those are packed one after the other, so that a sweep along a thin
     interface streams through memory. The other rows are called plain.
 
-    To change the coupling: set `coupled`, call `pack`, write the values of `packed`, call
-    `invert`, take any Galerkin product, and call `merge`.
+    To change the coupling: set `coupled`, call `list_rows`, write `packed` and `stiffness`, take
+    any Galerkin product, and call `finish`.
 
     Attributes:
         packed_rows: The owned coupled rows.
+        stiffness: Their primal diagonal; empty if there are no dual unknowns.
         rows: The owned rows that are not zero.
         pivots: The size of each unknown's diagonal, in the Schur complement for dual ones.
     """
@@ -28,103 +33,114 @@ class LevelSystem:
         self.graph, self.nodes = graph, graph.nodes
         self.primal, self.dual, self.width = primal, dual, primal + dual
         self._blocks, self.block = (block(primal), block(dual)), block(primal + dual)
-        nodes, width, entries = self.nodes, self.width, graph.owned_entries
+        nodes, width = self.nodes, self.width
         self.coupled = np.zeros(nodes.size, bool)
-        # Pages of these that no interface has needed are never touched, and so cost nothing.
-        self.packed: Sparse = (
-            np.zeros(nodes.owned + 1, np.int32),
-            np.empty(entries, np.int32),
-            np.empty((entries, width, width)),
-        )
+        self.packed: Sparse = graph.empty(width)
         self.inverses = np.empty((nodes.owned, width, width))
-        self.x, self.b, self.pivots = (nodes.zeros(width) for _ in range(3))
-        self.packed_rows: Indices = np.zeros(0, np.int32)
-        self.rows: Indices = np.arange(nodes.owned if dual else 0, dtype=np.int32)
-        self._compliance: Sparse = graph.starts, graph.columns, graph.zeros(dual, dual)
-        self._plain_inverses, self._plain_pivots = nodes.zeros(dual, dual), nodes.zeros(dual)
-        self._stiffness = nodes.zeros(primal if dual else 0)
+        self.pivots, self.stiffness = nodes.zeros(width), nodes.zeros(primal if dual else 0)
+        self.rows = self.packed_rows = self._plain_rows = graph.owned_rows[:0]
+        self._lists = np.empty((2, nodes.owned + 1), np.int32)
+        self._turns = np.zeros((1 - nodes.owned // -_TURN, 2), np.int32)
+        self._plain = set_up_kernels.Plain(
+            graph.empty(dual), nodes.zeros(dual, dual), nodes.zeros(dual, dual), nodes.zeros(dual)
+        )
 
     def set_compliance(self, compliance: Floats) -> None:
         """Replace the dual block. The coupling must be written anew afterwards."""
-        self._compliance = self.graph.starts, self.graph.columns, compliance
-        set_up_kernels.invert_compliance(
-            compliance, self.graph.diagonal[: self.nodes.owned], self._plain_inverses,
-            self._plain_pivots, self._blocks[1],
-        )  # fmt: skip
-        self.pivots[:, self.primal :] = self._plain_pivots
-
-    def pack(self) -> None:
-        """Lay out the coupled rows."""
-        old = self.packed_rows
-        self.packed_rows = self.coupled[: self.nodes.owned].nonzero()[0].astype(np.int32)
-        left = old[~self.coupled[old]]
-        self.pivots[left, : self.primal] = self._stiffness[left] = 0.0
-        self.pivots[left, self.primal :] = self._plain_pivots[left]
-        if not self.dual:
-            self.rows = self.packed_rows
         graph = self.graph
-        set_up_kernels.pack_pattern(graph.starts, graph.columns, self.packed_rows, self.packed)
-
-    def invert(self) -> None:
-        """Invert the diagonal blocks of the packed rows."""
-        graph, rows, stiffness = self.graph, self.packed_rows, self._stiffness
         if self.dual:
-            set_up_kernels.primal_diagonal(
-                self.packed, rows, graph.starts, graph.diagonal, stiffness
-            )
-            self.nodes.update(stiffness)
-        set_up_kernels.invert_diagonal(
-            self.packed,
-            rows,
-            self._compliance,
-            stiffness,
-            self.inverses,
-            self.pivots,
-            *self._blocks,
-        )
-
-    def merge(self) -> None:
-        """Turn the packed rows of the coupling into those of the whole matrix."""
-        if self.dual:
-            set_up_kernels.subtract_compliance(
-                self.packed, self.packed_rows, self._compliance, *self._blocks
-            )
-
-    def multiply_add(self, x: Floats, y: Floats, factor: float) -> None:
-        """y += factor matrix x. The ghosts of x must be current."""
-        cycle_kernels.add_packed(self.packed, self.packed_rows, factor, x, y, self.block)
-        if self.dual and len(self.packed_rows) < self.nodes.owned:
-            coupled = self.coupled[: self.nodes.owned]
-            cycle_kernels.add_plain(self._compliance, coupled, factor, x, y, *self._blocks)
-
-    def smooth(self, first: int = 0) -> None:
-        """Sweep over `x` from a node on: Gauss-Seidel within a rank, Jacobi between ranks."""
-        rows, owned = self.packed_rows, self.nodes.owned
-        if self.dual and len(rows) < owned:
-            cycle_kernels.smooth_plain(
-                self._compliance, self.coupled[:owned], self._plain_inverses, first, self.x,
-                self.b, *self._blocks,
+            set_up_kernels.write_plain(
+                graph.sparse(compliance), graph.diagonal[: self.nodes.owned], self._plain,
+                self._blocks[1], block(self.dual**2),
             )  # fmt: skip
-        start = int(np.searchsorted(rows, first)) if first else 0
-        cycle_kernels.smooth_packed(
-            self.packed, rows, self.inverses, start, self.x, self.b, self.block
-        )
-        self.nodes.update(self.x)
+            self.pivots[:, self.primal :] = self._plain.pivots
 
-    def balanced(self) -> tuple[Floats, Floats]:
-        """The whole matrix, scaled to unit pivots and made regular, and the scale of each unknown.
+    def list_rows(self) -> None:
+        """Take up `coupled`."""
+        left = self.packed_rows[~self.coupled.take(self.packed_rows)]
+        self.pivots[left, : self.primal] = self.stiffness[left] = 0.0
+        self.pivots[left, self.primal :] = self._plain.pivots[left]
+        lists, rim = self._lists, self.graph.rim
+        set_up_kernels.split_rows(self.coupled[: self.nodes.owned], *lists, _TURN, self._turns)
+        self.packed_rows = lists[0, : self._turns[-1, 0]]
+        self._plain_rows = lists[1, : self._turns[-1, 1]]
+        self.rows = self.graph.owned_rows if self.dual else self.packed_rows
+        places = np.searchsorted(self.packed_rows, rim[self.coupled[rim]]).astype(np.int32)
+        turns = np.array([[0, 0], [len(places), len(rim) - len(places)]], np.int32)
+        self._rim = places, rim[~self.coupled[rim]], turns
+
+    def take_rows(self, coupling: Floats) -> None:
+        """List and pack the coupled rows of a matrix."""
+        self.list_rows()
+        set_up_kernels.pack_rows(
+            self.graph.sparse(coupling), self.packed_rows, self.packed, self.stiffness,
+            block(self.width**2),
+        )  # fmt: skip
+
+    def finish(self) -> None:
+        """Turn the packed rows into those of the whole matrix, and invert their diagonal."""
+        if self.dual:
+            self.nodes.update(self.stiffness)
+        set_up_kernels.merge_and_invert(
+            self.packed, self.packed_rows, self._plain, self.stiffness, self.inverses, self.pivots,
+            *self._blocks, block(self.width**2),
+        )  # fmt: skip
+
+    def multiply(self, x: Floats, y: Floats) -> None:
+        """y = matrix x on `rows`. The ghosts of x must be current."""
+        cycle_kernels.multiply(
+            self.packed, self.packed_rows, self._plain, self._plain_rows, self._turns, x, y,
+            *self._blocks,
+        )  # fmt: skip
+
+    def smooth(self, x: Floats, b: Floats, sweeps: int, first: int = 0) -> None:
+        """Sweep over x from a node on: Gauss-Seidel within a rank, Jacobi between ranks."""
+        turns, lists = self._turns, (self.packed_rows, self._plain_rows)
+        if first:
+            turns = np.maximum(turns, [rows.searchsorted(first) for rows in lists]).astype(np.int32)
+        self._sweep(self.graph.owned_rows, self._plain_rows, turns, sweeps, x, b)
+        # Those sweeps saw no news from other ranks, which the rows beside them now make up for.
+        for _ in range(min(sweeps - 1, 2) if self.nodes.comm.size > 1 else 0):
+            self._sweep(*self._rim, 1, x, b)
+
+    def _sweep(
+        self, places: Indices, rows: Indices, turns: Indices, sweeps: int, x: Floats, b: Floats
+    ) -> None:
+        cycle_kernels.smooth(
+            self.packed, self.packed_rows, self.inverses, places, self._plain, rows, turns, sweeps,
+            1 + self.graph.bandwidth // _TURN, x, b, *self._blocks,
+        )  # fmt: skip
+        self.nodes.update(x)
+
+    def balanced(self) -> tuple[Indices, Indices, Floats, Floats]:
+        """The whole matrix, scaled to unit pivots and made regular.
 
         A factorisation needs this: truncation leaves zero rows and dependent coarse functions.
+
+        Returns:
+            The row, the column and the block of each entry, of which some may repeat; and the
+            scale of each owned unknown.
         """
-        graph, primal, rows = self.graph, self.primal, self.graph.rows()
-        present = self.pivots > 0
+        owned, primal, present = self.nodes.owned, self.primal, self.pivots > 0
         scale = 1 / np.sqrt(np.where(present, self.pivots, np.inf))
         self.nodes.update(scale)
-        matrix = graph.zeros(self.width, self.width)
-        matrix[:, primal:, primal:] = -self._compliance[2]
-        packed = np.flatnonzero(self.coupled[rows[: graph.owned_entries]])
-        matrix[packed] = self.packed[2][: len(packed)]
-        matrix *= scale[rows, :, None] * scale[graph.columns, None, :]
+        every, diagonal = self.graph.owned_rows, np.zeros((owned, self.width, self.width))
+        starts, columns, values = self.packed
+        rows = self.packed_rows.repeat(np.diff(starts[: len(self.packed_rows) + 1]))
+        parts = [(rows, columns[: len(rows)], values[: len(rows)])]
+        if self.dual:
+            starts, columns, values = self._plain.neighbours
+            rows = every.repeat(np.diff(starts))
+            plain = np.flatnonzero(~self.coupled[rows])
+            blocks = np.zeros((len(plain), self.width, self.width))
+            blocks[:, primal:, primal:] = values[plain]
+            parts.append((rows[plain], columns[plain], blocks))
+            diagonal[self._plain_rows, primal:, primal:] = self._plain.diagonal[self._plain_rows]
+        rows, columns, blocks = map(
+            np.concatenate, zip(*parts, (every, every, diagonal), strict=True)
+        )
+        blocks *= scale[rows, :, None] * scale[columns, None, :]
         signs = np.where(np.arange(self.width) < primal, 1, -1)
-        graph.add_to_diagonal(matrix, signs * np.where(present, 1e-14, 1))
-        return matrix, scale[: self.nodes.owned]
+        shift = signs * np.where(present[:owned], 1e-14, 1)
+        blocks[len(blocks) - owned :] += shift[:, None] * np.eye(self.width)
+        return rows, columns, blocks, scale[:owned]

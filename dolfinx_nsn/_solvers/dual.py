@@ -46,25 +46,20 @@ class DualSide:
 
     Args:
         levels: The multigrid levels.
-        primal: The solver of the primal problem, whose model and truncation are shared.
-        reduced: The number of independent primal unknowns of a node.
+        primal: The solver of the primal problem, whose model is shared.
         width: The number of dual unknowns of a node.
         options: The settings.
     """
 
-    def __init__(
-        self, levels: Levels, primal: TNNMG, reduced: int, width: int, options: Options
-    ) -> None:
+    def __init__(self, levels: Levels, primal: TNNMG, width: int, options: Options) -> None:
         self._graph, self._nodes, self._primal = levels.graph, levels.graph.nodes, primal
-        self._reduced = reduced
-        self._linear = LinearSolver(levels, primal.truncation, width, False, options)
+        self._linear = LinearSolver(levels, *primal.widths, width, False, options)
         self.close = self._linear.inverse.close
         self._prepared_for: tuple[Floats, ...] = (NO_VECTOR,) * 5
 
     def begin(self, coupling: Coupling) -> None:
         """Take up a coupling, after the primal solver has taken up its objective."""
         self.coupling, objective = coupling, self._primal.objective
-        self._linear.expect_concavity(coupling.convexified)
         inputs = (
             coupling.matrix, coupling.compliance, coupling.integrals, objective.matrix,
             objective.feasible.lower,
@@ -164,22 +159,15 @@ class DualSide:
             forcing: The relative accuracy to reach ...
             tolerance: ... unless the error in u is below this before.
         """
-        primal, linear, coupling, reduced = self._primal, self._linear, self.coupling, self._reduced
-        truncation, system = primal.truncation, linear.system
-        b = self._nodes.zeros(system.width)
-        b[:, reduced:] = residual.w
-        if primal.objective.smooth is not None:
-            primal.model.expand_at(primal.objective, u)
-        rows = primal.candidate_rows()
-        truncation.update(primal.model, primal.terms, primal.model.load + force, u, rows, b)
+        primal, linear, model = self._primal, self._linear, self._primal.model
+        truncation, system, reduced = linear.truncation, linear.system, primal.widths[1]
+        primal.renew_model(u)
         shift = _SHIFT * primal.penalty.shift if primal.penalty and len(residual.s) else NO_VECTOR
-        truncation.fill(system, primal.model, shift, (coupling.matrix, coupling.transpose))
-        borders = [truncation.reduce(row, system.width) for row in coupling.integrals]
-        linear.set_up(
-            primal.model.matrix,
-            borders,
-            self._regularisation * self._schur.s,
-        )
+        b = linear.set_up(
+            model, primal.terms, model.load + force, u, primal.candidate_rows(), shift,
+            self.coupling, self._regularisation * self._schur.s,
+        )  # fmt: skip
+        b[:, reduced:] = residual.w
 
         def tolerance_for(guess: Floats) -> float:
             size = primal.gauge(truncation.expand(guess))
@@ -193,4 +181,6 @@ class DualSide:
         self._nodes.update(w)
         error = primal.gauge(truncation.expand(linear.split(result.error)[0]))
         cycles = result.cycles + len(s)
-        return Direction(Dual(w, s), change, truncation.rows, primal.gauge(change), error, cycles)
+        return Direction(
+            Dual(w, s.copy()), change, truncation.rows, primal.gauge(change), error, cycles
+        )

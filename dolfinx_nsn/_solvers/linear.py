@@ -1,19 +1,22 @@
 """The truncated linear systems of both Newton methods."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._multigrid.cycle import SWEEPS, DirectSolver, Multigrid
-from dolfinx_nsn._multigrid.krylov import KrylovResult, gmres
+from dolfinx_nsn._algebra.jit import Floats, Indices
+from dolfinx_nsn._algebra.model import Coupling
+from dolfinx_nsn._multigrid.cycle import DirectSolver, Multigrid
+from dolfinx_nsn._multigrid.krylov import GMRES, KrylovResult
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
-from dolfinx_nsn._solvers.primal import Truncation
+from dolfinx_nsn._solvers.primal import NO_MATRIX, QuadraticModel
+from dolfinx_nsn._solvers.scalar import Nonsmooth
+from dolfinx_nsn._solvers.truncation import Truncation
 
 _MAX_CYCLES = 120
-# The share of the inactive nodes that may change before the coarse levels are built anew.
-
+# The coarse levels are built anew after a larger drift of the active set.
 _STALE = 0.003
 
 
@@ -24,63 +27,86 @@ class LinearSolver:
         [ -Z' -E ] [s] = [c].
 
     A solution is one flat array: x with current ghosts, and then s.
+
+    Attributes:
+        struggling: Set it to have the coarse levels follow every change.
     """
 
     def __init__(
-        self, levels: Levels, truncation: Truncation, dual: int, f_cycle: bool, options: Options
+        self, levels: Levels, width: int, reduced: int, dual: int, f_cycle: bool, options: Options
     ) -> None:
-        self._truncation, primal = truncation, truncation.reduced
+        self.truncation = Truncation(levels.graph, width, reduced)
         self.inverse = (
-            DirectSolver(levels.graph, primal, dual, options.petsc_options)
+            DirectSolver(levels.graph, reduced, dual, options.petsc_options)
             if options.linear_solver == "direct"
-            else Multigrid(levels, primal, dual, f_cycle)
+            else Multigrid(levels, reduced, dual, f_cycle)
         )
         self.system = self.inverse.fine
         self._nodes = levels.graph.nodes
         self._borders: list[Floats] = []
-        self._coarsened: tuple[Floats, Floats] | None = None
+        self._coarsened_for: Floats | None = None
+        self._gmres: GMRES | None = None
         self.struggling = False
-
-    def expect_concavity(self, concave: bool) -> None:
-        """Sweep only once if the system hides concave terms: a sweep amplifies their modes."""
-        if isinstance(self.inverse, Multigrid):
-            self.inverse.sweeps = 1 if concave else SWEEPS
 
     def set_compliance(self, compliance: Floats) -> None:
         """Replace the dual block."""
-        self._coarsened = None
+        self._coarsened_for = None
         self.inverse.set_compliance(compliance)
 
     def set_up(
-        self, matrix: Floats, borders: list[Floats] | None = None,
+        self, model: QuadraticModel, terms: Nonsmooth, load: Floats, u: Floats,
+        candidates: Indices, shift: Floats, coupling: Coupling | None = None,
         corner: Floats | None = None,
-    ) -> None:  # fmt: skip
-        """Prepare for solves, once `system` is filled. Z has the columns `borders`; E is diagonal.
+    ) -> Floats:  # fmt: skip
+        """Prepare the Newton system at u. Returns its b, with the dual slots left zero.
 
-        Under bounds alone, the coarse levels are kept for as long as the primal matrix is the same
-        object and the fingerprint of the truncation is nearly the same.
+        Args:
+            model: The primal matrix. Coarse levels are kept while it is the same object and the
+                active set is nearly the same.
+            terms: The bounds and the potential.
+            load: The primal load.
+            u: The iterate.
+            candidates: Owned nodes among which are all inactive ones.
+            shift: A vector to add to the primal diagonal; it may be empty.
+            coupling: The dual part, whose integrals are the columns of Z.
+            corner: The diagonal of E.
         """
-        keep, fingerprint = False, self._truncation.fingerprint()
-        self._redundant = self._truncation.redundant()
+        truncation, system = self.truncation, self.system
+        b = self._nodes.zeros(system.width)
+        rows = truncation.rows
+        truncation.update(model, terms, load, u, candidates, b)
         # A potential's curvature can rule the coarse levels while it is slight on the finest.
-        if self._coarsened and self._coarsened[0] is matrix and not self._truncation.has_potential:
-            drift = np.abs(fingerprint - self._coarsened[1]).sum()
-            drift, size = self._nodes.sum([drift, fingerprint.sum()])
-            keep = drift <= (0.0 if self.struggling else _STALE * size)
-        known, self._coarsened = self._coarsened, None
-        self.inverse.set_up(keep)
-        self._coarsened = known if keep else (matrix, fingerprint)
-        self._borders = borders or []
-        if corner is not None and self._borders:
-            self._corner = corner
-            self._responses = np.array([self.inverse.apply(border) for border in self._borders])
-            schur = np.array([self._border_products(y) for y in self._responses]).T + np.diag(
-                corner
-            )
-            self._border_pivots = np.abs(schur.diagonal())
-            scale = 1 / np.sqrt(np.where(self._border_pivots > 0, self._border_pivots, np.inf))
-            scale = np.outer(scale, scale)
-            self._schur_inverse = np.linalg.pinv(schur * scale, rtol=1e-14) * scale
+        keep = self._coarsened_for is model.matrix and not truncation.has_potential
+        keep = keep and self.inverse.keeps_levels
+        keep = keep and truncation.drift() <= (1e-12 if self.struggling else _STALE)
+        same = keep and terms.lower.shape[1] == 1
+        same = same and not self._nodes.max(not np.array_equal(rows, truncation.rows))
+        self._coarsened_for = None
+        if not (keep or truncation.has_potential):
+            truncation.remember()
+        if system.dual:
+            truncation.taper(model, b, not keep, system)
+        if not same:
+            mixed = (coupling.matrix, coupling.transpose) if coupling else (NO_MATRIX, NO_MATRIX)
+            truncation.fill(system, model, shift, mixed)
+            self.inverse.set_up(keep, concave=bool(coupling and coupling.convexified))
+        self._coarsened_for, self._redundant = model.matrix, truncation.redundant()
+        if coupling and corner is not None:
+            self._set_borders(coupling.integrals, corner)
+        return b
+
+    def _set_borders(self, integrals: Floats, corner: Floats) -> None:
+        self._borders = [self.truncation.reduce(row, self.system.width) for row in integrals]
+        if not self._borders:
+            return
+        self._corner, self._responses = corner, np.empty_like(self._borders)
+        for border, response in zip(self._borders, self._responses, strict=True):
+            self.inverse.apply(border, response)
+        schur = np.array([self._border_products(y) for y in self._responses]).T + np.diag(corner)
+        self._border_pivots = np.abs(schur.diagonal())
+        scale = 1 / np.sqrt(np.where(self._border_pivots > 0, self._border_pivots, np.inf))
+        scale = np.outer(scale, scale)
+        self._schur_inverse = np.linalg.pinv(schur * scale, rtol=1e-14) * scale
 
     def split(self, solution: Floats) -> tuple[Floats, Floats]:
         """Views of x and s."""
@@ -88,33 +114,38 @@ class LinearSolver:
         return solution[:end].reshape(self._nodes.size, self.system.width), solution[end:]
 
     def solve(self, b: Floats, c: Floats, tolerance_for: Callable[[Floats], float]) -> KrylovResult:
-        """Solve to the relative tolerance that `tolerance_for` chooses from a first guess at x."""
-        guess = self._precondition(b, c)
+        """Solve to the relative tolerance that `tolerance_for` chooses from a first guess at x.
+
+        b is overwritten.
+        """
         weights = self.system.pivots.ravel()
         if self._borders:
             weights = np.append(weights, self._border_pivots / self._nodes.comm.size)
-        tolerance = tolerance_for(self.split(guess)[0])
-        return gmres(guess, self._operator, weights, self._nodes.sum, tolerance, _MAX_CYCLES)
+        if self._gmres is None or len(self._gmres.first_guess) != len(weights):
+            self._gmres = GMRES(len(weights), self._nodes.sum)
+        self._precondition(b, c, self._gmres.first_guess)
+        tolerance = tolerance_for(self.split(self._gmres.first_guess)[0])
+        return self._gmres.solve(partial(self._operator, b), weights, tolerance, _MAX_CYCLES)
 
     def _border_products(self, x: Floats) -> Floats:
         return self._nodes.sum([np.vdot(border, x) for border in self._borders])
 
-    def _operator(self, solution: Floats) -> Floats:
+    def _operator(self, work: Floats, solution: Floats, result: Floats) -> None:
         x, s = self.split(solution)
-        b = np.zeros_like(x)
-        self.system.multiply_add(x, b, 1.0)
-        if not self._borders:
-            return self._precondition(b, s)
+        self.system.multiply(x, work)
         for border, amount in zip(self._borders, s, strict=True):
-            b -= amount * border
-        return self._precondition(b, -self._border_products(x) - self._corner * s)
+            work -= amount * border
+        self._precondition(
+            work, -self._border_products(x) - self._corner * s if len(s) else s, result
+        )
 
-    def _precondition(self, b: Floats, c: Floats) -> Floats:
-        x = self.inverse.apply(b)
+    def _precondition(self, b: Floats, c: Floats, result: Floats) -> None:
+        x, s = self.split(result)
+        self.inverse.apply(b, x)
         # Coarse levels leave rounding noise in the null space, which GMRES would take for error.
         rows, spared = self._redundant
-        x[rows, : self.system.primal] -= x[rows, spared][:, None]
-        if not self._borders:
-            return x.ravel()
-        s = -self._schur_inverse @ (c + self._border_products(x))
-        return np.append(x + np.tensordot(s, self._responses, 1), s)
+        if len(rows):
+            x[rows, : self.system.primal] -= x[rows, spared][:, None]
+        if self._borders:
+            s[:] = -self._schur_inverse @ (c + self._border_products(x))
+            x += np.tensordot(s, self._responses, 1)

@@ -1,4 +1,4 @@
-"""Nested iteration: a problem on the next coarser mesh, formed without assembly."""
+"""Nested iteration: a problem on the next coarser level, formed without assembly."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,27 +7,43 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.blocks import Sparse
+from dolfinx_nsn._algebra.jit import Floats, Indices, block, kernel
 from dolfinx_nsn._algebra.model import Coupling, FeasibleSet, Objective
+from dolfinx_nsn._multigrid.cycle_kernels import restrict
 from dolfinx_nsn._multigrid.levels import Transfer
 from dolfinx_nsn._solvers.primal import QuadraticModel
 
+# Less than the half by which a twin on nested meshes outweighs its neighbours.
+_FIXED_BONUS = 0.45
+
 
 class Coarsening:
-    """Carries problems and vectors across a transfer between nested meshes.
+    """Carries problems and vectors across a transfer.
 
-    Operators are Galerkin products. Bounds and nodal data are taken from the fine node that
-    coincides with each coarse one.
+    Operators are Galerkin products. Bounds and nodal data are taken from the twin of each coarse
+    node: the fine one on which it weighs most. Between nested meshes, the two coincide.
+
+    Args:
+        transfer: The transfer.
+        feasible: The fine bounds. Fixed nodes are preferred as twins, or an aggregate would lose
+            its Dirichlet condition.
     """
 
-    def __init__(self, transfer: Transfer) -> None:
+    def __init__(self, transfer: Transfer, feasible: FeasibleSet) -> None:
         self._transfer = transfer
         self._fine, self._coarse = transfer.fine.nodes, transfer.coarse.nodes
         self._prolongation = transfer.matrix()
-        self._restriction = self._prolongation[: self._fine.owned].T
-        starts, columns, _ = transfer.arrays
-        self._twins = np.flatnonzero(np.diff(starts[: self._fine.owned + 1]) == 1)
-        self._parents = columns[starts[self._twins]]
+        # The second term breaks ties in the same way on every rank.
+        bonus = _FIXED_BONUS * (feasible.lower == feasible.upper).any(axis=1)
+        bonus += 1e-3 * self._fine.global_numbers() / self._fine.total
+        best, twins = np.full(self._coarse.size, -np.inf), np.zeros(self._coarse.size, np.int32)
+        _find_twins(transfer.arrays, bonus[: self._fine.owned], best, twins)
+        overall = best.copy()
+        self._coarse.accumulate(overall, np.maximum)
+        self._coarse.update(overall)
+        self._parents = np.flatnonzero(best == overall)
+        self._twins = twins[self._parents]
 
     def prolong(self, coarse: Floats) -> Floats:
         """Interpolate a vector; the ghosts of both are current."""
@@ -44,7 +60,8 @@ class Coarsening:
 
     def restrict(self, fine: Floats) -> Floats:
         """A load on the coarse mesh."""
-        coarse = np.ascontiguousarray(self._restriction @ fine[: self._fine.owned])
+        coarse, transfer = self._coarse.zeros(fine.shape[1]), self._transfer
+        restrict(transfer.arrays, transfer.fine.owned_rows, fine, coarse, block(fine.shape[1]))
         self._coarse.accumulate(coarse)
         return coarse
 
@@ -93,3 +110,12 @@ class Coarsening:
         for row in coarse:
             row[self._coarse.owned :] = 0.0
         return sp.vstack([sp.csr_array(row.reshape(1, -1)) for row in coarse], format="csr")
+
+
+@kernel
+def _find_twins(prolongation: Sparse, bonus: Floats, best: Floats, twins: Indices) -> None:
+    starts, parents, weights = prolongation
+    for i in range(len(bonus)):
+        for k in range(starts[i], starts[i + 1]):
+            if weights[k] + bonus[i] > best[parents[k]]:
+                best[parents[k]], twins[parents[k]] = weights[k] + bonus[i], i

@@ -3,7 +3,9 @@
 See C. Gräser, "Convex Minimization and Phase Field Models", 2011, chapter 5.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -23,12 +25,16 @@ from dolfinx_nsn._solvers.primal import objective_value
 from dolfinx_nsn._solvers.report import ROUNDING_FLOOR, Recorder
 from dolfinx_nsn._solvers.tnnmg import TNNMG
 
-_LOOSE_FORCING = 0.03
-_EXACT_FORCING = 1e-10
+# The relative accuracy of a Newton direction: at first, in a hasty solve at best, and in full.
+_LOOSE_FORCING, _HASTY_FORCING, _EXACT_FORCING = 0.03, 3e-3, 1e-10
+# A hasty solve tries to end in one step if its error is within this factor of the tolerance.
+_IN_REACH = 3e3
 # The error that a primal solve leaves, relative to its change: as a rule, and in a line search.
 _LOOSE_PRIMAL = 0.1
 _TIGHT_PRIMAL = 1e-3
 _MAX_PRIMAL_STEPS = 100
+# Sweeps that change u by less than this share of the tolerance leave no smooth error either.
+_SETTLED = 0.02
 # The steps in which only the multipliers may move before the equations count as infeasible.
 _PATIENCE = 12
 
@@ -71,10 +77,11 @@ class SchurNewton:
         self._nodes, self._options, self._gauge = levels.graph.nodes, options, gauge
         self._graph, self._slack = levels.graph, levels.slack
         self._primal = TNNMG(levels, width, fixed_sum, gauge, options, alone=False)
-        self._dual = DualSide(levels, self._primal, width - fixed_sum, dual_width, options)
+        self._dual = DualSide(levels, self._primal, dual_width, options)
         self._penalised: tuple[sp.csr_array | None, Floats | None] = None, None
         self._stalled: int = 0
         self._last_error: float = 0.0
+        self._hasty = self._searched = False
 
     def close(self) -> None:
         """Release what the last solve holds in PETSc."""
@@ -83,47 +90,76 @@ class SchurNewton:
 
     def solve(
         self, objective: Objective, coupling: Coupling, u: Floats, dual: Dual, tolerance: float,
-        recorder: Recorder,
+        recorder: Recorder, warm: bool = False,
     ) -> tuple[Floats, Dual]:  # fmt: skip
-        """The saddle point, from a feasible u and any dual vector, both with current ghosts."""
+        """The saddle point, from a feasible u and any dual vector, both with current ghosts.
+
+        From a `warm` start the solve is hasty: nonlinear sweeps stand in for all primal solves but
+        the last. That ends at a step that needs a line search, and for the solve after it.
+        """
         self._begin(objective, coupling, u, tolerance, recorder)
         side, exact = self._dual, self._options.directions == "exact"
+        self._hasty, self._searched = warm and not (exact or self._searched), False
         forcing, accuracy = (_EXACT_FORCING, 0.0) if exact else (_LOOSE_FORCING, _LOOSE_PRIMAL)
-        point = self.evaluate(dual, u, accuracy)
+        point = self._evaluate(dual, u, accuracy, 0.0)
         rule = StepRule(self._options.damping, self._natural_length())
         for count in range(self._options.max_iterations):
             with recorder.timing("linear"):
                 direction = side.direction(point.u, point.force, point.residual, forcing, tolerance)
             recorder.linear_iterations += direction.cycles
-            line = _Line(self, point, direction)
-            step = self._step_size(rule, line, accuracy, first=not count)
-            if step:
-                point = line.at(step)
-                side.adapt_regularisation(step)
-            else:  # A direction is useless only if u was too far from its minimiser.
-                point = self.evaluate(point.dual, point.u.copy(), _TIGHT_PRIMAL)
-
-            error = self._error(line, point, step)
+            start, (step, point) = point, self._damped(rule, point, direction, accuracy, not count)
+            error = self._error(start, direction, point, step)
             recorder.record(direction.size, error, step)
             if recorder.has_converged(tolerance, self._options):
                 return point.u, point.dual
             if not exact:
-                forcing = min(max(error / (direction.size or 1.0), 1e-3) ** 2, _LOOSE_FORCING)
+                forcing = self._forcing(error, error / (direction.size or 1.0))
         raise recorder.failure("The Schur-Newton method", tolerance)
 
-    def _step_size(self, rule: StepRule, line: "_Line", accuracy: float, first: bool) -> float:
+    def _forcing(self, error: float, contraction: float) -> float:
+        if not self._hasty:
+            return min(max(contraction, 1e-3) ** 2, _LOOSE_FORCING)
+        if error < _IN_REACH * self._tolerance:
+            return 0.1 / _IN_REACH
+        return min(max(contraction, _HASTY_FORCING), _LOOSE_FORCING)
+
+    def _damped(
+        self, rule: StepRule, start: Point, direction: Direction, accuracy: float, first: bool
+    ) -> tuple[float, Point]:
+        """A step size, and the point that it leads to."""
         # Frozen unknowns reach their minimiser by full steps alone.
         frozen = self._primal.frozen is not None
-        if (first and frozen) or rule.is_off(self._dual.length(line.direction.dual)):
-            line.accuracy = accuracy
-            return 1.0
-        return rule.search(line) or float(frozen)
+        if (first and frozen) or rule.is_off(self._dual.length(direction.dual)):
+            self._dual.adapt_regularisation(1.0)
+            return 1.0, self._trial(start, direction, accuracy, 1.0)
+        trial = partial(self._trial, start, direction, _TIGHT_PRIMAL)
+        line = _Line(start, trial, self._value, partial(self._dual.dot, direction.dual))
+        # A line search needs the true dual functional, which a hasty solve has not evaluated.
+        hasty, self._hasty, self._searched = self._hasty, False, True
+        if step := 0.0 if hasty else rule.search(line) or float(frozen):
+            self._dual.adapt_regularisation(step)
+            return step, line.at(step)
+        # A direction is useless only if u was too far from its minimiser.
+        return 0.0, trial(0.0)
 
-    def _error(self, line: "_Line", point: Point, step: float) -> float:
+    def _trial(self, start: Point, direction: Direction, accuracy: float, step: float) -> Point:
+        with self._recorder.timing("tnnmg"):
+            u = self._primal.jump(start.u, step, direction.primal, direction.rows)
+        dual = start.dual.plus(step, direction.dual)
+        return self._evaluate(dual, u, accuracy, step * direction.size)
+
+    def _value(self, point: Point) -> float:
+        """The dual functional."""
+        primal, side = self._primal, self._dual
+        energy = objective_value(primal.objective, point.u)
+        energy += primal.penalty.value(point.u) if primal.penalty else 0.0
+        equations = side.residual(point.u, Dual(0 * point.dual.w, point.dual.s))
+        return side.dot(point.dual, equations.plus(1.0, point.residual)) / 2 - energy
+
+    def _error(self, start: Point, direction: Direction, point: Point, step: float) -> float:
         """Estimate the error after a step, and notice equations that cannot be met."""
-        direction = line.direction
         # The linear model meets the equations, so u is as wrong as it is far from the model.
-        surprise = self._gauge(point.u - line.start.u - direction.primal)
+        surprise = self._gauge(point.u - start.u - direction.primal)
         error = max(surprise, direction.error, point.primal_error)
         last_error, self._last_error = self._last_error, error
         if self._tolerance < error <= 0.1 * last_error:
@@ -137,16 +173,22 @@ class SchurNewton:
             raise Infeasible(defect, worst)
         return max(error, 0.1 * worst)
 
-    def evaluate(self, dual: Dual, u: Floats, accuracy: float) -> Point:
+    def _evaluate(self, dual: Dual, u: Floats, accuracy: float, moved: float) -> Point:
         """Minimise over u for fixed dual unknowns, in place, to a relative accuracy."""
-        with self._recorder.timing("tnnmg"):
-            force, largest = self._dual.coupling.force(self._graph, *dual), 0.0
-            steps = self._primal.steps(u, force, settled=0.03 * self._tolerance)
-            for progress in islice(steps, _MAX_PRIMAL_STEPS):
-                self._recorder.tnnmg_iterations += 1
-                largest = max(largest, progress.correction)
-                if progress.error <= max(accuracy * largest, self._tolerance):
-                    break
+        recorder, tolerance = self._recorder, self._tolerance
+        with recorder.timing("tnnmg"):
+            force = self._dual.coupling.force(self._graph, *dual)
+            progress, largest = self._primal.relax(u, force, moved), 0.0
+            # Above the tolerance another Newton step follows, and removes the smooth error too.
+            postponed = self._hasty and progress.correction > tolerance
+            if postponed or progress.correction <= _SETTLED * tolerance:
+                recorder.tnnmg_iterations += 1
+            else:
+                for progress in islice(self._primal.steps(u), _MAX_PRIMAL_STEPS):
+                    recorder.tnnmg_iterations += 1
+                    largest = max(largest, progress.correction)
+                    if progress.error <= max(accuracy * largest, tolerance):
+                        break
         return Point(dual, u, force, self._dual.residual(u, dual), progress.error)
 
     def _begin(
@@ -176,29 +218,31 @@ class SchurNewton:
 
 
 class _Line:
-    """The dual functional along a Newton direction."""
+    """The dual functional along a Newton direction.
 
-    def __init__(self, solver: SchurNewton, start: Point, direction: Direction) -> None:
-        self._solver, self.start, self.direction = solver, start, direction
+    Args:
+        start: The point at step 0.
+        trial: Finds the point at another step.
+        value: The functional at a point.
+        along: The product of a gradient with the direction.
+    """
+
+    def __init__(
+        self, start: Point, trial: Callable[[float], Point], value: Callable[[Point], float],
+        along: Callable[[Dual], float],
+    ) -> None:  # fmt: skip
+        self._start, self._trial, self._value, self._along = start, trial, value, along
         self._last = 0.0, start
-        self.accuracy = _TIGHT_PRIMAL
 
     def at(self, step: float) -> Point:
         if step == 0.0:
-            return self.start
+            return self._start
         if step != self._last[0]:
-            direction = self.direction
-            u = self._solver._primal.jump(self.start.u, step, direction.primal, direction.rows)
-            dual = self.start.dual.plus(step, direction.dual)
-            self._last = step, self._solver.evaluate(dual, u, self.accuracy)
+            self._last = step, self._trial(step)
         return self._last[1]
 
     def slope(self, step: float) -> float:
-        return self._solver._dual.dot(self.at(step).residual, self.direction.dual)
+        return self._along(self.at(step).residual)
 
     def value(self, step: float) -> float:
-        point, primal, side = self.at(step), self._solver._primal, self._solver._dual
-        energy = objective_value(primal.objective, point.u)
-        energy += primal.penalty.value(point.u) if primal.penalty else 0.0
-        equations = side.residual(point.u, Dual(0 * point.dual.w, point.dual.s))
-        return side.dot(point.dual, equations.plus(1.0, point.residual)) / 2 - energy
+        return self._value(self.at(step))

@@ -21,7 +21,7 @@ from dolfinx_nsn._solvers.schur_newton import SchurNewton
 from dolfinx_nsn._solvers.tnnmg import TNNMG
 
 # A coarse solution need not be much better than the discretisation.
-_NESTED_TOLERANCE = 1e-5
+_NESTED_TOLERANCE = 1e-3
 
 
 class Solver:
@@ -52,16 +52,16 @@ class Solver:
 
     def solve(
         self, objective: Objective, coupling: Coupling | None, u: Floats, dual: Dual,
-        recorder: Recorder, *, nested: bool = False, sharpen: float = 1.0,
+        recorder: Recorder, *, nested: bool = False, warm: bool = False, sharpen: float = 1.0,
     ) -> tuple[Floats, Dual]:  # fmt: skip
         """The solution, with current ghosts, from any start.
 
-        `nested` marks a poor start, and `sharpen` is a factor on the tolerance.
+        `nested` marks a poor start and `warm` a good one; `sharpen` is a factor on the tolerance.
         """
         tolerance = max(sharpen * self.tolerance, min(self.tolerance, 1e-13))
         u = u.copy()
         project(objective, u)
-        if nested and self._options.nested_iteration and self._levels.nested:
+        if nested and self._options.nested_iteration and self._can_coarsen(coupling):
             with recorder.timing("coarser meshes"):
                 u, dual = self._nested_start(objective, coupling, u, dual)
         with closing(self._method) as method:
@@ -69,7 +69,7 @@ class Solver:
                 method.solve(objective, u, tolerance, recorder)
                 return u, dual
             assert coupling is not None
-            return method.solve(objective, coupling, u, dual, tolerance, recorder)
+            return method.solve(objective, coupling, u, dual, tolerance, recorder, warm)
 
     def solve_anchored(
         self, objective: Objective, coupling: Coupling | None, u: Floats, dual: Dual,
@@ -95,12 +95,17 @@ class Solver:
                 stiffness, anchored = stiffness / 10, None
         raise recorder.failure("The proximal iteration", self.tolerance)
 
+    def _can_coarsen(self, coupling: Coupling | None) -> bool:
+        levels = self._levels
+        if coupling is not None:
+            return levels.nested > 0 and not len(coupling.totals)
+        return bool(levels.transfers) and levels.first_eliminated is None
+
     def _nested_start(
         self, objective: Objective, coupling: Coupling | None, u: Floats, dual: Dual
     ) -> tuple[Floats, Dual]:
-        if coupling is not None and len(coupling.totals):
-            return u, dual
-        levels, coarsening = self._levels.without_finest(), Coarsening(self._levels.transfers[0])
+        levels = self._levels.without_finest()
+        coarsening = Coarsening(self._levels.transfers[0], objective.feasible)
         if coupling is not None:
             # Meshes that do not resolve the interface cost many steps and give a poor start.
             levels.nested = 0

@@ -18,15 +18,18 @@ from dolfinx_nsn._solvers.gauge import Gauge
 from dolfinx_nsn._solvers.line_search import find_step
 from dolfinx_nsn._solvers.linear import LinearSolver
 from dolfinx_nsn._solvers.penalty import Penalty
-from dolfinx_nsn._solvers.primal import NO_VECTOR, QuadraticModel, Truncation, nonsmooth_terms
+from dolfinx_nsn._solvers.primal import NO_VECTOR, QuadraticModel, nonsmooth_terms
 from dolfinx_nsn._solvers.report import Recorder
-
-_NONLINEAR_SWEEPS = 2
+from dolfinx_nsn._solvers.smoother import Smoother
 
 # Growth beyond this leaves the data below the rounding error of the iterate.
 _RUNAWAY = 1e12
 # The Hessian of the smooth part is kept while the steps contract at least this fast.
 _LAG = 0.2
+# Steps that contract more slowly than these get fresh coarse levels, and then GMRES too.
+_SLOW, _CRAWLING = 0.1, 0.5
+# The share of a correction that is worth another visit of the smoother.
+_NOTABLE = 1e-3
 
 
 class Progress(NamedTuple):
@@ -50,6 +53,7 @@ class TNNMG:
             within Schur-Newton need to be.
 
     Attributes:
+        widths: The number of unknowns of a node, and of independent ones among them.
         frozen: Unknowns that `steps` leaves alone, if any.
     """
 
@@ -65,18 +69,13 @@ class TNNMG:
     ) -> None:
         self._graph, self._nodes = levels.graph, levels.graph.nodes
         self._options, self._block, self.gauge = options, block(width), gauge
-        self._sweep = kernels.sweep_simplex if fixed_sum else kernels.sweep_box
-        self.model = QuadraticModel(self._graph, options.smoother == "jacobi")
-        self.truncation = Truncation(self._graph, width, width - fixed_sum)
-        self._linear = LinearSolver(levels, self.truncation, 0, alone, options)
+        jacobi = options.smoother == "jacobi"
+        self.model = QuadraticModel(self._graph, jacobi)
+        self._smoother = Smoother(self._graph, width, fixed_sum, jacobi)
+        self.widths = width, width - fixed_sum
+        self._linear = LinearSolver(levels, *self.widths, 0, alone, options)
         self.close = self._linear.inverse.close
         self.penalty: Penalty | None = None
-        self._awake = np.zeros(self._nodes.size, np.int32)
-        self._stamp = 0
-        owned = self._nodes.owned
-        # Columns are sorted, so a row's last one tells whether it has a ghost.
-        last_columns = self._graph.columns[self._graph.starts[1 : owned + 1] - 1]
-        self._beside_ghosts = np.flatnonzero(last_columns >= owned)
         self.cycles, self._alone = 0, alone
         self.frozen: Mask | None = None
 
@@ -85,6 +84,7 @@ class TNNMG:
         self.begin(objective, u)
         counted = self.cycles
         with recorder.timing("tnnmg"):
+            self.relax(u)
             for progress in self.steps(u):
                 recorder.tnnmg_iterations += 1
                 recorder.linear_iterations += self.cycles - counted
@@ -102,28 +102,29 @@ class TNNMG:
         self.gauge.reset(self.model.stiffness)
         self.gauge.observe(u)
 
-    def steps(
-        self, u: Floats, force: Floats | float = 0.0, settled: float = -1.0
-    ) -> Iterator[Progress]:
-        """Lower the objective minus force' u, in place, for as long as the caller goes on.
+    def relax(self, u: Floats, force: Floats | float = 0.0, moved: float = 0.0) -> Progress:
+        """Begin to lower the objective minus force' u, in place, by nonlinear sweeps alone.
 
-        A caller that knows the smooth error to be small gives a size `settled`. If the first
-        sweeps change u by no more than that, they count as a step.
+        `moved` is the size of the change that led to u, if there was one.
         """
         self._force, self._stepping = force, self.terms
         if self.frozen is not None:
             lower, upper = (np.where(self.frozen, u, bound) for bound in self.terms[:2])
             self._stepping = self.terms._replace(lower=lower, upper=upper)
-        start = u.copy()
-        self._wake_all(u)
-        self._smooth(u)
-        first_scale = self._observe(u, None)
-        if settled >= 0 and (correction := self.gauge(u - start)) <= settled:
-            yield Progress(correction, correction, 0.0)
+        self._start, self._stepped = u.copy(), False
+        self._load = self._load_at(u)
+        self._smooth(u, moved, everywhere=True)
+        self._first_scale = self._observe(u, None)
+        correction = self.gauge(u - self._start)
+        return Progress(correction, correction, 0.0)
+
+    def steps(self, u: Floats) -> Iterator[Progress]:
+        """Go on from `relax` with whole steps, for as long as the caller does."""
+        start, first_scale, self._stepped = self._start, self._first_scale, True
         correction, rate = np.inf, 0.0
         while True:
-            step_size = self._correct(u, thorough=rate > 0.5)
-            self._smooth(u)
+            step_size, moved = self._correct(u, rate)
+            self._smooth(u, moved, everywhere=False)
             if self.objective.smooth is not None:
                 step_size = self._search_true_energy(u, start, renew=rate > _LAG)
             first_scale = self._observe(u, first_scale)
@@ -132,31 +133,27 @@ class TNNMG:
             yield Progress(correction, correction * max(1, rate / (1 - rate)), step_size)
             start = u.copy()
             if self.objective.smooth is not None:
-                self._wake_all(u)
-                self._smooth(u)
+                self._load = self._load_at(u)
+                self._smooth(u, correction, everywhere=True)
             elif self.penalty:
                 self._load = self._load_at(u)
 
     def jump(self, start: Floats, step: float, direction: Floats, rows: Indices) -> Floats:
-        """A new iterate from which `steps` can go on: the projection of start + step direction."""
+        """A new iterate from which `relax` can go on: the projection of start + step direction."""
         u = start.copy()
         kernels.move(self.terms, rows, start, step, direction, False, u, self._block)
         self._nodes.update(u)
-        self.model.shift_to(self.objective, u)
+        self.model.expand_at(self.objective, u)
         return u
 
-    def _wake_all(self, u: Floats) -> None:
-        self._stamp, self._awake[:], self._load = 0, 0, self._load_at(u)
+    def renew_model(self, u: Floats) -> None:
+        """Expand the model at u again, if more than sweeps have moved it since the last time."""
+        if self._stepped:
+            self.model.expand_at(self.objective, u)
 
     def candidate_rows(self) -> Indices:
         """Owned nodes among which are all that the last step left inactive."""
-        if self.frozen is None:
-            return self._awake_rows()
-        return np.arange(self._nodes.owned, dtype=np.int32)
-
-    def _awake_rows(self) -> Indices:
-        """The owned nodes that the last sweep left inactive, moved, or beside such a node."""
-        return (self._awake[: self._nodes.owned] >= self._stamp).nonzero()[0].astype(np.int32)
+        return self._smoother.free_rows() if self.frozen is None else self._graph.owned_rows
 
     def _observe(self, u: Floats, first_scale: Floats | None) -> Floats:
         self.gauge.observe(u)
@@ -177,34 +174,31 @@ class TNNMG:
             load -= self.penalty.gradient(u)
         return load
 
-    def _smooth(self, u: Floats) -> None:
-        load, model = self._load, self.model
-        size = float(self.gauge.scales.max()) or 1.0
-        for _ in range(_NONLINEAR_SWEEPS):
-            self._awake[self._beside_ghosts] = self._stamp
-            source = u.copy() if self._options.smoother == "jacobi" else u
-            self._sweep(
-                model.arrays, self._graph.diagonal[: self._nodes.owned], model.stiffness, load,
-                self._stepping, source, u, self._awake, self._stamp, size, self._block,
-            )  # fmt: skip
-            self._stamp += 1
-            self._nodes.update(u)
+    def _smooth(self, u: Floats, moved: float, *, everywhere: bool) -> None:
+        scales = self.gauge.scales
+        self._smoother.smooth(
+            self.model, self._stepping, self._load, u, float(scales.max()) or 1.0,
+            _NOTABLE * moved * float(scales.min()), everywhere=everywhere,
+        )  # fmt: skip
 
-    def _correct(self, u: Floats, thorough: bool) -> float:
-        """Add the truncated Newton correction, projected and damped. Returns the damping."""
-        linear, truncation, load = self._linear, self.truncation, self._load
-        residual = self._nodes.zeros(linear.system.width)
-        truncation.update(self.model, self._stepping, load, u, self._awake_rows(), residual)
-        truncation.fill(
-            linear.system, self.model, self.penalty.shift if self.penalty else NO_VECTOR
-        )
-        linear.struggling = thorough
-        linear.set_up(self.model.matrix)
-        if thorough:
-            result = linear.solve(residual, np.zeros(0), lambda _: 0.02)
+    def _correct(self, u: Floats, rate: float) -> tuple[float, float]:
+        """Add the truncated Newton correction, projected and damped.
+
+        `rate` is the contraction of the step before.
+
+        Returns:
+            The damping, and the size of the change.
+        """
+        linear, truncation, load = self._linear, self._linear.truncation, self._load
+        linear.struggling, shift = rate > _SLOW, self.penalty.shift if self.penalty else NO_VECTOR
+        free = self._smoother.free_rows()
+        residual = linear.set_up(self.model, self._stepping, load, u, free, shift)
+        if rate > _CRAWLING:
+            result = linear.solve(residual.copy(), np.zeros(0), lambda _: 0.02)
             x, cycles = linear.split(result.x)[0], result.cycles
         else:
-            x, cycles = linear.inverse.apply(residual), 1
+            x, cycles = np.empty_like(residual), 1
+            linear.inverse.apply(residual, x)
         self.cycles += cycles
         newton, rows = truncation.expand(x), truncation.rows
 
@@ -216,12 +210,12 @@ class TNNMG:
             direction, step, gain = max((direction, step, gain), contact, key=lambda c: c[2])
         kernels.move(self.terms, rows, u, step, direction, True, u, self._block)
         self._nodes.update(u)
-        return step
+        return step, step * self.gauge(direction)
 
     def _best_length(self, x: Floats, residual: Floats) -> float:
         """The multiple of a correction that minimises the truncated quadratic model."""
         product = np.zeros_like(x)
-        self._linear.system.multiply_add(x, product, 1.0)
+        self._linear.system.multiply(x, product)
         slope, curvature = self._nodes.sum([np.vdot(x, residual), np.vdot(x, product)])
         return min(slope / curvature, 4.0) if slope > 0 and curvature > 0 else 1.0
 

@@ -1,0 +1,124 @@
+"""The inactive nodes of an iterate, and the Newton matrix restricted to them."""
+
+import numpy as np
+
+from dolfinx_nsn._algebra.graph import Graph
+from dolfinx_nsn._algebra.jit import Floats, Indices, block
+from dolfinx_nsn._multigrid.system import LevelSystem
+from dolfinx_nsn._solvers import truncation_kernels as kernels
+from dolfinx_nsn._solvers.primal import QuadraticModel
+from dolfinx_nsn._solvers.scalar import Nonsmooth
+
+_TAPER_ROUNDS, _TAPER_SWEEPS = 2, 3
+
+
+class Truncation:
+    """A basis at each inactive node, for the directions in which its energy is smooth.
+
+    Args:
+        graph: The graph.
+        width: The number of unknowns of a node.
+        reduced: How many of them are independent: one fewer if their sum is fixed.
+
+    Attributes:
+        rows: The owned inactive nodes.
+        has_potential: Whether the basis follows a lumped potential too.
+    """
+
+    def __init__(self, graph: Graph, width: int, reduced: int) -> None:
+        self._graph, self._nodes, self.reduced = graph, graph.nodes, reduced
+        self._blocks = block(width), block(reduced)
+        self._inactive = np.zeros(graph.nodes.size, bool)
+        self._basis = graph.nodes.zeros(width, reduced)
+        self._curvature = graph.nodes.zeros(width)
+        self._taper = graph.nodes.zeros()
+        self._known, self._known_total = graph.nodes.zeros(), 0.0
+        self.rows: Indices = np.zeros(0, np.int32)
+        self.has_potential = False
+
+    def update(
+        self, model: QuadraticModel, terms: Nonsmooth, load: Floats, u: Floats,
+        candidates: Indices, residual: Floats,
+    ) -> None:  # fmt: skip
+        """Truncate at u, and add the truncated residual to the leading slots of `residual`."""
+        self._inactive.fill(False)
+        self.has_potential = len(terms.functions) > 0
+        kernels.linearise(
+            model.arrays, model.stiffness, load, terms, u, candidates, self._inactive,
+            self._basis, self._curvature, residual, *self._blocks,
+        )  # fmt: skip
+        self.rows = candidates[self._inactive.take(candidates)]
+        self._nodes.update(self._inactive)
+
+    def drift(self) -> float:
+        """The nodes changed since `remember`, over the active or the inactive ones, if fewer."""
+        total, before, distance = kernels.drift(self.rows, self._basis, self._known, False)
+        changed, size, count = self._nodes.sum(
+            [distance + self._known_total - before, total, len(self.rows)]
+        )
+        return float(changed / max(min(size, self._nodes.total - count), 1.0))
+
+    def remember(self) -> None:
+        """Measure `drift` from the present basis."""
+        self._known.fill(0.0)
+        self._known_total = kernels.drift(self.rows, self._basis, self._known, True)[0]
+
+    def taper(
+        self, model: QuadraticModel, residual: Floats, renew: bool, room: LevelSystem
+    ) -> None:
+        """Shrink a scalar basis towards the active set, as the response to a smooth force does.
+
+        Coarse functions that are cut off there would be far too stiff. The shape of the last call
+        is used again, unless `renew` is set. The packed rows of `room` are overwritten.
+        """
+        rows, nodes = self.rows, self._nodes
+        if self._basis.shape[1] > 1 or nodes.sum(len(rows)) == nodes.total:
+            return
+        if renew:
+            held = room.inverses
+            kernels.pack_scalar(model.arrays, rows, self._inactive, self._basis, room.packed, held)
+            np.multiply(self._basis[:, 0, 0], self._inactive, out=self._taper)
+            for _ in range(_TAPER_ROUNDS):
+                nodes.update(self._taper)
+                kernels.taper_sweeps(room.packed, held, rows, _TAPER_SWEEPS, self._taper)
+        kernels.apply_taper(rows, self._taper, self._basis, residual)
+
+    def fill(
+        self, system: LevelSystem, model: QuadraticModel, shift: Floats,
+        coupling: tuple[Floats, Floats],
+    ) -> None:  # fmt: skip
+        """Write the truncated matrix, with `shift` added to its primal diagonal."""
+        self._nodes.update(self._basis)
+        system.coupled[:] = self._inactive
+        if system.dual:
+            self._graph.mark_neighbours(self.rows, system.coupled)
+            self._nodes.accumulate(system.coupled, np.logical_or)
+        system.list_rows()
+        kernels.truncate(
+            model.arrays, coupling, self._curvature, shift, system.packed_rows, self._inactive,
+            self._basis, system.packed, system.stiffness, *self._blocks, block(system.dual),
+            block(system.width**2),
+        )  # fmt: skip
+
+    def redundant(self) -> tuple[Indices, Indices]:
+        """The nodes whose basis vectors sum to zero, and one vector of each that can be spared.
+
+        With a fixed sum, those are the inactive nodes whose last component is active.
+        """
+        if self.reduced == self._basis.shape[1]:
+            return self.rows[:0], self.rows[:0]
+        rows = self.rows[~self._basis[self.rows, -1].any(axis=1)]
+        return rows, np.abs(self._basis[rows]).sum(axis=1).argmax(axis=1)
+
+    def expand(self, x: Floats) -> Floats:
+        """The primal vector that the leading slots of x stand for. Its ghosts are zero."""
+        result = np.zeros(self._curvature.shape)
+        kernels.expand(self._basis, self.rows, x, result, *self._blocks)
+        return result
+
+    def reduce(self, vector: Floats, width: int) -> Floats:
+        """The transpose of `expand`, into a vector with `width` slots."""
+        rows, result = self.rows, self._nodes.zeros(width)
+        reduced = np.einsum("iab,ia->ib", self._basis[rows], vector[rows])
+        result[rows, : reduced.shape[1]] = reduced
+        return result

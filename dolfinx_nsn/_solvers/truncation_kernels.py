@@ -1,0 +1,200 @@
+"""The nodal loops that restrict a Newton system to the inactive unknowns."""
+
+import numpy as np
+
+from dolfinx_nsn._algebra.blocks import Sparse, add_product, add_scaled, copy, fill, net_force
+from dolfinx_nsn._algebra.jit import (
+    Block,
+    Floats,
+    Indices,
+    Mask,
+    flat,
+    following,
+    kernel,
+    scratch,
+    shifted,
+)
+from dolfinx_nsn._solvers.scalar import Nonsmooth, evaluate, has_potential, piece
+
+# An unknown whose potential is this much stiffer than its smooth part counts as active.
+_RIGID = 1e-10
+# Tapering shrinks no basis vector by more, which would make it as good as active.
+_LEAST_TAPER = 0.02
+
+
+@kernel
+def linearise(
+    matrix: Sparse, stiffness: Floats, load: Floats, terms: Nonsmooth, u: Floats, rows: Indices,
+    inactive: Mask, basis: Floats, curvature: Floats, residual: Floats, width: Block,
+    reduced: Block,
+) -> None:  # fmt: skip
+    """Find the inactive nodes among `rows`, and their basis, curvature and projected residual.
+
+    A node's basis spans the directions in which its energy is smooth. It shrinks as the potential
+    gets stiff, so that nearly active nodes do not spoil the coarse matrices.
+    """
+    n, m = len(width), len(reduced)
+    force, slopes, softness = scratch(width, (0,)), scratch(width, (0,)), scratch(width, (0,))
+    for i in rows:
+        count = 0
+        for a in range(n):
+            dof = i * n + a
+            x, resistance = flat(u)[dof], flat(stiffness)[dof]
+            left, right = piece(terms, dof, x, 1.0)
+            slope = bend = soft = 0.0
+            if left < x < right:
+                soft = 1.0
+                if has_potential(terms, dof):
+                    slope, bend = evaluate(terms, i, dof, x, left, right)
+                    soft = resistance / (resistance + bend) if resistance > 0.0 else 1.0
+            softness[a] = soft if soft > _RIGID else 0.0
+            slopes[a], flat(curvature)[dof] = slope, bend
+            count += soft > _RIGID
+        if count <= n - m:
+            continue
+        flat(inactive)[i] = True
+        vectors = shifted(flat(basis), i * n * m)
+        for b in range(m):
+            others = 0.0
+            for a in range(n):
+                others += softness[a] if a != b else 0.0
+            # With a fixed sum, what component b gains is taken from the others.
+            share = softness[b] / (softness[b] + others) if m < n else 0.0
+            for a in range(n):
+                vectors[a * m + b] = -share * softness[a]
+            vectors[b * m + b] = share * others if m < n else softness[b]
+        net_force(force, matrix, load, u, i, width)
+        target = shifted(flat(residual), i * residual.shape[1])
+        for a in range(n):
+            add_scaled(target, force[a] - slopes[a], shifted(vectors, a * m), reduced)
+
+
+@kernel
+def truncate(
+    matrix: Sparse, coupling: tuple[Floats, Floats], curvature: Floats, shift: Floats,
+    rows: Indices, inactive: Mask, basis: Floats, packed: Sparse, stiffness: Floats, width: Block,
+    reduced: Block, dual: Block, items: Block,
+) -> None:  # fmt: skip
+    """Pack the given rows of the Newton matrix, without its compliance, in the nodal bases.
+
+    With dual unknowns, the primal diagonal also goes to `stiffness`. Without, zeros are left out.
+    """
+    starts, columns, values = flat(matrix[0]), flat(matrix[1]), flat(matrix[2])
+    n, m, d = len(width), len(reduced), len(dual)
+    size, count = m + d, 0
+    half, out = scratch(reduced, (0,)), scratch(items, (0,))
+    for place, i in enumerate(rows):
+        row_basis, row_inactive = shifted(flat(basis), i * n * m), flat(inactive)[i]
+        k, end = np.intp(starts[i]), starts[i + 1]
+        while k < end:
+            j = columns[k]
+            column_basis, column_inactive = shifted(flat(basis), j * n * m), flat(inactive)[j]
+            fill(out, 0.0, items)
+            if column_inactive:
+                for a in range(d):
+                    for b in range(n):
+                        entry = flat(coupling[0])[(k * d + a) * n + b]
+                        target = shifted(out, (m + a) * size)
+                        add_scaled(target, -entry, shifted(column_basis, b * m), reduced)
+            kept = d > 0 or j == i
+            if row_inactive:
+                for a in range(n):
+                    fill(half, 0.0, reduced)
+                    if column_inactive:
+                        for b in range(n):
+                            entry = values[(k * n + a) * n + b]
+                            if a == b and j == i:
+                                entry += flat(curvature)[i * n + a]
+                                entry += flat(shift)[i * n + a] if len(shift) else 0.0
+                            kept |= entry != 0.0
+                            add_scaled(half, entry, shifted(column_basis, b * m), reduced)
+                    transposed = shifted(flat(coupling[1]), (k * n + a) * d)
+                    for c in range(m):
+                        share = row_basis[a * m + c]
+                        add_scaled(shifted(out, c * size), share, half, reduced)
+                        add_scaled(shifted(out, c * size + m), -share, transposed, dual)
+            if d > 0 and j == i:
+                for c in range(m):
+                    flat(stiffness)[i * m + c] = out[c * size + c]
+            flat(packed[1])[count] = j
+            copy(shifted(flat(packed[2]), count * len(items)), out, items)
+            k, count = following(k), count + kept
+        flat(packed[0])[place + 1] = count
+
+
+@kernel
+def expand(
+    basis: Floats, rows: Indices, x: Floats, result: Floats, width: Block, reduced: Block
+) -> None:
+    """Add the combination of each node's basis that the leading slots of x give."""
+    n, m = len(width), len(reduced)
+    for i in rows:
+        coefficients = shifted(flat(x), i * x.shape[1])
+        vectors = shifted(flat(basis), i * n * m)
+        add_product(shifted(flat(result), i * n), vectors, coefficients, width, reduced)
+
+
+@kernel
+def pack_scalar(
+    matrix: Sparse, rows: Indices, inactive: Mask, basis: Floats, packed: Sparse, held: Floats
+) -> None:
+    """Prepare `taper_sweeps`: each row's pull towards its inactive neighbours, and the rest."""
+    starts, columns, values = flat(matrix[0]), flat(matrix[1]), flat(matrix[2])
+    count = 0
+    for place, i in enumerate(rows):
+        k, first, own, total = np.intp(starts[i]), count, 0.0, 0.0
+        while k < starts[i + 1]:
+            j = columns[k]
+            # Positive entries go to the diagonal, which keeps the result between 0 and 1.
+            own, total = own + max(values[k], 0.0), total + values[k]
+            flat(packed[1])[count], flat(packed[2])[count] = j, values[k]
+            count += flat(inactive)[j] & (values[k] < 0.0)
+            k = following(k)
+        flat(packed[0])[place + 1] = count
+        scale = flat(basis)[i] / own if own > 0.0 else 0.0
+        flat(held)[place] = max(total, 0.0) * scale if own > 0.0 else flat(basis)[i]
+        k = np.intp(first)
+        while k < count:
+            flat(packed[2])[k] *= -scale
+            k = following(k)
+
+
+@kernel
+def taper_sweeps(packed: Sparse, held: Floats, rows: Indices, sweeps: int, taper: Floats) -> None:
+    """Relax towards the response to the force that would move all nodes by 1 if none were held."""
+    starts, columns, values = flat(packed[0]), flat(packed[1]), flat(packed[2])
+    for _ in range(sweeps):
+        k = 0
+        for place, i in enumerate(rows):
+            total = flat(held)[place]
+            while k < starts[place + 1]:
+                total += values[k] * flat(taper)[columns[k]]
+                k = following(k)
+            flat(taper)[i] = total
+
+
+@kernel
+def apply_taper(rows: Indices, taper: Floats, basis: Floats, residual: Floats) -> None:
+    """Shrink the basis of scalar unknowns, and their residual with it."""
+    for i in rows:
+        factor = min(max(flat(taper)[i] / flat(basis)[i], _LEAST_TAPER), 1.0)
+        flat(basis)[i] *= factor
+        flat(residual)[i * residual.shape[1]] *= factor
+
+
+@kernel
+def drift(
+    rows: Indices, basis: Floats, known: Floats, remember: bool
+) -> tuple[float, float, float]:
+    """Sum over the rows a fingerprint of the basis, its known value, and their distance."""
+    _, n, m = basis.shape
+    total = before = distance = 0.0
+    for i in rows:
+        fingerprint = 0.0
+        for b in range(m):
+            fingerprint += flat(basis)[(i * n + b) * m + b]
+        total, before = total + fingerprint, before + flat(known)[i]
+        distance += abs(fingerprint - flat(known)[i])
+        if remember:
+            flat(known)[i] = fingerprint
+    return total, before, distance
