@@ -78,7 +78,7 @@ class NewtonPeer:
 
 
 def main(side, tolerance):
-    c = problems.pfhub_start(problems.pfhub_mesh(200, mesh.CellType.triangle))
+    c = problems.pfhub_start(problems.pfhub_mesh(200, mesh.CellType.quadrilateral))
     began = time.perf_counter()
     flow = (
         NewtonPeer(c, tolerance)

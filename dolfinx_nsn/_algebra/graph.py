@@ -1,5 +1,8 @@
 """The sparsity that all block matrices on one set of nodes share."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from mpi4py import MPI
 
 import numpy as np
@@ -15,6 +18,7 @@ from dolfinx_nsn._algebra.jit import (
     Mask,
     block,
     flat,
+    following,
     kernel,
     scratch,
     shifted,
@@ -144,10 +148,26 @@ class Graph:
         slots = np.arange(vector.shape[1])
         matrix[self.diagonal[:, None], slots, slots] += vector
 
+    @contextmanager
+    def diagonal_added(self, matrix: Floats, vector: Floats) -> Iterator[None]:
+        """Add a vector to the diagonal for a while, which spares a copy of the matrix."""
+        diagonal = matrix.take(self.diagonal, axis=0)
+        try:
+            self.add_to_diagonal(matrix, vector)
+            yield
+        finally:
+            matrix[self.diagonal] = diagonal
+
     def multiply(self, matrix: Floats, x: Floats) -> Floats:
         """The product with a vector whose ghosts are current. The result's ghosts are zero."""
         result = self.nodes.zeros(matrix.shape[1])
         self.multiply_add(matrix, x, result, 1.0)
+        return result
+
+    def multiply_powers(self, matrix: Floats, power: int, x: Floats) -> Floats:
+        """As `multiply`, with each entry's magnitude, or with its square if `power` is 2."""
+        result = self.nodes.zeros(matrix.shape[1])
+        _multiply_powers(self.sparse(matrix), power == 2, x, result[: self.nodes.owned])
         return result
 
     def multiply_add(self, matrix: Floats, x: Floats, y: Floats, factor: float) -> None:
@@ -165,6 +185,21 @@ def _multiply_add(
     for i in range(len(y)):
         row_product(total, matrix, i, flat(x), len(width), height, width)
         add_scaled(shifted(flat(y), i * len(height)), factor, total, height)
+
+
+@kernel
+def _multiply_powers(matrix: Sparse, squared: bool, x: Floats, y: Floats) -> None:
+    starts, columns, values = flat(matrix[0]), flat(matrix[1]), flat(matrix[2])
+    _, m, n = matrix[2].shape
+    for i in range(len(y)):
+        for a in range(m):
+            for b in range(n):
+                k, total = np.intp(starts[i]), 0.0
+                while k < starts[i + 1]:
+                    entry = abs(values[(k * m + a) * n + b])
+                    total += (entry * entry if squared else entry) * flat(x)[columns[k] * n + b]
+                    k = following(k)
+                flat(y)[i * m + a] += total
 
 
 @kernel

@@ -220,7 +220,7 @@ class DiscreteEnergy:
         if self._quadratic.is_split:
             self._concave_forms.update()
             self.concave = self._concave_forms.assemble()
-            self.matrix = self.matrix - self.concave
+            self.matrix -= self.concave  # It is new, so nothing has been built from it yet.
 
     def _balance_matrix(self) -> None:
         """Take off the matrix what was added to the potential, if both are then convex."""
@@ -249,7 +249,7 @@ class DiscreteEnergy:
 
     def _is_diagonal(self, matrix: Floats) -> Any:
         graph = self._fields.layout.graph
-        sums = graph.multiply(np.abs(matrix), np.ones_like(self.lower))
+        sums = graph.multiply_powers(matrix, 1, np.ones_like(self.lower))
         return sums <= (1 + 1e-12) * graph.diagonal_of(matrix)
 
     def _refresh_smooth(self) -> None:
@@ -308,7 +308,9 @@ class DiscreteEnergy:
         """The whole discrete energy of a vector whose ghosts are current."""
         quadratic, owned = self._quadratic, self._nodes.owned
         force = quadratic.linear.value.copy()
-        self._fields.layout.graph.multiply_add(quadratic.total.value, u, force, 0.5)
+        for matrix in (quadratic.total.value, self.concave):
+            if matrix is not None:
+                self._fields.layout.graph.multiply_add(matrix, u, force, 0.5)
         local = np.vdot(force[:owned], u[:owned]) + self._lumped.local_value(u)
         others = sum(part.value(u) for part in (self.smooth, self._explicit) if part is not None)
         return float(self._nodes.sum(local) + quadratic.constant.value + others)

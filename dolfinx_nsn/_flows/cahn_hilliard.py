@@ -72,7 +72,7 @@ class CahnHilliard(Flow):
             matrix = self._flux_form.assemble()
             if self._mobility.couples_components:
                 return np.ascontiguousarray(self._plane.T @ matrix @ self._plane)
-            return matrix * np.eye(self._plane.shape[1])
+            return matrix * np.eye(self._plane.shape[1]) if self._plane.shape[1] > 1 else matrix
 
         return self._cached("flux", assemble, self._mobility.version)
 
@@ -92,9 +92,11 @@ class CahnHilliard(Flow):
             w = self._start_for_w(step.base, force) + alpha * step.guess @ plane
         # An error in u reaches w through alpha.
         sharpen = max(force / (force + alpha), 1e-5) if force else 1.0
+        warm = bool(self._past)
+        nested = not warm and self._convexity.spans_cells(step.tau, self._mobility.largest, rate)
         u, dual = self._solver.solve(
-            objective, coupling, step.guess, Dual(w, self._dual.s), recorder,
-            nested=not self._past and self._convexity.spans_cells(step.tau, self._mobility.largest, rate), warm=bool(self._past), sharpen=sharpen,
+            objective, coupling, step.guess, Dual(w, self._dual.s), recorder, nested=nested,
+            warm=warm, sharpen=sharpen,
         )  # fmt: skip
         w = dual.w - alpha * u @ plane
         self._masses.restore(u, step.base, objective.feasible, self._solver.gauge.scales[0])
@@ -105,16 +107,19 @@ class CahnHilliard(Flow):
     ) -> tuple[Floats, Coupling]:
         """The primal matrix and the coupling, in terms of w + alpha u."""
         plane, compliance = self._plane, tau * flux
-        left = self._mass * plane - alpha * _between(plane, compliance, None)
-        right = self._mass * plane.T - alpha * _between(None, compliance, plane)
-        matrix = np.ascontiguousarray(
-            matrix + alpha * _between(None, self._mass * plane + left, plane)
-        )
-        right = left if plane.size == 1 else np.ascontiguousarray(right)
+        left = _between(plane, compliance, None) * -alpha
+        left += self._mass * plane
+        right = left
+        if plane.size > 1:
+            right = self._mass * plane.T - alpha * _between(None, compliance, plane)
+        added = self._mass * plane
+        added += left
+        added = _between(None, added, plane)
+        added *= alpha
+        added += matrix
         nothing = np.zeros(0)
-        return matrix, Coupling(
-            right, np.ascontiguousarray(left), compliance, nothing, self._no_integrals, nothing
-        )
+        matrix, right, left = map(np.ascontiguousarray, (added, right, left))
+        return matrix, Coupling(right, left, compliance, nothing, self._no_integrals, nothing)
 
     def _with_targets(self, coupling: Coupling, base: Floats) -> Coupling:
         model = self._model

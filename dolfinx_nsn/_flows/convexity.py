@@ -76,7 +76,7 @@ class Convexity:
     def fastest_rate(self, flux: Floats) -> float:
         """An upper bound for the eigenvalues of a flux matrix against the mass matrix."""
         layout, nodes = self._layout, self._layout.nodes
-        sums = layout.graph.multiply(np.abs(flux), np.ones((nodes.size, flux.shape[2])))
+        sums = layout.graph.multiply_powers(flux, 1, np.ones((nodes.size, flux.shape[2])))
         rates = (sums / layout.volumes[:, None])[: nodes.owned]
         return self._excess * float(nodes.max(rates.max(initial=0)))
 

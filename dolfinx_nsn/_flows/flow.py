@@ -235,6 +235,9 @@ class Flow(Evolution):
             new is old or (np.isscalar(new) and np.isscalar(old) and new == old)
             for new, old in zip(inputs, known, strict=True)
         ):
+            # Let go first, or the old and the new result would take memory together.
+            self._built.pop(name, None)
+            del known, result
             result = build()
             self._built[name] = inputs, result
         return result

@@ -52,14 +52,15 @@ def _from_equations(
     nodes, owned = graph.nodes, graph.nodes.owned
     # Weaker than what the other functions put up through the equations that they share ...
     softness = 1 / np.where(diagonal > 0, diagonal, np.inf)
-    squares = coupling.matrix**2
-    compliance = graph.multiply(squares, softness) + graph.diagonal_of(coupling.compliance)
+    compliance = graph.multiply_powers(coupling.matrix, 2, softness) + graph.diagonal_of(
+        coupling.compliance
+    )
     resistance = 1 / np.where(compliance > 0, compliance, np.inf)
     nodes.update(resistance)
-    result = 0.1 * graph.multiply(coupling.transpose**2, resistance)
+    result = 0.1 * graph.multiply_powers(coupling.transpose, 2, resistance)
     # ... or else than its load over its range.
     span = ones * np.nan_to_num(objective.feasible.upper - objective.feasible.lower, posinf=0.0)
-    weights = ones * (graph.multiply(np.abs(coupling.transpose), np.ones_like(resistance)))
+    weights = ones * graph.multiply_powers(coupling.transpose, 1, np.ones_like(resistance))
     weights += ones * np.abs(coupling.integrals).sum(axis=0)
     force = nodes.sum(np.abs(ones * objective.load)[:owned].sum())
     total = nodes.sum(weights[:owned].sum()) or 1.0
@@ -85,5 +86,5 @@ def unconstrained_functions(objective: Objective, gauge: Gauge) -> Mask | None:
         result[part] = not nodes.max(nonsmooth[part].any())
     others = (~result & (feasible.lower < feasible.upper)).astype(np.float64)
     nodes.update(others)
-    coupled = graph.multiply(np.abs(objective.matrix), others)[result].any()
+    coupled = graph.multiply_powers(objective.matrix, 1, others)[result].any()
     return None if nodes.max(coupled) or not nodes.max(result.any()) else result

@@ -80,10 +80,9 @@ class DualSide:
 
     def _regularise(self, level: float) -> None:
         if level != self._regularisation:
-            compliance = self.coupling.compliance.copy()
-            self._graph.add_to_diagonal(compliance, level * self._truncatable)
             self._regularisation = 0.0
-            self._linear.set_compliance(compliance)
+            with self._graph.diagonal_added(self.coupling.compliance, level * self._truncatable):
+                self._linear.set_compliance(self.coupling.compliance)
             self._regularisation = level
 
     def _measure(self) -> None:
@@ -91,24 +90,24 @@ class DualSide:
         terms, stiffness = self._primal.terms, self._primal.model.stiffness
         softness = 1 / np.where((terms.lower < terms.upper) & (stiffness > 0), stiffness, np.inf)
         nodes.update(softness)
-        squares, owned = coupling.matrix**2, nodes.owned
+        owned = nodes.owned
         self._compliance_diagonal = graph.diagonal_of(coupling.compliance)
         self._schur = Dual(
-            self._compliance_diagonal + graph.multiply(squares, softness),
+            self._compliance_diagonal + graph.multiply_powers(coupling.matrix, 2, softness),
             nodes.sum(np.tensordot(coupling.integrals[:, :owned] ** 2, softness[:owned])),
         )
         softness *= np.isfinite(terms.lower) | np.isfinite(terms.upper) | (terms.kind >= 0)
         nodes.update(softness)
-        self._truncatable = graph.multiply(squares, softness)
+        self._truncatable = graph.multiply_powers(coupling.matrix, 2, softness)
 
         # What each function adds to a row when it is 1 everywhere: the scale of the residual.
-        magnitudes, self._reach = np.abs(coupling.matrix), []
+        self._reach = []
         for part in self._primal.gauge.parts:
             ones = np.zeros_like(softness)
             ones[part] = 1.0
             nodes.update(ones)
             integrals = nodes.sum(np.abs(coupling.integrals[:, *part]).sum(axis=(1, 2)))
-            self._reach.append(Dual(graph.multiply(magnitudes, ones), integrals))
+            self._reach.append(Dual(graph.multiply_powers(coupling.matrix, 1, ones), integrals))
 
     def dot(self, a: Dual, b: Dual) -> float:
         """The Euclidean product."""
