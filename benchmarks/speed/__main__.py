@@ -31,6 +31,9 @@ def _python(*arguments, ranks=1, **environment):
     """The last line that a new process prints, as JSON."""
     launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] * (ranks > 1)
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"} | environment
+    if ranks > len(os.sched_getaffinity(0)):  # A rank that waits must then give way.
+        environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
+        environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "64"
     command = [*launcher, sys.executable, *["-m", "mpi4py"] * (ranks > 1), *arguments]
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])

@@ -1,6 +1,7 @@
 """The package beside the peers, in one process on one core, with the answers compared."""
 
 import time
+from functools import partial
 
 import numpy as np
 import ufl
@@ -46,6 +47,11 @@ def later_steps(flow):
     return (time.perf_counter() - began) / 3, results
 
 
+def median_of_three(measure):
+    """The middle one of three results that begin with their seconds: short runs catch noise."""
+    return sorted((measure() for _ in range(3)), key=lambda result: result[0])[1]
+
+
 def by_position(u):
     """Nodal values in an order that equal meshes share."""
     x = u.function_space.tabulate_dof_coordinates()
@@ -63,12 +69,19 @@ def flow(name):
     """Seconds a step, with a hierarchy, without, and for each peer."""
     case, variants = FLOWS[name]
     result, answers = {"peers": {}}, []
-    for label, nested in (("hierarchy", True), ("algebraic", False)):
-        ours = discs_flow(nested=nested, **case)
-        start = ours.u.copy()
-        result[label], reports = later_steps(ours)
+    hierarchy = problems.discs_hierarchy(case["n"], case.get("dim", 2))
+    plain = problems.discs_mesh(case["n"], case.get("dim", 2))
+
+    def timed(nested):
+        ours = discs_flow(nested=nested, mesh=plain, **case)
+        return *later_steps(ours), ours.u
+
+    for label, nested in (("hierarchy", hierarchy), ("algebraic", None)):
+        result[label], reports, u = median_of_three(partial(timed, nested))
         result[f"{label} Newton steps"] = [report.iterations for report in reports]
-        answers.append(by_position(ours.u))
+        result[f"{label} cycles"] = [report.linear_iterations for report in reports]
+        answers.append(by_position(u))
+    start = discs_flow(nested=None, mesh=plain, **case).u
     model = {key: case[key] for key in ("theta", "anisotropic") if key in case}
     for variant in variants:
         kind = peers.SimplexPeer if "phases" in case else peers.CahnHilliardPeer
@@ -95,8 +108,6 @@ def obstacle(name, n=512):
         problem.solve()
         return time.perf_counter() - began, problem
 
-    small = problems.hierarchy_of(crossed, 32)
-    solved(small, small.finest)  # Loads the kernels.
     hierarchy = problems.hierarchy_of(crossed, n)
     meshes = [crossed(size) for size in problems.level_sizes(n)]
     result, answers = {"peers": {}}, []
@@ -104,13 +115,17 @@ def obstacle(name, n=512):
         ("hierarchy", hierarchy, hierarchy.finest),
         ("algebraic", None, meshes[-1]),
     ):
-        result[label], problem = solved(levels, msh)
+        result[label], problem = median_of_three(partial(solved, levels, msh))
         result[f"{label} cycles"] = problem.report.linear_iterations
         answers.append(by_position(problem.u))
-    peer = peers.ObstaclePeer(data, meshes)
-    began = time.perf_counter()
-    peer.solve()
-    result["peers"]["rsls-cg-mg"] = time.perf_counter() - began
+
+    def peer_solved():
+        peer = peers.ObstaclePeer(data, meshes)
+        began = time.perf_counter()
+        peer.solve()
+        return time.perf_counter() - began, peer
+
+    result["peers"]["rsls-cg-mg"], peer = median_of_three(peer_solved)
     answers.append(by_position(peer.u))
     return result | {"nodes": len(answers[0]), "difference": _compared(answers)}
 
@@ -118,13 +133,16 @@ def obstacle(name, n=512):
 def linear(n=256):
     """A time step beside one multigrid solve of its system without bounds, to the same accuracy."""
     hierarchy = problems.discs_hierarchy(n)
-    step = later_steps(discs_flow(n, hierarchy))[0]
-    exact = nsn.Options(directions="exact")
-    free = discs_flow(n, hierarchy, bounded=False, options=exact)
-    start = free.u.copy()
-    free.step()
-    free.u.x.array[:] = 0.5 * start.x.array
-    report = free.step()
-    cycles = report.history[0].linear_iterations
-    solve = report.timings["linear"] * cycles / report.linear_iterations
+    step = median_of_three(lambda: later_steps(discs_flow(n, hierarchy)))[0]
+
+    def unbounded():
+        free = discs_flow(n, hierarchy, bounded=False, options=nsn.Options(directions="exact"))
+        start = free.u.copy()
+        free.step()
+        free.u.x.array[:] = 0.5 * start.x.array
+        report = free.step()
+        cycles = report.history[0].linear_iterations
+        return report.timings["linear"] * cycles / report.linear_iterations, cycles
+
+    solve, cycles = median_of_three(unbounded)
     return {"step": step, "linear solve": solve, "cycles": cycles, "ratio": step / solve}

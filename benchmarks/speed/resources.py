@@ -4,6 +4,7 @@ import gc
 import resource
 import time
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -13,7 +14,7 @@ import ufl
 
 import dolfinx_nsn as nsn
 from benchmarks import problems
-from benchmarks.speed.races import discs_flow, later_steps
+from benchmarks.speed.races import discs_flow, later_steps, median_of_three
 from dolfinx_nsn._algebra.distribution import Distribution, Halo
 
 
@@ -37,8 +38,8 @@ def _release_freed_memory():
 
 def scaling(n):
     """Seconds a step and peak bytes, per node, above those of the mesh and its space."""
-    discs_flow(32, True).step()  # Loads the kernels.
-    discs_flow(32, False).step()
+    for nested in (True, False):
+        later_steps(discs_flow(64, nested))  # Loads the kernels.
     hierarchy = problems.discs_hierarchy(n)
     start = problems.discs_start(hierarchy.finest)
     nodes, result = len(start.x.array), {}
@@ -46,9 +47,15 @@ def scaling(n):
         _release_freed_memory()
         Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
         before = resident()
-        seconds, reports = later_steps(discs_flow(n, nested, mesh=hierarchy.finest))
+
+        def timed(nested=nested):
+            gc.collect()
+            return *later_steps(discs_flow(n, nested, mesh=hierarchy.finest)), _peak()
+
+        runs = [timed() for _ in range(3)]
+        seconds, reports = np.median([run[0] for run in runs]), runs[0][1]
         result[label] = seconds / nodes
-        result[f"{label} bytes"] = (_peak() - before) / nodes
+        result[f"{label} bytes"] = (runs[0][2] - before) / nodes
         result[f"{label} cycles"] = sum(report.linear_iterations for report in reports) / 3
     return result | {"nodes": nodes}
 
@@ -86,14 +93,19 @@ def ranks(n):
     counted(Halo, "accumulate", "exchanges")
     counted(Distribution, "_reduce", "reductions")
     result, hierarchy = {"ranks": MPI.COMM_WORLD.size}, problems.discs_hierarchy(n)
-    for label, nested in (("hierarchy", hierarchy), ("algebraic", False)):
+
+    def timed(nested):
         flow = discs_flow(n, nested, mesh=hierarchy.finest)
         flow.step()
         calls.clear()
         began = time.perf_counter()
         reports = [flow.step() for _ in range(3)]
+        return MPI.COMM_WORLD.allreduce(time.perf_counter() - began, MPI.MAX) / 3, reports
+
+    for label, nested in (("hierarchy", hierarchy), ("algebraic", False)):
+        seconds, reports = median_of_three(partial(timed, nested))
         result[label] = {
-            "seconds": MPI.COMM_WORLD.allreduce(time.perf_counter() - began, MPI.MAX) / 3,
+            "seconds": seconds,
             "Newton": sum(report.iterations for report in reports) / 3,
             "TNNMG": sum(report.tnnmg_iterations for report in reports) / 3,
             "cycles": sum(report.linear_iterations for report in reports) / 3,
@@ -118,19 +130,21 @@ def bandwidth(n=512):
     copy_rate = 2 * source.nbytes / _best_seconds(lambda: np.copyto(target, source))
     flow = discs_flow(n, True)
     flow.step()
-    newton = flow._solver._method
-    primal, u = newton._primal, flow._past[-1].u.copy()
-    row = primal._graph.owned_entries / primal._nodes.owned
-    result = {"copy, GB/s": copy_rate / 1e9}
-    for label, system in (
-        ("saddle point", newton._dual._linear.system),
-        ("primal", primal._linear.system),
-    ):
+    newton, u = flow._solver._method, flow._past[-1].u.copy()
+    primal, result = newton._primal, {"copy, GB/s": copy_rate / 1e9}
+    for label, linear in (("saddle point", newton._dual._linear), ("primal", primal._linear)):
+        system = linear.system
         packed, width = len(system.packed_rows), system.width
-        # Each row's values and columns, its inverse block, b, and x read and written.
-        moved = packed * (row * (8 * width**2 + 4) + 8 * width**2 + 24 * width + 8)
-        moved += (len(system.rows) - packed) * (12 * row + 8 + 24 * width + 5)
-        result[label] = moved / _best_seconds(system.smooth) / copy_rate
-    # Two sweeps over the awake rows: the matrix, the diagonal, load, bounds, flags and u.
-    moved = 2 * (len(primal.candidate_rows()) * (12 * row + 56) + 4 * len(u))
-    return result | {"nonlinear": moved / _best_seconds(lambda: primal._smooth(u)) / copy_rate}
+        plain_share = (len(system.rows) - packed) / len(u)
+        # Each row's entries, its inverse block, its numbers, b, and x read and written.
+        moved = system.packed[0][packed] * (8.0 * width**2 + 4) + packed * (8 * width**2 + 12)
+        moved += plain_share * (12.0 * system._plain.neighbours[0][-1] + 16 * len(u))
+        moved += 24 * width * len(system.rows)
+        x, b = np.ones((2, len(u), width))
+        for sweeps in (1, 3):
+            seconds = _best_seconds(partial(system.smooth, x, b, sweeps))
+            result[f"{label}, {sweeps} sweeps"] = sweeps * moved / seconds / copy_rate
+    # One sweep over all rows: the matrix, its diagonal, the load, bounds, flags and u.
+    moved = 12.0 * primal._graph.owned_entries + 46 * len(u)
+    seconds = _best_seconds(partial(primal._smooth, u, np.inf, everywhere=True))
+    return result | {"nonlinear": moved / seconds / copy_rate}

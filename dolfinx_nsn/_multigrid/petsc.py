@@ -39,13 +39,37 @@ def algebraic_prolongations(
                 f"petsc_options sets pc_type to {gamg.getType()!r}, but these options tune GAMG's "
                 "coarsening. For a factorisation, use Options(linear_solver='direct')."
             )
+        constant = np.ones(graph.nodes.owned)
         for level in range(gamg.getMGLevels() - 1, 0, -1):
             matrix = gamg.getMGInterpolation(level)
+            constant = _make_nodal(matrix, constant)
             (owned, _), (coarse_owned, coarse_total) = matrix.getSizes()
             arrays = matrix.getValuesCSR()[::-1]
             matrix.destroy()
             result.append((sp.csr_array(arrays, (owned, coarse_total)), coarse_owned))
     return result
+
+
+def _make_nodal(prolongation: Any, constant: Floats) -> Floats:
+    """Scale a prolongation so that it maps ones to ones, as values at nodes need.
+
+    GAMG has a scale of its own on each level. Takes the vector that stands for 1 on the finer
+    level, and returns that of the coarser one.
+    """
+    with ExitStack() as resources:
+        (coarse, fine), solver = prolongation.createVecs(), PETSc.KSP().create(prolongation.comm)
+        for item in (coarse, fine, solver):
+            resources.callback(item.destroy)
+        solver.setType("lsqr")
+        solver.getPC().setType("none")
+        solver.setOperators(prolongation)
+        solver.setTolerances(rtol=1e-6, max_it=60)
+        fine.array_w[:] = constant
+        solver.solve(fine, coarse)
+        coarse.array[:] = np.where(coarse.array_r != 0, coarse.array_r, 1.0)
+        fine.reciprocal()
+        prolongation.diagonalScale(fine, coarse)
+        return np.array(coarse.array_r)
 
 
 class Factorisation:
