@@ -26,6 +26,8 @@ lint: env
 
 bench: env
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.pfhub
+	$(BIN)/python -m benchmarks.adaptivity
 
 papers: env
 	$(BIN)/python -m benchmarks.papers

@@ -1,7 +1,7 @@
 """PFHub benchmark 1b with controlled steps, beside DOLFINx's Newton solver with MUMPS.
 
-Run with `python -m benchmarks.pfhub [ours] [peer]`. Each side takes second-order BDF steps under
-its own error control.
+Run with `python -m benchmarks.pfhub [hierarchy] [algebraic] [peer]`. Each side takes second-order
+BDF steps on 200 x 200 squares, under its own error control.
 """
 
 import sys
@@ -18,7 +18,9 @@ from dolfinx.fem.petsc import NonlinearProblem
 import dolfinx_nsn as nsn
 from benchmarks import problems
 
-TOLERANCES = {"ours": 1e-2, "peer": 1e-2}
+# Of 2e-2, 1e-2 and 5e-3, the loosest that keeps each side within 2% of the spectral energies.
+TOLERANCES = {"hierarchy": 5e-3, "algebraic": 5e-3, "peer": 1e-2}
+SQUARES = mesh.CellType.quadrilateral
 
 
 class NewtonPeer:
@@ -77,17 +79,22 @@ class NewtonPeer:
         return tau / (tau + ages[0]) * np.std(c - guess[self._dofs]) / np.std(c)
 
 
-def main(side, tolerance):
-    c = problems.pfhub_start(problems.pfhub_mesh(200, mesh.CellType.quadrilateral))
-    began = time.perf_counter()
-    flow = (
-        NewtonPeer(c, tolerance)
-        if side == "peer"
-        else nsn.CahnHilliard(
-            problems.pfhub_energy(c), c, dt=0.01, mobility=problems.PFHUB_MOBILITY, scheme="bdf2",
-            step_tolerance=tolerance,
-        )
+def our_flow(tolerance, nested):
+    hierarchy = nsn.MeshHierarchy(problems.pfhub_mesh(25, SQUARES), 3) if nested else None
+    c = problems.pfhub_start(hierarchy.finest if nested else problems.pfhub_mesh(200, SQUARES))
+    return nsn.CahnHilliard(
+        problems.pfhub_energy(c), c, dt=0.01, mobility=problems.PFHUB_MOBILITY, scheme="bdf2",
+        step_tolerance=tolerance, hierarchy=hierarchy,
     )  # fmt: skip
+
+
+def main(side, tolerance):
+    if side == "peer":
+        flow = NewtonPeer(problems.pfhub_start(problems.pfhub_mesh(200, SQUARES)), tolerance)
+    else:
+        our_flow(tolerance, side == "hierarchy").run(until=0.1)  # Loads the kernels.
+        flow = our_flow(tolerance, side == "hierarchy")
+    began = time.perf_counter()
     for until, spectral in problems.PFHUB_1B_SPECTRAL.items():
         flow.run(until=until)
         energy = flow.energy()

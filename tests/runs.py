@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from checks import disc, function, obstacle_energy
 from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
@@ -32,6 +33,12 @@ def scalar_flow(msh=None, kind=nsn.CahnHilliard, start=ripple, size=1.0, **setti
     energy = (g * ufl.dot(ufl.grad(u), ufl.grad(u)) - u**2 / 2) * ufl.dx
     settings = {"dt": DT, "mobility": size**2, **settings}
     return kind(energy, u, constraints=[abs(u) <= 1], **settings)
+
+
+def obstacle_flow(msh=None, start=disc, g=4e-3, kind=nsn.CahnHilliard, **settings):
+    """The flow of `obstacle_energy`, by default from a disc in the unit square."""
+    u = function(msh or square(8), start)
+    return kind(obstacle_energy(u, g), u, **{"dt": 1e-3, "constraints": [abs(u) <= 1], **settings})
 
 
 def phases_flow(msh=None, **settings):

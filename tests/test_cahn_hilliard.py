@@ -20,6 +20,7 @@ from checks import (
     square,
 )
 from dolfinx import fem, mesh
+from runs import obstacle_flow
 
 import dolfinx_nsn as nsn
 from benchmarks import problems
@@ -31,11 +32,6 @@ def discs_flow(msh, theta=0.0, anisotropic=False, **kwargs):
     energy = problems.discs_energy(u, theta and fem.Constant(msh, theta), anisotropic)
     dt = problems.DISCS_DT[msh.geometry.dim]
     return nsn.CahnHilliard(energy, u, dt=dt, constraints=[abs(u) <= 1], **kwargs)
-
-
-def obstacle_flow(msh, start=disc, g=4e-3, dt=1e-3, **kwargs):
-    u = function(msh, start)
-    return nsn.CahnHilliard(obstacle_energy(u, g), u, dt=dt, constraints=[abs(u) <= 1], **kwargs)
 
 
 @pytest.mark.parallel(1, 2, 3)
@@ -70,6 +66,41 @@ def test_a_long_run_keeps_bounds_and_mass_and_loses_energy(theta):
         assert np.abs(flow.u.x.array).max() <= 1
     assert np.diff(energies).max() <= 1e-14
     assert abs(volumes @ gather(flow.u) - mass) < 1e-13
+
+
+@pytest.mark.parallel(1, 2)
+@pytest.mark.parametrize("dt", [1e-6, 8e-4, 1.0])
+@pytest.mark.parametrize(("theta", "anisotropic"), [(0.0, False), (0.3, False), (0.0, True)])
+def test_warm_steps_are_as_accurate_as_their_tolerance(theta, anisotropic, dt):
+    msh = problems.discs_mesh(48)
+    exact = nsn.Options(directions="exact", linear_solver="direct", tolerance=1e-11)
+    flow, reference = (discs_flow(msh, theta, anisotropic, options=o) for o in (None, exact))
+    flow.dt = reference.dt = dt
+    for _ in range(4):
+        reference.u.x.array[:] = flow.u.x.array
+        flow.step()
+        reference.step()
+        assert np.abs(gather(flow.u) - gather(reference.u)).max() < 2e-8
+
+
+@pytest.mark.parametrize("dt", [1e-5, 8e-4])
+def test_a_hierarchy_does_not_slow_the_first_step(dt):
+    hierarchy, counts = problems.discs_hierarchy(64), []
+    for levels in (hierarchy, None):
+        flow = discs_flow(hierarchy.finest, hierarchy=levels)
+        flow.dt = dt
+        counts.append(flow.step().iterations)
+    assert counts[0] <= counts[1] + 1 <= 8
+
+
+@pytest.mark.parallel(1, 3)
+@pytest.mark.parametrize("nested", [True, False])
+def test_a_resolved_step_takes_few_cycles(nested):
+    hierarchy = problems.discs_hierarchy(128)
+    flow = discs_flow(hierarchy.finest, hierarchy=hierarchy if nested else None)
+    flow.run(until=4 * flow.dt)
+    assert flow.history.iterations[2:].max() <= 5
+    assert flow.history.linear_iterations[2:].mean() <= 12
 
 
 def test_the_energy_is_the_lumped_one():
@@ -148,7 +179,7 @@ def test_every_option_gives_the_same_step(settings):
     ],
 )
 def test_hard_steps(n, g, dt, start, damping):
-    flow = obstacle_flow(square(n), start, g, dt, options=nsn.Options(damping=damping))
+    flow = obstacle_flow(square(n), start, g, dt=dt, options=nsn.Options(damping=damping))
     for _ in range(4):
         assert_obstacle_step(flow, g)
 

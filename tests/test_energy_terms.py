@@ -36,9 +36,7 @@ def kobayashi(u, strength, fold):
 
 
 def hessian(energy, state):
-    matrix = energy.matrix.copy()
-    matrix += energy.smooth.hessian(state)
-    return matrix
+    return energy.matrix + energy.smooth.hessian(state)
 
 
 def test_spellings_of_a_quadratic_energy_agree(s):
@@ -158,6 +156,26 @@ def test_an_anisotropy_has_the_derivatives_of_ufl_and_is_finite_at_zero_gradient
     )
     assert (ratios > 0.3).all() and (ratios < 3).all()
     assert 0 < energy.ellipticity() < 0.01
+
+
+@pytest.mark.parallel(1, 3)
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_local_changes_of_u_and_new_data_reach_the_smooth_terms(cell):
+    msh = mesh.create_unit_square(MPI.COMM_WORLD, 9, 7, mesh.CellType[cell])
+    s, dx = Setting(msh, shape=(2,)), ufl.dx(degree=2)
+    c, p = s.function(lambda x: 1 + x[0]), grad(s.u)
+    form = c * sqrt(1 + inner(p, p)) * dx + ufl.exp(s.u[0] + s.u[1]) * ufl.ds(degree=4)
+    form += (s.u[0] + s.u[1]) ** 4 / (1 + s.x[0]) * ufl.dx(degree=5)
+    energy, owned = s.read(form), s.layout.graph.owned_entries
+    slope = ufl.derivative(form, s.u)
+    for centre, factor in (0.2, 1), (0.3, 1), (0.3, 1), (0.3, 2), (0.9, 1):
+        c.x.array[:] *= factor
+        energy.refresh(*s.bounds)
+        state = s.state(lambda x, at=centre: x[:2] + np.maximum(0.2 - abs(x[:2] - at).max(0), 0))
+        assert energy.value(state) == pytest.approx(s.integral(form), rel=1e-13)
+        assert_allclose(energy.smooth.gradient(state), s.vector(slope), atol=1e-13)
+        wanted = s.matrix(ufl.derivative(slope, s.u))
+        assert_allclose(hessian(energy, state)[:owned], wanted[:owned], atol=1e-13)
 
 
 def test_spellings_of_an_anisotropy_agree(s):

@@ -11,19 +11,15 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from checks import COMM, boundary_condition, disc, function, gather, obstacle_energy, ripple, square
+from checks import COMM, boundary_condition, function, gather, obstacle_energy, ripple, square
 from dolfinx import fem
+from runs import obstacle_flow
 
 import dolfinx_nsn as nsn
 
 
 def convex_energy(u):
     return (ufl.inner(ufl.grad(u), ufl.grad(u)) + ufl.inner(u, u)) * ufl.dx
-
-
-def obstacle_flow(n=8, kind=nsn.CahnHilliard, **kwargs):
-    u = function(square(n), disc)
-    return kind(obstacle_energy(u, 4e-3), u, **{"dt": 1e-3, "constraints": [abs(u) <= 1], **kwargs})
 
 
 def state(flow):
@@ -201,7 +197,7 @@ def test_data_that_turn_nan_and_are_repaired(where):
 
 @pytest.mark.parallel(1, 2)
 def test_a_failed_solve_leaves_the_state():
-    flow = obstacle_flow(24, options=nsn.Options(max_iterations=1))
+    flow = obstacle_flow(square(24), options=nsn.Options(max_iterations=1))
     before = state(flow)
     with pytest.raises(nsn.ConvergenceError, match="max_iterations"):
         flow.step()

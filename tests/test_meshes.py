@@ -10,22 +10,15 @@ from checks import (
     assert_stationary,
     function,
     gather,
-    obstacle_energy,
     operators,
     points,
     ripple,
 )
 from dolfinx import fem, mesh
 from dolfinx.io.gmsh import model_to_mesh
+from runs import obstacle_flow
 
 import dolfinx_nsn as nsn
-
-
-def obstacle_flow(msh, start=ripple, **kwargs):
-    u = function(msh, start)
-    return nsn.CahnHilliard(
-        obstacle_energy(u, 4e-3), u, dt=1e-3, constraints=[abs(u) <= 1], **kwargs
-    )
 
 
 @pytest.mark.parallel(1, 3)
@@ -106,7 +99,7 @@ def test_flows_on_gmsh_meshes(shape):
 
 
 def test_each_piece_keeps_its_mass():
-    flow = obstacle_flow(gmsh_mesh("pieces"))
+    flow = obstacle_flow(gmsh_mesh("pieces"), ripple)
     piece = np.rint(points(flow.u.function_space)[:, 0] / 0.7).astype(int)
     volumes = operators(flow.u.function_space.mesh)[2]
     before = np.bincount(piece, volumes * gather(flow.u))

@@ -40,9 +40,10 @@ def test_the_ball_has_the_published_errors(nodes, mean, largest):
 
 @pytest.mark.parallel(1, 2)
 @pytest.mark.parametrize("data", [Ball, Spiral])
-def test_nested_iteration_needs_few_cycles(data):
+@pytest.mark.parametrize("nested", [True, False])
+def test_nested_iteration_needs_few_cycles(data, nested):
     hierarchy = problems.hierarchy_of(data.mesh, 128)
-    problem = obstacle_problem(data, hierarchy.finest, hierarchy=hierarchy)
+    problem = obstacle_problem(data, hierarchy.finest, hierarchy=hierarchy if nested else None)
     u, x = gather(problem.solve()), points(problem.u.function_space).T
     stiffness, _, volumes = operators(hierarchy.finest)
     inside = np.abs(x).max(axis=0) < 0.999 * x.max()
@@ -51,7 +52,7 @@ def test_nested_iteration_needs_few_cycles(data):
         u[inside],
         gather(function(hierarchy.finest, data.obstacle))[inside],
     )
-    assert problem.report.iterations <= 12 and problem.report.history[-1].correction <= 1e-10
+    assert problem.report.linear_iterations <= 12 and problem.report.history[-1].correction <= 1e-10
 
 
 @pytest.mark.parametrize(

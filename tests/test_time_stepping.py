@@ -7,7 +7,7 @@ from checks import COMM, disc, function, gather, integral, obstacle_energy, squa
 from dolfinx import mesh
 
 import dolfinx_nsn as nsn
-from benchmarks import problems
+from benchmarks import pfhub, problems
 
 
 def smooth_flow(kind, **kwargs):
@@ -90,6 +90,13 @@ def test_a_controlled_run_ends_in_equilibrium_with_long_steps():
     )
     flow.run(until=10.0)
     assert np.ptp(gather(flow.w)) < 1e-3 and flow.dt > 0.1
+
+
+def test_pfhub_1b_follows_the_spectral_solution():
+    flow = pfhub.our_flow(pfhub.TOLERANCES["hierarchy"], nested=True)
+    for time, energy in problems.PFHUB_1B_SPECTRAL.items():
+        flow.run(until=time)
+        assert flow.energy() == pytest.approx(energy, rel=0.02)
 
 
 @pytest.mark.parallel(2)

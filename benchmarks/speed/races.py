@@ -9,16 +9,17 @@ import ufl
 import dolfinx_nsn as nsn
 from benchmarks import peers, problems
 
-DIRECT = "rsls-lu", "rsls-cholesky-amd"
+DIRECT = "rsls-lu", "rsls-cholesky-amd", "rsls-cholesky-amd-nopivot"
 # The peers are the plain MUMPS script and the winners of `benchmarks.screen`.
 FLOWS = {
-    "obstacle": ({"n": 256}, (*DIRECT, "rsls-cholesky-amd-nopivot")),
+    "obstacle": ({"n": 256}, DIRECT),
     "anisotropic": ({"n": 256, "anisotropic": True}, DIRECT[1:]),
     "logarithmic": ({"n": 256, "theta": 1e-3}, DIRECT[1:]),
     "large": ({"n": 512}, DIRECT[1:]),
-    "3d": ({"n": 48, "dim": 3}, ("rsls-cholesky", "rsls-fieldsplit-gamg")),
+    "3d": ({"n": 48, "dim": 3}, ("rsls-fieldsplit-gamg",)),
+    "3d-direct": ({"n": 48, "dim": 3}, ("rsls-cholesky",)),
     "phases": ({"n": 128, "phases": 4}, DIRECT[1:]),
-    "small": ({"n": 32}, (*DIRECT, "rsls-cholesky-amd-nopivot")),
+    "small": ({"n": 32}, DIRECT),
 }
 OBSTACLES = {"ball": problems.Ball, "spiral": problems.Spiral}
 
@@ -47,9 +48,9 @@ def later_steps(flow):
     return (time.perf_counter() - began) / 3, results
 
 
-def median_of_three(measure):
-    """The middle one of three results that begin with their seconds: short runs catch noise."""
-    return sorted((measure() for _ in range(3)), key=lambda result: result[0])[1]
+def median_run(measure, count=3):
+    """The middle one of several results that begin with their seconds: short runs catch noise."""
+    return sorted((measure() for _ in range(count)), key=lambda result: result[0])[count // 2]
 
 
 def by_position(u):
@@ -68,7 +69,7 @@ def _compared(answers):
 def flow(name):
     """Seconds a step, with a hierarchy, without, and for each peer."""
     case, variants = FLOWS[name]
-    result, answers = {"peers": {}}, []
+    result, answers, small = {"peers": {}}, [], case["n"] < 40
     hierarchy = problems.discs_hierarchy(case["n"], case.get("dim", 2))
     plain = problems.discs_mesh(case["n"], case.get("dim", 2))
 
@@ -77,16 +78,22 @@ def flow(name):
         return *later_steps(ours), ours.u
 
     for label, nested in (("hierarchy", hierarchy), ("algebraic", None)):
-        result[label], reports, u = median_of_three(partial(timed, nested))
+        result[label], reports, u = median_run(partial(timed, nested), 15 if small else 3)
         result[f"{label} Newton steps"] = [report.iterations for report in reports]
         result[f"{label} cycles"] = [report.linear_iterations for report in reports]
         answers.append(by_position(u))
     start = discs_flow(nested=None, mesh=plain, **case).u
     model = {key: case[key] for key in ("theta", "anisotropic") if key in case}
-    for variant in variants:
-        kind = peers.SimplexPeer if "phases" in case else peers.CahnHilliardPeer
+    kind = peers.SimplexPeer if "phases" in case else peers.CahnHilliardPeer
+
+    def peer_timed(variant):
         peer = kind(start, variant=variant, **model)
-        result["peers"][variant] = later_steps(peer)[0]
+        return later_steps(peer)[0], peer
+
+    for variant in variants:
+        result["peers"][variant], peer = median_run(
+            partial(peer_timed, variant), 15 if small else 1
+        )
         answers.append(by_position(peer.u))
     return result | {"nodes": len(answers[0]), "difference": _compared(answers)}
 
@@ -115,7 +122,7 @@ def obstacle(name, n=512):
         ("hierarchy", hierarchy, hierarchy.finest),
         ("algebraic", None, meshes[-1]),
     ):
-        result[label], problem = median_of_three(partial(solved, levels, msh))
+        result[label], problem = median_run(partial(solved, levels, msh))
         result[f"{label} cycles"] = problem.report.linear_iterations
         answers.append(by_position(problem.u))
 
@@ -125,7 +132,7 @@ def obstacle(name, n=512):
         peer.solve()
         return time.perf_counter() - began, peer
 
-    result["peers"]["rsls-cg-mg"], peer = median_of_three(peer_solved)
+    result["peers"]["rsls-cg-mg"], peer = median_run(peer_solved)
     answers.append(by_position(peer.u))
     return result | {"nodes": len(answers[0]), "difference": _compared(answers)}
 
@@ -133,7 +140,7 @@ def obstacle(name, n=512):
 def linear(n=256):
     """A time step beside one multigrid solve of its system without bounds, to the same accuracy."""
     hierarchy = problems.discs_hierarchy(n)
-    step = median_of_three(lambda: later_steps(discs_flow(n, hierarchy)))[0]
+    step = median_run(lambda: later_steps(discs_flow(n, hierarchy)))[0]
 
     def unbounded():
         free = discs_flow(n, hierarchy, bounded=False, options=nsn.Options(directions="exact"))
@@ -144,5 +151,5 @@ def linear(n=256):
         cycles = report.history[0].linear_iterations
         return report.timings["linear"] * cycles / report.linear_iterations, cycles
 
-    solve, cycles = median_of_three(unbounded)
+    solve, cycles = median_run(unbounded)
     return {"step": step, "linear solve": solve, "cycles": cycles, "ratio": step / solve}

@@ -14,7 +14,7 @@ import ufl
 
 import dolfinx_nsn as nsn
 from benchmarks import problems
-from benchmarks.speed.races import discs_flow, later_steps, median_of_three
+from benchmarks.speed.races import discs_flow, later_steps, median_run
 from dolfinx_nsn._algebra.distribution import Distribution, Halo
 
 
@@ -103,7 +103,7 @@ def ranks(n):
         return MPI.COMM_WORLD.allreduce(time.perf_counter() - began, MPI.MAX) / 3, reports
 
     for label, nested in (("hierarchy", hierarchy), ("algebraic", False)):
-        seconds, reports = median_of_three(partial(timed, nested))
+        seconds, reports = median_run(partial(timed, nested))
         result[label] = {
             "seconds": seconds,
             "Newton": sum(report.iterations for report in reports) / 3,

@@ -24,7 +24,7 @@ from dolfinx_nsn._adaptivity.meshes import ForestMesh
 from dolfinx_nsn._adaptivity.record import forest_from, record_of
 from dolfinx_nsn._adaptivity.transfer import Transfer
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._errors import ConvergenceError, ModelError, on_every_rank
+from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._flows.cahn_hilliard import CahnHilliard
 from dolfinx_nsn._flows.evolution import Attempt, Evolution
 from dolfinx_nsn._flows.flow import Flow, SolvedStep
@@ -122,7 +122,7 @@ class AdaptiveFlow(Evolution):
                 flow._restore(start, _carried(last, stage, last.stage.transfer_to(stage)))
             trial = _trial(stage, self._first_step(flow, start), moving=False)
             flow._restore(start, trial.dual)
-            _set_data(flow, self.t)
+            flow._set_data(self.t)
             return trial
 
         try:
@@ -159,7 +159,7 @@ class AdaptiveFlow(Evolution):
 
         def solve(stage: Stage, last: Trial) -> Trial:
             flow, transfer = stage.subject, current.transfer_to(stage)
-            _set_data(flow, self.t + dt)
+            flow._set_data(self.t + dt)
             flow._model.refresh()
             past = _projected(step.past, transfer, stage)
             if last.stage is not current:
@@ -208,14 +208,8 @@ def _public_errors() -> Iterator[None]:
         raise failure.public() from None
 
 
-def _set_data(flow: Flow, t: float) -> None:
-    if flow._update is not None:
-        with on_every_rank(flow._comm):
-            flow._update(t)
-
-
 def _start_of(flow: Flow, t: float) -> list[State]:
-    _set_data(flow, t)
+    flow._set_data(t)
     flow._model.refresh()
     return flow._states()
 
@@ -236,7 +230,7 @@ def _same_noise(first: Stage, stage: Stage, start: list[State]) -> list[State]:
 
 
 def _step(flow: Flow, past: list[State], t: float, dt: float) -> SolvedStep:
-    _set_data(flow, t + dt)
+    flow._set_data(t + dt)
     flow._model.refresh()
     return flow._attempt_after(past, dt, Recorder(flow._comm))
 

@@ -5,48 +5,14 @@ rows carry meaning, unless a docstring says that ghosts are current.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices
-
-
-class Potential(NamedTuple):
-    """The lumped nonlinearity: one convex function of one variable for each unknown.
-
-    The functions are FFCx expression kernels. Each gets the unknown's value as its only
-    coefficient and `data[node, first[kind]:]` as its constants; the lumped weights are in `data`.
-    They are called strictly between the bounds, as near as a few units in the last place.
-
-    Attributes:
-        kind: For each unknown, its function's number, or -1 if it has none.
-        slopes: For each function, the address of the kernel for its first two derivatives.
-        values: For each function, the address of the kernel for its value.
-        first: For each function, the column of `data` at which its constants start.
-        data: The constants of each node.
-        kinks: For each unknown, the points at which its slope jumps, ascending, padded with inf.
-    """
-
-    kind: NDArray[np.int32]
-    slopes: NDArray[np.uintp]
-    values: NDArray[np.uintp]
-    first: GlobalIndices
-    data: Floats
-    kinks: Floats
-
-    @classmethod
-    def none(cls, size: int, width: int) -> "Potential":
-        """The potential that is zero everywhere."""
-        addresses = np.zeros(0, np.uintp)
-        kind = np.full((size, width), -1, np.int32)
-        first = np.zeros(0, np.int64)
-        return cls(
-            kind, addresses, addresses, first, np.zeros((size, 0)), np.zeros((size, width, 0))
-        )
+from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.potential import Potential
 
 
 class SmoothPart(Protocol):

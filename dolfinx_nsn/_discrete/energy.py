@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._algebra.model import Potential
+from dolfinx_nsn._algebra.potential import Potential
 from dolfinx_nsn._discrete.convexity import Density, Ranges, explain
 from dolfinx_nsn._discrete.layout import Fields
 from dolfinx_nsn._discrete.nodal import functions_in

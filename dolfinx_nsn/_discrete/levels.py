@@ -51,5 +51,7 @@ def build_levels(layout: Layout, hierarchy: Any, options: Options) -> Levels:
         laplacian[layout.graph.diagonal] *= 1 + 1e-10
         for transfer in levels.transfers:
             laplacian = transfer.galerkin(laplacian)
-        levels.extend(algebraic_prolongations(levels.graphs[-1], laplacian, options.petsc_options))
+        levels.extend(
+            algebraic_prolongations(levels.graphs[-1], laplacian, dimension, options.petsc_options)
+        )
     return levels

@@ -10,8 +10,8 @@ import ufl
 from dolfinx import jit
 from ffcx.codegeneration.jit import compile_expressions
 
-from dolfinx_nsn._algebra.jit import Floats, flat, kernel, scratch, shifted, tabulate
-from dolfinx_nsn._algebra.model import Potential
+from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.potential import Potential
 from dolfinx_nsn._discrete.layout import JIT_OPTIONS
 from dolfinx_nsn._discrete.regions import Regions
 from dolfinx_nsn._discrete.well import Well
@@ -102,11 +102,11 @@ class LumpedPotential:
         """This rank's share of the terms."""
         if not self.wells:
             return 0.0
-        own, p = np.ascontiguousarray(u[: self._nodes.owned]), self.potential
-        total = self._offset + _sum_values(own, p.kind, p.values, p.first, p.data)
+        own = u[: self._nodes.owned]
+        total = self._offset + self.potential.total(own)
         if self.added is not None:
-            total -= np.vdot(self.added[: len(own)] * own, own) / 2
-        return float(total)
+            total -= float(np.vdot(self.added[: len(own)] * own, own)) / 2
+        return total
 
 
 def _indicator(rows: slice, size: int) -> Floats:
@@ -134,20 +134,3 @@ def _compile(comm: Any, well: Well) -> tuple[list[int], Any]:
     )
     kernels = [expression.tabulate_tensor_float64 for expression in expressions]
     return [int(module.ffi.cast("uintptr_t", k)) for k in kernels], module
-
-
-@kernel
-def _sum_values(u: Floats, kind: Any, functions: Any, first: Any, data: Floats) -> float:
-    work = scratch((0, 0), (0,))
-    total = lost = 0.0
-    for node in range(len(u)):
-        for slot in range(u.shape[1]):
-            k = kind[node, slot]
-            if k >= 0:
-                # Compensated, as changes of the energy near its rounding error are looked at.
-                work[0], work[1] = lost, u[node, slot]
-                constants = shifted(flat(data), node * data.shape[1] + first[k])
-                tabulate(functions[k], work, shifted(work, 1), constants, work)
-                new = total + work[0]
-                total, lost = new, work[0] - (new - total)
-    return total

@@ -16,8 +16,8 @@ from dolfinx_nsn._multigrid.system import LevelSystem
 
 # All sweeps come after the coarse correction, which spares a residual on each level.
 _SWEEPS = 3
-# Levels with less than this share of the nodes get twice as many, at little cost.
-_SMALL = 1 / 8
+# Levels with less than this share of the entries get twice as many, at little cost.
+_SMALL = 0.15
 
 
 class Multigrid:
@@ -45,6 +45,9 @@ class Multigrid:
             (system.nodes.zeros(system.width), system.nodes.zeros(system.width))
             for system in self._systems[1:]
         ]
+        entries = self.fine.nodes.sum([graph.owned_entries for graph in levels.graphs])
+        self._sweeps = ((_SWEEPS - f_cycle) * (1 + (entries < _SMALL * entries[0]))).tolist()
+        self._concave = False
         self._coarsest = _GatheredSolver(self._systems[-1])
 
     def set_compliance(self, compliance: Floats) -> None:
@@ -59,11 +62,7 @@ class Multigrid:
 
         If the system hides `concave` terms, each level gets one sweep: they amplify those modes.
         """
-        small, sweeps = _SMALL * self.fine.nodes.total, _SWEEPS - self._f_cycle
-        self._sweeps = [
-            1 if concave else sweeps * (2 if system.nodes.total < small else 1)
-            for system in self._systems
-        ]
+        self._concave = concave
         eliminated = self._levels.first_eliminated
         if keep_coarse:
             self.fine.finish()
@@ -98,7 +97,8 @@ class Multigrid:
             self._coarsest.solve(b, x)
             return
         system, coarse = self._systems[level : level + 2]
-        prolongation, sweeps, first = self._levels.transfers[level].arrays, self._sweeps[level], 0
+        prolongation, first = self._levels.transfers[level].arrays, 0
+        sweeps = 1 if self._concave else self._sweeps[level]
         eliminates = level == 0 and self._levels.first_eliminated is not None
         if from_zero and (eliminates or not system.dual):
             x.fill(0.0)

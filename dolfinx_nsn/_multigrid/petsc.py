@@ -18,7 +18,6 @@ _COARSENING = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": COARSEST_NODES,
     "pc_gamg_aggressive_coarsening": 1,
-    "pc_gamg_threshold": 0.0,
     # Only the prolongations are used, so PETSc need not prepare any solver.
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "none",
@@ -28,12 +27,14 @@ _FACTORISATION = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mu
 
 
 def algebraic_prolongations(
-    graph: Graph, laplacian: Floats, petsc_options: Mapping[str, Any]
+    graph: Graph, laplacian: Floats, dimension: int, petsc_options: Mapping[str, Any]
 ) -> list[Prolongation]:
     """Smoothed-aggregation prolongations, finest first, for a definite scalar matrix."""
     rows = global_rows(graph, laplacian)
+    # Dropping weak links saves cycles, but in 3D it makes the lower levels dense.
+    threshold = {"pc_gamg_threshold": "0.01,0" if dimension == 3 else "0.01"}
     result = []
-    with _preconditioner(graph, rows, {**_COARSENING, **petsc_options}) as gamg:
+    with _preconditioner(graph, rows, {**_COARSENING, **threshold, **petsc_options}) as gamg:
         if gamg.getType() != "gamg":
             raise ModelError(
                 f"petsc_options sets pc_type to {gamg.getType()!r}, but these options tune GAMG's "

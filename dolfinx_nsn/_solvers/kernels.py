@@ -75,17 +75,6 @@ def potential_slope(
 
 
 @kernel
-def potential_value(terms: Nonsmooth, owned: int, u: Floats) -> float:
-    """The sum of the potential, given `terms` with the functions for its values."""
-    n, total = u.shape[1], 0.0
-    for i in range(owned):
-        for dof in range(i * n, i * n + n):
-            lower, upper = flat(terms.lower)[dof], flat(terms.upper)[dof]
-            total += evaluate(terms, i, dof, flat(u)[dof], lower, upper)[0]
-    return total
-
-
-@kernel
 def smoother_diagonal(
     matrix: Sparse, diagonal: Indices, first_simultaneous: int, result: Floats
 ) -> None:

@@ -36,9 +36,9 @@ def objective_value(objective: Objective, u: Floats) -> float:
     """The objective at a feasible point with current ghosts."""
     graph = objective.graph
     value = graph.nodes.dot(u, graph.multiply(objective.matrix, u) / 2 - objective.load)
-    if len(objective.potential.values):
-        terms = nonsmooth_terms(objective)._replace(functions=objective.potential.values)
-        value += graph.nodes.sum(kernels.potential_value(terms, graph.nodes.owned, u))
+    value += graph.nodes.sum(
+        objective.potential.total(u[: graph.nodes.owned], objective.potential_weights)
+    )
     return value + (objective.smooth.value(u) if objective.smooth else 0.0)
 
 
@@ -72,7 +72,7 @@ class QuadraticModel:
     @property
     def arrays(self) -> Sparse:
         """The matrix as the kernels take it."""
-        return self._graph.starts, self._graph.columns, self.matrix
+        return self._graph.sparse(self.matrix)
 
     def expand_at(self, objective: Objective, u: Floats) -> None:
         """Make the model touch the objective at u, to second order."""
@@ -85,7 +85,7 @@ class QuadraticModel:
             stiffness = graph.nodes.zeros(u.shape[1])
             first_simultaneous = 0 if self._jacobi else graph.nodes.owned
             kernels.smoother_diagonal(
-                (graph.starts, graph.columns, matrix), graph.diagonal[: graph.nodes.owned],
+                graph.sparse(matrix), graph.diagonal[: graph.nodes.owned],
                 first_simultaneous, stiffness,
             )  # fmt: skip
             graph.nodes.update(stiffness)

@@ -30,8 +30,7 @@ _SMALL = 3e-3
 class Nonsmooth(NamedTuple):
     """A `FeasibleSet` and a `Potential` as kernels take them. Empty arrays stand for "none".
 
-    `functions` holds either the slopes or the values of the potential, and `weights` is a factor
-    on each node's potential.
+    `functions` holds the potential's slopes, and `weights` is a factor on each node's potential.
     """
 
     lower: Floats

@@ -250,7 +250,7 @@ class TNNMG:
         self, matrix: Floats, load: Floats, rows: Indices, u: Floats, direction: Floats
     ) -> Callable[[float], float]:
         """The slope of a quadratic, the penalty and the potential, as a function of the step."""
-        arrays = self._graph.starts, self._graph.columns, matrix
+        arrays = self._graph.sparse(matrix)
         slope, curvature = self._nodes.sum(
             kernels.parabola(arrays, load, rows, u, direction, self._block)
         )

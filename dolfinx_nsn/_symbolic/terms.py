@@ -200,14 +200,21 @@ def _read(form: ufl.Form, reader: Reader) -> Iterator[Term]:
             domain = Domain(integral.integral_type())
             if subdomain != "everywhere":
                 domain = Domain(domain.kind, int(subdomain), tags, id(tags))
-            for core, factor in pieces.items():
-                if core.degree <= 2 or (core.degree < float("inf") and not has_gradient(core)):
-                    for monomial, coefficient in expand(core).items():
-                        exact = monomial.degree <= 2 or is_nodal(monomial)
-                        kept = None if exact and not vertex else rule
-                        yield Term(domain, kept, monomial, mul(factor, coefficient))
-                else:
-                    yield Term(domain, None if is_nodal(core) else rule, core, factor)
+            yield from _with_rules(domain, rule, pieces)
+
+
+def _with_rules(domain: Domain, rule: Any, pieces: dict[Node, Node]) -> Iterator[Term]:
+    """The terms of one integral. Those that are integrated exactly or lumped need no rule."""
+    monomials = []
+    for core, factor in pieces.items():
+        if core.degree <= 2 or (core.degree < float("inf") and not has_gradient(core)):
+            monomials += [Term(domain, rule, m, mul(factor, c)) for m, c in expand(core).items()]
+        else:
+            yield Term(domain, None if is_nodal(core) else rule, core, factor)
+    coupled = {variable for _, variable in _above_quadratic(monomials, nodal=False)}
+    for term in monomials:
+        exact = term.core.degree <= 2 or not coupled & set(term.core.variables)
+        yield term._replace(rule=None) if exact and rule != "vertex" else term
 
 
 def _distribute(node: Node, found: dict[Node, dict[Node, Node]]) -> dict[Node, Node]:
