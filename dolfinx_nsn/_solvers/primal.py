@@ -74,6 +74,11 @@ class QuadraticModel:
         """The matrix as the kernels take it."""
         return self._graph.sparse(self.matrix)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the smooth part is quadratic."""
+        return self._hessian is NO_MATRIX
+
     def expand_at(self, objective: Objective, u: Floats) -> None:
         """Make the model touch the objective at u, to second order."""
         graph, matrix = self._graph, objective.matrix

@@ -57,7 +57,7 @@ class Smoother:
         """Lower u' matrix u / 2 - load' u + terms, in place.
 
         Args:
-            model: The matrix.
+            model: The matrix. If it holds only near its point, extra sweeps would do harm.
             terms: The bounds and the potential.
             load: The load.
             u: The iterate, with current ghosts.
@@ -83,7 +83,7 @@ class Smoother:
             sweep(self._nodes.size)
             # The damping beside other ranks holds for one move between two exchanges.
             visits = np.count_nonzero(self._free)
-            for _ in range(0 if self._jacobi else _EXTRA_SWEEPS):
+            for _ in range(_EXTRA_SWEEPS if model.is_exact and not self._jacobi else 0):
                 visits -= (count := sweep(owned))
                 if visits <= 0 or not count:
                     break
