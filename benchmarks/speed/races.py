@@ -1,6 +1,7 @@
 """The package beside the peers, in one process on one core, with the answers compared."""
 
 import time
+from collections import defaultdict
 from functools import partial
 
 import numpy as np
@@ -18,7 +19,7 @@ FLOWS = {
     "large": ({"n": 512}, DIRECT[1:]),
     "3d": ({"n": 48, "dim": 3}, ("rsls-fieldsplit-gamg",)),
     "3d-direct": ({"n": 48, "dim": 3}, ("rsls-cholesky",)),
-    "phases": ({"n": 128, "phases": 4}, DIRECT[1:]),
+    "phases": ({"n": 128, "phases": 4}, DIRECT[1:2]),  # These fail without pivoting.
     "small": ({"n": 32}, DIRECT),
 }
 OBSTACLES = {"ball": problems.Ball, "spiral": problems.Spiral}
@@ -48,9 +49,9 @@ def later_steps(flow):
     return (time.perf_counter() - began) / 3, results
 
 
-def median_run(measure, count=3):
-    """The middle one of several results that begin with their seconds: short runs catch noise."""
-    return sorted((measure() for _ in range(count)), key=lambda result: result[0])[count // 2]
+def median_run(measure):
+    """The middle one of three results that begin with their seconds: short runs catch noise."""
+    return sorted((measure() for _ in range(3)), key=lambda result: result[0])[1]
 
 
 def by_position(u):
@@ -69,33 +70,31 @@ def _compared(answers):
 def flow(name):
     """Seconds a step, with a hierarchy, without, and for each peer."""
     case, variants = FLOWS[name]
-    result, answers, small = {"peers": {}}, [], case["n"] < 40
-    hierarchy = problems.discs_hierarchy(case["n"], case.get("dim", 2))
-    plain = problems.discs_mesh(case["n"], case.get("dim", 2))
-
-    def timed(nested):
-        ours = discs_flow(nested=nested, mesh=plain, **case)
-        return *later_steps(ours), ours.u
-
-    for label, nested in (("hierarchy", hierarchy), ("algebraic", None)):
-        result[label], reports, u = median_run(partial(timed, nested), 15 if small else 3)
-        result[f"{label} Newton steps"] = [report.iterations for report in reports]
-        result[f"{label} cycles"] = [report.linear_iterations for report in reports]
-        answers.append(by_position(u))
-    start = discs_flow(nested=None, mesh=plain, **case).u
-    model = {key: case[key] for key in ("theta", "anisotropic") if key in case}
+    size = case["n"], case.get("dim", 2)
+    hierarchy, plain = problems.discs_hierarchy(*size), problems.discs_mesh(*size)
     kind = peers.SimplexPeer if "phases" in case else peers.CahnHilliardPeer
-
-    def peer_timed(variant):
-        peer = kind(start, variant=variant, **model)
-        return later_steps(peer)[0], peer
-
-    for variant in variants:
-        result["peers"][variant], peer = median_run(
-            partial(peer_timed, variant), 15 if small else 1
-        )
-        answers.append(by_position(peer.u))
-    return result | {"nodes": len(answers[0]), "difference": _compared(answers)}
+    model = {key: case[key] for key in ("theta", "anisotropic") if key in case}
+    start = discs_flow(nested=None, mesh=plain, **case).u
+    builders = {
+        "hierarchy": partial(discs_flow, nested=hierarchy, **case),
+        "algebraic": partial(discs_flow, nested=None, mesh=plain, **case),
+        **{variant: partial(kind, start, variant=variant, **model) for variant in variants},
+    }
+    # The machine's speed wanders, so the short runs are repeated around the long ones.
+    ours = ["hierarchy", "algebraic"]
+    order = [*builders] * 15 if case["n"] < 40 else [*ours, *builders, *ours]
+    seconds, answers, result = defaultdict(list), {}, {}
+    for label in order:
+        subject = builders[label]()
+        elapsed, reports = later_steps(subject)
+        seconds[label].append(elapsed)
+        answers[label] = by_position(subject.u)
+        if label in ours:
+            result[f"{label} Newton steps"] = [report.iterations for report in reports]
+            result[f"{label} cycles"] = [report.linear_iterations for report in reports]
+    result |= {label: np.median(seconds[label]) for label in ours}
+    result["peers"] = {variant: np.median(seconds[variant]) for variant in variants}
+    return result | {"nodes": len(answers[label]), "difference": _compared([*answers.values()])}
 
 
 def obstacle(name, n=512):

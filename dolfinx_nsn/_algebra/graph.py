@@ -8,7 +8,15 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_nsn._algebra.blocks import Sparse, add_scaled, clear_row, mark_row, row_product
+from dolfinx_nsn._algebra.blocks import (
+    Sparse,
+    add_product,
+    add_scaled,
+    clear_row,
+    fill,
+    mark_row,
+    row_product,
+)
 from dolfinx_nsn._algebra.distribution import Distribution, Halo
 from dolfinx_nsn._algebra.jit import (
     Block,
@@ -164,6 +172,15 @@ class Graph:
         self.multiply_add(matrix, x, result, 1.0)
         return result
 
+    def defect(self, first: Floats, x: Floats, second: Floats, y: Floats, target: Floats) -> Floats:
+        """first x + second y - target, in one pass. The second matrix has square blocks."""
+        result = self.nodes.zeros(target.shape[1])
+        _defect(
+            self.sparse(first), x, second, y, target, result[: self.nodes.owned],
+            *map(block, first.shape[1:]),
+        )  # fmt: skip
+        return result
+
     def multiply_powers(self, matrix: Floats, power: int, x: Floats) -> Floats:
         """As `multiply`, with each entry's magnitude, or with its square if `power` is 2."""
         result = self.nodes.zeros(matrix.shape[1])
@@ -185,6 +202,30 @@ def _multiply_add(
     for i in range(len(y)):
         row_product(total, matrix, i, flat(x), len(width), height, width)
         add_scaled(shifted(flat(y), i * len(height)), factor, total, height)
+
+
+@kernel
+def _defect(
+    first: Sparse, x: Floats, second: Floats, y: Floats, target: Floats, result: Floats,
+    height: Block, width: Block,
+) -> None:  # fmt: skip
+    starts, columns, m, n = flat(first[0]), flat(first[1]), len(height), len(width)
+    one, other = scratch(height, (0,)), scratch(height, (0,))
+    for i in range(len(result)):
+        fill(one, 0.0, height)
+        fill(other, 0.0, height)
+        k, end = np.intp(starts[i]), starts[i + 1]
+        while k < end:
+            j = columns[k]
+            add_product(
+                one, shifted(flat(first[2]), k * m * n), shifted(flat(x), j * n), height, width
+            )
+            add_product(
+                other, shifted(flat(second), k * m * m), shifted(flat(y), j * m), height, height
+            )
+            k = following(k)
+        for a in range(m):
+            flat(result)[i * m + a] = one[a] - flat(target)[i * m + a] + other[a]
 
 
 @kernel

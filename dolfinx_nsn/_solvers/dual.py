@@ -120,9 +120,7 @@ class DualSide:
     def residual(self, u: Floats, dual: Dual) -> Dual:
         """The defect in the equations. For u = u(dual) it is the dual functional's gradient."""
         coupling, owned = self.coupling, self._nodes.owned
-        w = -coupling.target
-        self._graph.multiply_add(coupling.matrix, u, w, 1.0)
-        self._graph.multiply_add(coupling.compliance, dual.w, w, 1.0)
+        w = self._graph.defect(coupling.matrix, u, coupling.compliance, dual.w, coupling.target)
         s = coupling.totals
         if len(s):
             s = self._nodes.sum(np.tensordot(coupling.integrals[:, :owned], u[:owned])) - s

@@ -93,15 +93,13 @@ def evaluate(
 def relax_single(
     terms: Nonsmooth, node: int, dof: int, x: float, force: float, stiffness: float, size: float
 ) -> float:
-    """As `relax` for one unknown, but quick if it stays on its bound or barely moves."""
-    lower, upper = flat(terms.lower)[dof], flat(terms.upper)[dof]
-    left, right = piece(terms, dof, x, -1.0 if x == upper else 1.0)
-    slope, curvature = evaluate(terms, node, dof, x, left, right)
-    if (x == lower and force <= slope) or (x == upper and force >= slope):
-        return x
-    step = (force - slope) / (stiffness + curvature)
-    if abs(step) < _SMALL * min(x - left, right - x, size):
-        return x + step
+    """As `relax` for one unknown, but quick if it barely moves."""
+    left, right = piece(terms, dof, x, 1.0)
+    if left < x < right:
+        slope, curvature = evaluate(terms, node, dof, x, left, right)
+        step = (force - slope) / (stiffness + curvature)
+        if abs(step) < _SMALL * min(x - left, right - x, size):
+            return x + step
     return relax(terms, node, dof, x, -1, 0.0, force, stiffness, size)[0]
 
 

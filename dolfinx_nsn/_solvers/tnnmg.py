@@ -99,6 +99,7 @@ class TNNMG:
         """Take up an objective, near the feasible point u."""
         self.objective, self.terms = objective, nonsmooth_terms(objective)
         self.model.expand_at(objective, u)
+        self._smoother.begin(self.terms)
         self.gauge.reset(self.model.stiffness)
         self.gauge.observe(u)
 
