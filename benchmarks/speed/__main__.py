@@ -71,6 +71,9 @@ def plot_scaling(results, path):
     for key, label in (("hierarchy", "with a hierarchy"), ("algebraic", "without")):
         axes.semilogx(nodes, [1e6 * result[key] for result in results], "o-", label=label)
     axes.set(xlabel="nodes", ylabel="microseconds per node and step", ylim=0)
+    axes.set_xticks(nodes, [f"{count:,}" for count in nodes])
+    axes.minorticks_off()
+    axes.margins(x=0.1)
     axes.legend()
     figure.savefig(path, dpi=100)
 
