@@ -24,7 +24,8 @@ import dolfinx_nsn as nsn
 n, end = (12, 0.5) if os.environ.get("NSN_DEMO_SMALL") else (100, 1000)
 variant = "1a"
 
-domain = mesh.create_rectangle(MPI.COMM_WORLD, [[0.0, 0.0], [200.0, 200.0]], [n, n])
+corners = [[0.0, 0.0], [200.0, 200.0]]
+domain = mesh.create_rectangle(MPI.COMM_WORLD, corners, [n, n], mesh.CellType.quadrilateral)
 c = fem.Function(fem.functionspace(domain, ("Lagrange", 1)), name="c")
 
 

@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 OUTPUT = Path("output/speed")
-FLOWS = "obstacle", "anisotropic", "logarithmic", "large", "3d", "3d-direct", "phases", "small"
+FLOWS = "obstacle", "anisotropic", "logarithmic", "large", "3d", "phases", "small"
 # For each section: module, function, arguments and ranks of its measurements.
 SECTIONS = {
     **{name: [("races", "flow", [name], 1)] for name in FLOWS},

@@ -18,7 +18,6 @@ FLOWS = {
     "logarithmic": ({"n": 256, "theta": 1e-3}, DIRECT[1:]),
     "large": ({"n": 512}, DIRECT[1:]),
     "3d": ({"n": 48, "dim": 3}, ("rsls-fieldsplit-gamg",)),
-    "3d-direct": ({"n": 48, "dim": 3}, ("rsls-cholesky",)),
     "phases": ({"n": 128, "phases": 4}, DIRECT[1:2]),  # These fail without pivoting.
     "small": ({"n": 32}, DIRECT),
 }

@@ -35,6 +35,8 @@ _TIGHT_PRIMAL = 1e-3
 _MAX_PRIMAL_STEPS = 100
 # Sweeps that change u by less than this share of the tolerance leave no smooth error either.
 _SETTLED = 0.02
+# Sweeps that change u by more on a quadratic model need a step that checks the true energy.
+_BEYOND_MODEL = 5e-3
 # The steps in which only the multipliers may move before the equations count as infeasible.
 _PATIENCE = 12
 
@@ -179,17 +181,24 @@ class SchurNewton:
         with recorder.timing("tnnmg"):
             force = self._dual.coupling.force(self._graph, *dual)
             progress, largest = self._primal.relax(u, force, moved), 0.0
-            # Above the tolerance another Newton step follows, and removes the smooth error too.
-            postponed = self._hasty and progress.correction > tolerance
-            if postponed or progress.correction <= _SETTLED * tolerance:
-                recorder.tnnmg_iterations += 1
-            else:
-                for progress in islice(self._primal.steps(u), _MAX_PRIMAL_STEPS):
+            if count := self._primal_steps(progress.correction, moved):
+                for progress in islice(self._primal.steps(u), count):
                     recorder.tnnmg_iterations += 1
                     largest = max(largest, progress.correction)
                     if progress.error <= max(accuracy * largest, tolerance):
                         break
+            else:
+                recorder.tnnmg_iterations += 1
         return Point(dual, u, force, self._dual.residual(u, dual), progress.error)
+
+    def _primal_steps(self, swept: float, moved: float) -> int:
+        """The most TNNMG steps to take, once sweeps have changed u by this much."""
+        if swept <= _SETTLED * self._tolerance:
+            return 0
+        if not self._hasty or swept <= self._tolerance:
+            return _MAX_PRIMAL_STEPS
+        # Another Newton step follows, and removes the smooth error too.
+        return int(moved > 0 and swept > _BEYOND_MODEL and not self._primal.model.is_exact)
 
     def _begin(
         self, objective: Objective, coupling: Coupling, u: Floats, tolerance: float,
