@@ -20,7 +20,8 @@ SECTIONS = {
     "linear": [("races", "linear", [], 1)],
     "scaling": [("resources", "scaling", [n], 1) for n in (256, 512, 1024)],
     "growth": [("resources", "growth", [], 1)],
-    "two-ranks": [("resources", "ranks", [512], ranks) for ranks in (1, 2)],
+    # In turns, because the machine's speed wanders.
+    "two-ranks": [("resources", "ranks", [512], ranks) for ranks in (1, 2) * 3],
     "eight-ranks": [("resources", "ranks", [256], ranks) for ranks in (1, 8)],
     "bandwidth": [("resources", "bandwidth", [], 1)],
     "first-step": [],
