@@ -82,18 +82,18 @@ def flow(name):
     # The machine's speed wanders, so the short runs are repeated around the long ones.
     ours = ["hierarchy", "algebraic"]
     order = [*builders] * 15 if case["n"] < 40 else [*ours, *builders, *ours]
-    seconds, answers, result = defaultdict(list), {}, {}
+    seconds, answers, result = defaultdict(list), [], {}
     for label in order:
         subject = builders[label]()
         elapsed, reports = later_steps(subject)
         seconds[label].append(elapsed)
-        answers[label] = by_position(subject.u)
+        answers.append(by_position(subject.u))
         if label in ours:
             result[f"{label} Newton steps"] = [report.iterations for report in reports]
             result[f"{label} cycles"] = [report.linear_iterations for report in reports]
     result |= {label: np.median(seconds[label]) for label in ours}
     result["peers"] = {variant: np.median(seconds[variant]) for variant in variants}
-    return result | {"nodes": len(answers[label]), "difference": _compared([*answers.values()])}
+    return result | {"nodes": len(answers[0]), "difference": _compared(answers)}
 
 
 def obstacle(name, n=512):
