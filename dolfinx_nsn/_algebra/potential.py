@@ -13,7 +13,7 @@ class Potential(NamedTuple):
 
     The functions are FFCx expression kernels. Each gets the unknown's value as its only
     coefficient and `data[node, first[kind]:]` as its constants; the lumped weights are in `data`.
-    They are called strictly between the bounds, as near as a few units in the last place.
+    Slopes are asked for strictly between the bounds, as near as a few units in the last place.
 
     Attributes:
         kind: For each unknown, its function's number, or -1 if it has none.

@@ -134,13 +134,15 @@ class SchurNewton:
         if (first and frozen) or rule.is_off(self._dual.length(direction.dual)):
             self._dual.adapt_regularisation(1.0)
             return 1.0, self._trial(start, direction, accuracy, 1.0)
+        self._searched = True
         trial = partial(self._trial, start, direction, _TIGHT_PRIMAL)
-        line = _Line(start, trial, self._value, partial(self._dual.dot, direction.dual))
         # A line search needs the true dual functional, which a hasty solve has not evaluated.
-        hasty, self._hasty, self._searched = self._hasty, False, True
-        if step := 0.0 if hasty else rule.search(line) or float(frozen):
-            self._dual.adapt_regularisation(step)
-            return step, line.at(step)
+        if not self._hasty:
+            line = _Line(start, trial, self._value, partial(self._dual.dot, direction.dual))
+            if step := rule.search(line) or float(frozen):
+                self._dual.adapt_regularisation(step)
+                return step, line.at(step)
+        self._hasty = False
         # A direction is useless only if u was too far from its minimiser.
         return 0.0, trial(0.0)
 
