@@ -12,7 +12,7 @@ from dolfinx_nsn._adaptivity.problem import AdaptiveProblem
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._flows.allen_cahn import AllenCahn
 from dolfinx_nsn._flows.cahn_hilliard import CahnHilliard
-from dolfinx_nsn._hierarchy import MeshHierarchy
+from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._problems import MinimizationProblem, SaddlePointProblem
 from dolfinx_nsn._symbolic.constraints import on, simplex

@@ -9,17 +9,17 @@ from dolfinx import fem
 
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._algebra.model import Objective
-from dolfinx_nsn._discrete.layout import Fields
-from dolfinx_nsn._discrete.model import DiscreteModel
-from dolfinx_nsn._discrete.spaces import check_spaces, read_unknowns
 from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._hierarchy import MeshHierarchy
 from dolfinx_nsn._interrupt import deferred_interrupts
+from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
+from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.primal import sum_multiplier
 from dolfinx_nsn._solvers.report import Recorder, Report
 from dolfinx_nsn._solvers.schur_newton import Infeasible
+from dolfinx_nsn._spaces.checks import check_spaces, read_unknowns
+from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._symbolic.constraints import contains
 
 

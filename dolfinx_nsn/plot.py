@@ -21,10 +21,10 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_nsn._adaptivity.flow import AdaptiveFlow
 from dolfinx_nsn._adaptivity.problem import AdaptiveProblem
-from dolfinx_nsn._discrete.model import DiscreteModel
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.evolution import Evolution
 from dolfinx_nsn._flows.watching import as_callbacks, has_passed
+from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._output import charts, scenes
 from dolfinx_nsn._output.files import FilePath, as_path, check_writable, on_first_rank
 from dolfinx_nsn._output.grids import Grid, drawable, gather_grid

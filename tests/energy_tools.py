@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_nsn._discrete.assembly import MatrixForm, VectorForm
-from dolfinx_nsn._discrete.energy import DiscreteEnergy
-from dolfinx_nsn._discrete.layout import Fields, Layout
+from dolfinx_nsn._models.energy import DiscreteEnergy
+from dolfinx_nsn._spaces.assembly import MatrixForm, VectorForm
+from dolfinx_nsn._spaces.layout import Fields, Layout
 
 VERTEX = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7)

@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from dolfinx_nsn._adaptivity.edges import Edges
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._discrete.assembly import compile_form
+from dolfinx_nsn._spaces.assembly import compile_form
 
 
 @cache

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from dolfinx_nsn._adaptivity.roots import DIRECTION
 from dolfinx_nsn._algebra.jit import Floats, Indices, kernel
-from dolfinx_nsn._discrete.layout import Layout
+from dolfinx_nsn._spaces.layout import Layout
 
 
 class Edges:

@@ -14,12 +14,12 @@ from dolfinx_nsn._adaptivity.bubbles import BubbleForm, bubble_element, by_tags
 from dolfinx_nsn._adaptivity.edges import Edges
 from dolfinx_nsn._adaptivity.local import LocalProblems
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._discrete.assembly import VectorForm
-from dolfinx_nsn._discrete.layout import Fields
-from dolfinx_nsn._discrete.model import DiscreteModel
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.cahn_hilliard import CahnHilliard
 from dolfinx_nsn._flows.flow import Flow, SolvedStep
+from dolfinx_nsn._models.model import DiscreteModel
+from dolfinx_nsn._spaces.assembly import VectorForm
+from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._symbolic.constraints import contains
 
 # A constant counts in the norm like a function that varies by this share of it across the domain.

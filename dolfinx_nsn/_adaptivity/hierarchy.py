@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from dolfinx_nsn._algebra.distribution import Distribution
 from dolfinx_nsn._algebra.jit import Floats, GlobalIndices
-from dolfinx_nsn._discrete.exchange import compose, fetch
-from dolfinx_nsn._discrete.vertices import merge_twins
 from dolfinx_nsn._multigrid.levels import Prolongation
+from dolfinx_nsn._spaces.exchange import compose, fetch
+from dolfinx_nsn._spaces.vertices import merge_twins
 
 # A level with more than this share of the next finer one's nodes is not worth a visit.
 _LARGEST_SHARE = 0.45

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_nsn._adaptivity.edges import Edges
 from dolfinx_nsn._algebra.jit import Floats, kernel
-from dolfinx_nsn._discrete.model import DiscreteModel
+from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._solvers.scalar import Nonsmooth, relax
 
 

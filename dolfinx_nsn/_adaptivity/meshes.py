@@ -11,10 +11,10 @@ from dolfinx_nsn._adaptivity.forest import Forest, Vertices
 from dolfinx_nsn._adaptivity.hierarchy import Hierarchy
 from dolfinx_nsn._adaptivity.roots import DIRECTION, orientations
 from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Indices
-from dolfinx_nsn._discrete.exchange import deliver, fetch
-from dolfinx_nsn._discrete.levels import OWN_HIERARCHY
-from dolfinx_nsn._discrete.refinement import build_mesh, transfer_tags
-from dolfinx_nsn._discrete.vertices import geometry_nodes, vertex_coordinates
+from dolfinx_nsn._meshes.levels import OWN_HIERARCHY
+from dolfinx_nsn._meshes.refinement import build_mesh, transfer_tags
+from dolfinx_nsn._spaces.exchange import deliver, fetch
+from dolfinx_nsn._spaces.vertices import geometry_nodes, vertex_coordinates
 
 
 class ForestMesh:

@@ -12,13 +12,13 @@ from dolfinx.mesh import Mesh
 from dolfinx_nsn._adaptivity import bisection
 from dolfinx_nsn._adaptivity.bisection import Depths, Keys
 from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Indices
-from dolfinx_nsn._discrete.vertices import (
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._spaces.vertices import (
     geometry_nodes,
     merge_twins,
     number_vertices,
     vertex_coordinates,
 )
-from dolfinx_nsn._errors import ModelError
 
 # No edge of an ordinary mesh is normal to this direction, so it orders the ends of each one.
 DIRECTION = np.array([1.0, 1.0317326, 1.0718281])

@@ -7,13 +7,13 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._discrete.assembly import MatrixForm
-from dolfinx_nsn._discrete.layout import Fields
 from dolfinx_nsn._flows.flow import Flow
 from dolfinx_nsn._flows.mobility import Mobility
 from dolfinx_nsn._flows.schemes import Formula
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._spaces.assembly import MatrixForm
+from dolfinx_nsn._spaces.layout import Fields
 
 # Where the mobility vanishes, this fraction of its largest value stands in for it.
 _FROZEN = 1e-14

@@ -9,17 +9,17 @@ from dolfinx import fem
 
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._algebra.model import Coupling, FeasibleSet
-from dolfinx_nsn._discrete.assembly import MatrixForm, scalar_matrix
-from dolfinx_nsn._discrete.coupling import conserved_rows, with_conserved
-from dolfinx_nsn._discrete.layout import Fields
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.flow import Flow
 from dolfinx_nsn._flows.masses import Masses
 from dolfinx_nsn._flows.mobility import Mobility
 from dolfinx_nsn._flows.schemes import Formula, State
 from dolfinx_nsn._flows.trapped import absent_phases, frozen_sides, pinned
+from dolfinx_nsn._models.coupling import conserved_rows, with_conserved
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.report import Recorder, logger
+from dolfinx_nsn._spaces.assembly import MatrixForm, scalar_matrix
+from dolfinx_nsn._spaces.layout import Fields
 
 _PINNED = (
     "The mobility is zero throughout a pure phase. With the consistent mass matrix an interface "

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx.mesh import CellType
 
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._discrete.model import DiscreteModel
+from dolfinx_nsn._models.model import DiscreteModel
 
 # The share of the largest safe alpha that is used. Near all of it, Newton's method slows again.
 _SHARE = 0.25

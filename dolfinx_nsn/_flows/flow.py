@@ -11,20 +11,20 @@ from dolfinx import fem
 from scipy.linalg import helmert
 
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._discrete.layout import is_cellwise
-from dolfinx_nsn._discrete.model import DiscreteModel
-from dolfinx_nsn._discrete.nodal import VERTEX_RULE
-from dolfinx_nsn._discrete.spaces import read_unknowns
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.convexity import Convexity
 from dolfinx_nsn._flows.evolution import Attempt, Evolution
 from dolfinx_nsn._flows.mobility import Mobility
 from dolfinx_nsn._flows.schemes import KEPT_STATES, SCHEMES, Formula, State, formula
-from dolfinx_nsn._hierarchy import MeshHierarchy
+from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
+from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.schur_newton import Infeasible
+from dolfinx_nsn._spaces.checks import read_unknowns
+from dolfinx_nsn._spaces.layout import is_cellwise
+from dolfinx_nsn._spaces.nodal import VERTEX_RULE
 
 
 @dataclass(frozen=True)

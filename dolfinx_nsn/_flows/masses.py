@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_nsn._algebra.jit import Floats, Indices, kernel
 from dolfinx_nsn._algebra.model import FeasibleSet
-from dolfinx_nsn._discrete.layout import Layout
+from dolfinx_nsn._spaces.layout import Layout
 
 
 class Masses:

@@ -10,10 +10,10 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._discrete.assembly import Watch
-from dolfinx_nsn._discrete.layout import JIT_OPTIONS
-from dolfinx_nsn._discrete.model import DiscreteModel
 from dolfinx_nsn._errors import ModelError, refuse_if
+from dolfinx_nsn._models.model import DiscreteModel
+from dolfinx_nsn._spaces.assembly import Watch
+from dolfinx_nsn._spaces.layout import JIT_OPTIONS
 from dolfinx_nsn._symbolic.constraints import contains
 from dolfinx_nsn._symbolic.printing import show
 

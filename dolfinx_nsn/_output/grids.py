@@ -12,9 +12,9 @@ from dolfinx.plot import vtk_mesh
 from numpy.typing import NDArray
 
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._discrete.layout import JIT_OPTIONS, is_cellwise
-from dolfinx_nsn._discrete.vertices import number_vertices, vertex_coordinates
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._spaces.layout import JIT_OPTIONS, is_cellwise
+from dolfinx_nsn._spaces.vertices import number_vertices, vertex_coordinates
 
 
 def optional(name: str) -> Any:

@@ -7,10 +7,10 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from dolfinx_nsn._algebra.jit import Floats, GlobalIndices
-from dolfinx_nsn._discrete.exchange import fetch
-from dolfinx_nsn._discrete.vertices import number_vertices, vertex_coordinates
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._output.files import on_first_rank
+from dolfinx_nsn._spaces.exchange import fetch
+from dolfinx_nsn._spaces.vertices import number_vertices, vertex_coordinates
 
 # Points that differ by this fraction of the cells around them are the same.
 _TOLERANCE = 1e-7

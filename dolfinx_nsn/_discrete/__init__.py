@@ -1,1 +1,0 @@
-"""From UFL forms to distributed operators and nodal data."""

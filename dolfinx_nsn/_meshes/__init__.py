@@ -1,0 +1,1 @@
+"""Nested meshes, and the multigrid levels of a mesh."""

@@ -1,0 +1,57 @@
+"""The multigrid levels of a mesh."""
+
+from typing import Any
+
+import ufl
+
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._multigrid.levels import COARSEST_NODES, Levels
+from dolfinx_nsn._multigrid.petsc import algebraic_prolongations
+from dolfinx_nsn._options import Options
+from dolfinx_nsn._spaces.assembly import scalar_matrix
+from dolfinx_nsn._spaces.layout import Layout
+
+# The attribute in which an adaptive mesh carries its hierarchy.
+OWN_HIERARCHY = "_dolfinx_nsn_hierarchy"
+
+
+def check_hierarchy(hierarchy: Any, mesh: Any) -> None:
+    """Refuse anything but None or a hierarchy that ends in this mesh."""
+    if hierarchy is None:
+        return
+    if not hasattr(hierarchy, "_prolongations"):
+        raise ModelError(f"hierarchy must be a MeshHierarchy or None, not {hierarchy!r}.")
+    if hierarchy.finest.ufl_domain() != mesh.ufl_domain():
+        raise ModelError(
+            "The hierarchy belongs to another mesh. Build the function space on hierarchy.finest, "
+            "or leave the hierarchy out."
+        )
+
+
+def build_levels(layout: Layout, hierarchy: Any, options: Options) -> Levels:
+    """Levels from the nested meshes, if there are any, and algebraic ones below them."""
+    nodes, dimension = layout.nodes, layout.mesh.topology.dim
+    vertices = nodes.sum(layout.owned_vertices)
+    spacing = (nodes.sum(layout.volumes[: layout.owned_vertices].sum()) / vertices) ** (
+        1 / dimension
+    )
+    levels = Levels(layout.graph, (spacing / layout.diameter) ** 2 / (2 * dimension), [])
+    if options.linear_solver == "direct":
+        return levels
+    if layout.has_cells:
+        levels.eliminate_from(layout.owned_vertices)
+    hierarchy = hierarchy or getattr(layout.mesh, OWN_HIERARCHY, None)
+    if hierarchy is not None:
+        levels.extend(hierarchy._prolongations(layout.periodic))
+        levels.nested = 0 if layout.has_cells else len(levels.transfers)
+    if levels.coarsest.total > COARSEST_NODES:
+        laplacian = scalar_matrix(layout, lambda u, v: ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+        # Free of units, and definite.
+        laplacian *= spacing ** (2 - dimension)
+        laplacian[layout.graph.diagonal] *= 1 + 1e-10
+        for transfer in levels.transfers:
+            laplacian = transfer.galerkin(laplacian)
+        levels.extend(
+            algebraic_prolongations(levels.graphs[-1], laplacian, dimension, options.petsc_options)
+        )
+    return levels

@@ -1,0 +1,1 @@
+"""What is read from an energy and its constraints, and kept current."""

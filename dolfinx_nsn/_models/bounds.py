@@ -1,0 +1,225 @@
+"""Nodal bounds, Dirichlet values and fixed sums, evaluated at the nodes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms.analysis import extract_type
+
+from dolfinx_nsn._algebra.jit import Floats, Mask
+from dolfinx_nsn._algebra.model import FeasibleSet
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._spaces.assembly import VectorForm, Watch
+from dolfinx_nsn._spaces.layout import Fields, is_cellwise
+from dolfinx_nsn._spaces.nodal import VERTEX_RULE, NodalValues
+from dolfinx_nsn._symbolic.constraints import Affine
+
+# How far, relative to their size, two values may be apart and still count as equal.
+ROUNDING = 1e-10
+
+
+class NodalAffine:
+    """The numbers in an `Affine` at each node."""
+
+    def __init__(self, fields: Fields, affine: Affine) -> None:
+        self.name, self._fields, self._affine = affine.name, fields, affine
+        self.cellwise = is_cellwise(fields.spaces[affine.field])
+        if any(is_cellwise(fields.spaces[f]) != self.cellwise for f, _ in affine.slopes):
+            raise ModelError(
+                f"The constraint {self.name} joins values at vertices with values on cells. "
+                "Write it as a weak equation, with a test function."
+            )
+        self.expressions = [affine.offset, *affine.slopes.values()]
+        self._weights = None if affine.measure is None else self._lumped(1.0)
+        self._values = [self._evaluator(expression) for expression in self.expressions]
+
+    def evaluate(self) -> tuple[Floats, Floats, Mask]:
+        """The slopes, the offset, and the owned nodes at which the constraint applies."""
+        fields = self._fields
+        applies = np.zeros(fields.layout.nodes.size, bool)
+        applies[fields.owned_rows(self._affine.field)] = True
+        if self._weights is not None:
+            applies &= self._weights.assemble()[:, 0] > 0
+            if not fields.layout.nodes.max(applies.any()):
+                raise ModelError(f"The part on which {self.name} holds is empty. Check its tag.")
+        offset, *values = (np.where(applies, evaluate(), 0.0) for evaluate in self._values)
+        slopes = fields.zeros()
+        for (field, component), value in zip(self._affine.slopes, values, strict=True):
+            slopes[:, fields.slots[field].start + component] = value
+        fields.layout.refuse_where(
+            np.isnan(offset) | ~np.isfinite(slopes).all(axis=1),
+            lambda _, place: f"The constraint {self.name} is NaN {place}. Check the data in it.",
+        )
+        return slopes, offset, applies
+
+    def _lumped(self, expression: Any) -> VectorForm:
+        layout, measure = self._fields.layout, self._affine.measure
+        assert measure is not None
+        space = layout.cell_space if self.cellwise else layout.space
+        measure = measure.reconstruct(metadata=VERTEX_RULE)
+        return VectorForm(Fields(layout, [space]), [expression * ufl.TestFunction(space) * measure])
+
+    def _evaluator(self, expression: Any) -> Any:
+        if not extract_type(expression, ufl.classes.GeometricFacetQuantity):
+            return NodalValues(self._fields, self._affine.field, expression).evaluate
+        weights, measure = self._weights, self._affine.measure
+        if weights is None or measure is None or measure.integral_type() == "cell":
+            raise ModelError(f"{self.name} uses a facet quantity. Write it as on(ds, ...).")
+        integrals = self._lumped(expression)
+        return lambda: integrals.assemble()[:, 0] / np.maximum(weights.assemble()[:, 0], 1e-300)
+
+
+def dirichlet_values(
+    fields: Fields, bcs: Sequence[fem.DirichletBC], targets: Sequence[Sequence[int]]
+) -> tuple[Mask, Floats]:
+    """Which unknowns the conditions fix, and at what. `targets` lists each condition's fields."""
+    values = np.full((fields.layout.nodes.size, fields.width), -np.inf)
+    for bc, bc_fields in zip(bcs, targets, strict=True):
+        for field in bc_fields:
+            nodes, slots = fields.nodes[field], fields.slots[field]
+            width, dofs = slots.stop - slots.start, bc.dof_indices()[0]
+            local = np.zeros(len(nodes) * width)
+            bc.set(local)
+            given = np.where(np.isfinite(local[dofs]), local[dofs], np.nan)
+            values[nodes[dofs // width], slots.start + dofs % width] = given
+    with np.errstate(invalid="ignore"):
+        fields.layout.nodes.accumulate(values, np.maximum)
+    fields.layout.nodes.update(values)
+    fields.layout.refuse_where(
+        np.isnan(values),
+        lambda _, place: f"A Dirichlet value is NaN or infinite {place}. Check it.",
+    )
+    return values > -np.inf, values
+
+
+def fields_of(bc: fem.DirichletBC, spaces: Sequence[fem.FunctionSpace]) -> list[int]:
+    """The spaces on which, or on a component of which, a condition was made."""
+    if not isinstance(bc, fem.DirichletBC):
+        raise ModelError(f"bcs must be a list of dolfinx.fem.dirichletbc objects, not of {bc!r}.")
+    space = getattr(bc.function_space, "_cpp_object", bc.function_space)
+    return [k for k, candidate in enumerate(spaces) if candidate._cpp_object.contains(space)]
+
+
+class Bounds:
+    """The feasible set as the user states it.
+
+    Args:
+        fields: The unknowns.
+        inequalities: The bounds.
+        fixed_sum: An equation for the plain sum of the one unknown's components, if there is one.
+        bcs: The Dirichlet conditions.
+        bc_fields: The fields to which each of them applies.
+
+    Attributes:
+        stated: The result of `refresh`. A new object whenever it changes.
+        dirichlet: The unknowns that a Dirichlet condition fixes.
+    """
+
+    def __init__(
+        self, fields: Fields, inequalities: Sequence[Affine], fixed_sum: Affine | None,
+        bcs: Sequence[fem.DirichletBC], bc_fields: Sequence[Sequence[int]],
+    ) -> None:  # fmt: skip
+        self._fields, self._layout, self._bcs = fields, fields.layout, (bcs, bc_fields)
+        self._inequalities = [NodalAffine(fields, affine) for affine in inequalities]
+        self.fixed_sum = None if fixed_sum is None else NodalAffine(fields, fixed_sum)
+        parts = [*self._inequalities, *filter(None, [self.fixed_sum])]
+        self._watch = Watch(self._layout.comm, [e for part in parts for e in part.expressions])
+        self.dirichlet = np.zeros((self._layout.nodes.size, fields.width), bool)
+        self._dirichlet_values = np.zeros(0)
+
+    def refresh(self) -> None:
+        """Follow changes in the data."""
+        changed, values = self._watch.changed(), self._dirichlet_values
+        if self._bcs[0]:
+            self.dirichlet, everywhere = dirichlet_values(self._fields, *self._bcs)
+            values = everywhere[self.dirichlet]
+            changed |= bool(
+                self._layout.nodes.max(not np.array_equal(values, self._dirichlet_values))
+            )
+        if changed:
+            self.stated = self._evaluate(values)
+            self._dirichlet_values = values
+            self._watch.accept()
+
+    def _evaluate(self, dirichlet: Floats) -> FeasibleSet:
+        fields, nodes = self._fields, self._layout.nodes
+        lower, upper = fields.zeros(), fields.zeros()
+        for field, slots in enumerate(fields.slots):
+            lower[fields.owned_rows(field), slots] = -np.inf
+            upper[fields.owned_rows(field), slots] = np.inf
+        for inequality in self._inequalities:
+            below, above = self._limits(inequality)
+            np.maximum(lower, below, out=lower)
+            np.minimum(upper, above, out=upper)
+        nodes.update(lower)
+        nodes.update(upper)
+        self.check(FeasibleSet(lower, upper), "The bounds")
+
+        values = fields.zeros()
+        values[self.dirichlet] = dirichlet
+        slack = ROUNDING * nodes.max(np.abs(finite(lower, upper, values)).max(initial=0))
+        self._layout.refuse_where(
+            self.dirichlet & ((values < lower - slack) | (values > upper + slack)),
+            lambda at, place: (
+                f"The Dirichlet value {values[at]:g} {place} lies outside the bounds "
+                f"[{lower[at]:g}, {upper[at]:g}]. Change one of them."
+            ),
+        )
+        lower[self.dirichlet] = upper[self.dirichlet] = np.clip(values, lower, upper)[
+            self.dirichlet
+        ]
+        if self.fixed_sum is None:
+            return FeasibleSet(lower, upper)
+        slopes, offset, applies = self.fixed_sum.evaluate()
+        return FeasibleSet(lower, upper, -offset / np.where(applies, slopes[:, 0], 1.0))
+
+    def _limits(self, inequality: NodalAffine) -> tuple[Floats, Floats]:
+        slopes, offset, applies = inequality.evaluate()
+        present = np.abs(slopes) > ROUNDING * np.abs(slopes).max(axis=1, keepdims=True)
+        self._layout.refuse_where(
+            present.sum(axis=1) > 1,
+            lambda _, place: (
+                f"The constraint {inequality.name} joins several unknowns {place}, so "
+                "it cannot be read as bounds. Bound single components, or add a slack unknown with "
+                "an equation and bound that."
+            ),
+        )
+        self._layout.refuse_where(
+            applies & np.where(present.any(axis=1), offset == np.inf, offset > 0),
+            lambda _, place: f"No value meets the constraint {inequality.name} {place}. Check it.",
+        )
+        limit = 0.0 - offset[:, None] / np.where(present, slopes, 1.0)
+        return (
+            np.where(present & (slopes < 0), limit, -np.inf),
+            np.where(present & (slopes > 0), limit, np.inf),
+        )
+
+    def check(self, feasible: FeasibleSet, subject: str) -> None:
+        """Refuse a feasible set that is empty at some node. Bounds that touch are made equal."""
+        lower, upper, total = feasible.lower, feasible.upper, feasible.total
+        slack = ROUNDING * self._layout.nodes.max(np.abs(finite(lower, upper)).max(initial=0))
+        self._layout.refuse_where(
+            lower
+            > upper + np.minimum(slack, 1e-4 * ROUNDING * np.abs(finite(upper)[0]) + 1e-6 * slack),
+            lambda at, place: (
+                f"{subject} cross {place}: the lower bound {lower[at]:g} is above the "
+                f"upper bound {upper[at]:g}. Change the constraints so that some value meets them."
+            ),
+        )
+        np.minimum(lower, upper, out=lower)
+        if total is not None and (fixed_sum := self.fixed_sum):
+            slack = ROUNDING * np.abs(total) + 1e-4 * slack
+            self._layout.refuse_where(
+                (lower.sum(axis=1) > total + slack) | (upper.sum(axis=1) < total - slack),
+                lambda _, place: (
+                    f"The constraint {fixed_sum.name} is infeasible {place}: no values "
+                    "within the bounds and Dirichlet conditions have that sum. Change one of them."
+                ),
+            )
+
+
+def finite(*arrays: Floats) -> Floats:
+    """The arrays stacked, with zero for each infinity."""
+    return np.nan_to_num(arrays, posinf=0.0, neginf=0.0)

@@ -1,0 +1,209 @@
+"""A user's energy, constraints and boundary conditions, as one discrete problem."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
+
+from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.model import FeasibleSet, Objective
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._meshes.levels import build_levels, check_hierarchy
+from dolfinx_nsn._models.bounds import ROUNDING, Bounds, fields_of, finite
+from dolfinx_nsn._models.coupling import DiscreteCoupling, at_zero
+from dolfinx_nsn._models.energy import DiscreteEnergy
+from dolfinx_nsn._options import Options
+from dolfinx_nsn._solvers.dual import Dual
+from dolfinx_nsn._solvers.primal import project
+from dolfinx_nsn._solvers.schur_newton import Infeasible
+from dolfinx_nsn._solvers.solver import Solver
+from dolfinx_nsn._spaces.checks import check_spaces
+from dolfinx_nsn._spaces.layout import Fields, Layout, is_cellwise
+from dolfinx_nsn._spaces.vertices import periodic_axes
+from dolfinx_nsn._symbolic.constraints import Affine, Weak, contains, read_constraints
+
+
+class DiscreteModel:
+    """What the public classes have in common. Their docstrings describe the arguments.
+
+    Attributes:
+        feasible: The bounds of the constraints and of the potential together.
+        equations: All equations, in the user's order.
+        fixed_sum: The one among them that the primal solver meets itself, if any.
+        dual: The other equations and the dual part of a Lagrangian; None if there are neither.
+    """
+
+    def __init__(
+        self, energy: ufl.Form, unknowns: Sequence[fem.Function], *, constraints: Any, bcs: Any,
+        periodic: Any, hierarchy: Any, options: Options | None, duals: Sequence[fem.Function] = (),
+        **splitting: Any,
+    ) -> None:  # fmt: skip
+        if not isinstance(options, Options | None):
+            raise ModelError(f"options must be a dolfinx_nsn.Options or None, not {options!r}.")
+        if not isinstance(energy, ufl.Form):
+            raise ModelError("The energy must be a UFL form. Multiply its density by ufl.dx.")
+        self.options, self.unknowns = options or Options(), list(unknowns)
+        mesh, spaces = unknowns[0].function_space.mesh, [u.function_space for u in unknowns]
+        check_hierarchy(hierarchy, mesh)
+        read = read_constraints(constraints, unknowns)
+        self.equations, self._inequalities = read.equations, read.bounds
+        weak = [equation.form for equation in read.equations if isinstance(equation, Weak)]
+        dual_spaces = [test.ufl_function_space() for form in weak for test in form.arguments()]
+        check_spaces(dual_spaces, unknowns[0], "The test function of a constraint")
+        dual_spaces += [w.function_space for w in duals]
+
+        cells = any(map(is_cellwise, [*spaces, *dual_spaces]))
+        self.layout = Layout(mesh, cells=cells, periodic=periodic_axes(mesh, periodic))
+        self.fields, self.nodes = Fields(self.layout, spaces), self.layout.nodes
+        self.fixed_sum = next((e for e in read.equations if _is_plain_sum(e, self.fields)), None)
+        assert not isinstance(self.fixed_sum, Weak)
+        self.energy = DiscreteEnergy(
+            at_zero(energy, duals) if duals else energy, unknowns, self.fields,
+            sum_constrained=self.fixed_sum is not None, **splitting,
+        )  # fmt: skip
+
+        bcs = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+        others = [equation for equation in read.equations if equation is not self.fixed_sum]
+        self.dual = None
+        if others or duals:
+            self.dual = DiscreteCoupling(self.fields, unknowns, others, bcs, energy, duals)
+        bc_fields = [_targets(bc, unknowns, [energy, *weak], dual_spaces) for bc in bcs]
+        self.bounds = Bounds(self.fields, read.bounds, self.fixed_sum, bcs, bc_fields)
+        self.feasible = FeasibleSet(np.zeros(0), np.zeros(0))
+        self.refresh()
+        self.levels = build_levels(self.layout, hierarchy, self.options)
+
+    def refresh(self) -> None:
+        """Follow changes in constants, coefficients and Dirichlet data."""
+        self.bounds.refresh()
+        stated, energy, known = self.bounds.stated, self.energy, self.feasible
+        energy.refresh(stated.lower, stated.upper)
+        feasible = FeasibleSet(energy.lower, energy.upper, stated.total)
+        if any(
+            new is not old
+            for new, old in zip(vars(feasible).values(), vars(known).values(), strict=True)
+        ):
+            self.bounds.check(feasible, "The bounds and the domain of the potential")
+            self.feasible = feasible
+        if self.dual:
+            self.dual.refresh()
+
+    def objective(self, matrix: Floats, load: Floats) -> Objective:
+        """The energy's other parts, with this quadratic part."""
+        energy = self.energy
+        return Objective(
+            self.layout.graph, matrix, load, self.feasible, energy.potential, energy.smooth
+        )
+
+    def solver(self, dual_width: int | None, tolerance: float) -> Solver:
+        """A solver for this model, with a default tolerance. No `dual_width` means no coupling."""
+        fields = self.fields
+        parts = [(fields.owned_rows(field), slots) for field, slots in enumerate(fields.slots)]
+        return Solver(
+            self.levels, fields.width, self.fixed_sum is not None, dual_width, parts,
+            self.options.tolerance or tolerance, self.options,
+        )  # fmt: skip
+
+    def read(self) -> Floats:
+        """The values of the unknowns, which must be finite."""
+        u = self.fields.read(self.unknowns)
+        self.layout.refuse_where(
+            ~np.isfinite(u),
+            lambda at, place: (
+                f"The start is {u[at]} {place}, and NaN or inf cannot be solved "
+                "from. Give the unknown finite values."
+            ),
+        )
+        return u
+
+    def projected(self, u: Floats) -> Floats:
+        """The nearest feasible vector, as a new one."""
+        u = u.copy()
+        project(self.objective(self.energy.matrix, self.energy.load), u)
+        return u
+
+    def checked_start(self, u: Floats) -> Floats:
+        """A start with its rounding errors removed. One that is further off is refused."""
+        lower, upper, total = self.feasible.lower, self.feasible.upper, self.feasible.total
+        free = ~self.bounds.dirichlet
+        slack = ROUNDING * self.nodes.max(np.abs(finite(u, lower, upper)).max(initial=0))
+        names = ", ".join(dict.fromkeys(bound.name for bound in self._inequalities))
+        names = f"the constraints {names}" if names else "the domain of the potential"
+        self.layout.refuse_where(
+            free & ((u < lower - slack) | (u > upper + slack)),
+            lambda at, place: (
+                f"The start is {u[at]:.12g} {place}, outside the bounds "
+                f"[{lower[at]:g}, {upper[at]:g}] from {names}. Clip it before the first step."
+            ),
+        )
+        if total is not None and (fixed_sum := self.fixed_sum):
+            self.layout.refuse_where(
+                np.abs(u.sum(axis=1) - total) > slack,
+                lambda at, place: (
+                    f"The start is off the simplex: its components sum to "
+                    f"{u[at].sum():.12g} {place}, against the constraint {fixed_sum.name}. "
+                    "Normalise it."
+                ),
+            )
+        start = np.where(free, self.projected(u), u)
+        self.nodes.update(start)
+        return start
+
+    def explain(self, infeasible: Infeasible) -> ModelError:
+        """Name the equations with a large defect."""
+        names, worst = [], infeasible.worst
+        if (dual := self.dual) is not None:
+            defect: Dual = infeasible.defect
+            for field, equation in enumerate(
+                dual.nodewise, len(dual.fields.slots) - len(dual.nodewise)
+            ):
+                part = defect.w[dual.fields.owned_rows(field), dual.fields.slots[field]]
+                if self.nodes.max(part.max(initial=0)) > 1e-3 * worst:
+                    names.append(equation.name)
+            names += [
+                e.name for e, s in zip(dual.integrals, defect.s, strict=True) if s > 1e-3 * worst
+            ]
+        subject = f"The constraint {' and '.join(names)}" if names else "The equation for w"
+        return ModelError(
+            f"{subject} is infeasible: it cannot be met within the bounds, the Dirichlet "
+            f"conditions and the other equations (relative defect {worst:.1e}). Relax one of them."
+        )
+
+    def describe(self) -> str:
+        """How the model was read."""
+        lines = [self.energy.describe()]
+        lines += [f"bound: {name}" for name in dict.fromkeys(b.name for b in self._inequalities)]
+        lines += [f"equation: {equation.name}" for equation in self.equations]
+        return "\n".join([*lines, f"levels: {self.levels!r}"])
+
+
+def _is_plain_sum(equation: Affine | Weak, fields: Fields) -> bool:
+    """Whether an equation fixes the sum of the components of the only unknown."""
+    if not isinstance(equation, Affine) or len(fields.spaces) > 1 or fields.layout.has_cells:
+        return False
+    slopes = list(equation.slopes.values())
+    literal = all(isinstance(slope, ufl.classes.RealValue) for slope in slopes)
+    return literal and len(slopes) == fields.width > 1 and len(set(map(float, slopes))) == 1
+
+
+def _targets(
+    bc: fem.DirichletBC, unknowns: Sequence[fem.Function], forms: Sequence[ufl.Form],
+    dual_spaces: Sequence[fem.FunctionSpace],
+) -> list[int]:  # fmt: skip
+    """The unknowns on a condition's space; of several, those whose derivatives are in the model."""
+    fields = fields_of(bc, [u.function_space for u in unknowns])
+    if not fields and not fields_of(bc, dual_spaces):
+        raise ModelError(
+            "A Dirichlet condition was made on a space that no unknown has. Make it on the "
+            "unknown's own function_space, or on a sub-space of that."
+        )
+    if len(fields) > 1:
+        gradients = [
+            g for form in forms for g in extract_type(expand_derivatives(form), ufl.classes.Grad)
+        ]
+        return [f for f in fields if any(contains(g, [unknowns[f]]) for g in gradients)] or fields
+    return fields

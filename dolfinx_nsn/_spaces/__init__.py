@@ -1,0 +1,1 @@
+"""Numbering, layouts and assembly. Nothing here knows an energy."""

@@ -1,0 +1,42 @@
+"""Imports point one way."""
+
+import ast
+from pathlib import Path
+
+import dolfinx_nsn
+
+PACKAGE = Path(dolfinx_nsn.__file__).parent
+LAYERS = [
+    {"__init__"},
+    {"plot"},
+    {"_adaptivity"},
+    {"_flows", "_problems"},
+    {"_output", "_models"},
+    {"_meshes"},
+    {"_spaces"},
+    {"_symbolic"},
+    {"_solvers"},
+    {"_multigrid"},
+    {"_algebra"},
+    {"potentials", "anisotropy", "_options", "_interrupt"},
+    {"_errors", "_environment", "_version"},
+]
+DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+
+
+def imported_modules(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_point_downward_and_the_solvers_know_no_forms():
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for top, *rest in (module.split(".") for module in imported_modules(path)):
+            if top == "dolfinx_nsn":
+                assert rest[0] == layer or DEPTH[rest[0]] > DEPTH[layer], (path, rest)
+            if layer in ("_solvers", "_multigrid", "_algebra"):
+                assert top not in ("ufl", "dolfinx"), (path, top)
