@@ -18,7 +18,7 @@ _LARGEST_SHARE = 0.45
 
 
 class Hierarchy:
-    """Stands in for a `MeshHierarchy`. It does not refer to its mesh, so the mesh can hold it.
+    """The `Nesting` of a bisected mesh, to which it does not refer.
 
     Args:
         comm: The communicator.
@@ -69,8 +69,8 @@ class Hierarchy:
             matrix.sum_duplicates()
             yield matrix, len(kept)
 
-    def _prolongations(self, periodic: tuple[int, ...]) -> Iterator[Prolongation]:
-        """As for `MeshHierarchy`. Small steps are merged, so that a cycle takes linear time."""
+    def prolongations(self, periodic: tuple[int, ...]) -> Iterator[Prolongation]:
+        """Products of `steps`: small ones are merged, so that a cycle takes linear time."""
         merged = None
         for matrix, owned in self.steps(periodic):
             merged = matrix if merged is None else compose(self._comm, merged, matrix)

@@ -11,7 +11,7 @@ from dolfinx_nsn._adaptivity.forest import Forest, Vertices
 from dolfinx_nsn._adaptivity.hierarchy import Hierarchy
 from dolfinx_nsn._adaptivity.roots import DIRECTION, orientations
 from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Indices
-from dolfinx_nsn._meshes.levels import OWN_HIERARCHY
+from dolfinx_nsn._meshes.nesting import attach_nesting
 from dolfinx_nsn._meshes.refinement import build_mesh, transfer_tags
 from dolfinx_nsn._spaces.exchange import deliver, fetch
 from dolfinx_nsn._spaces.vertices import geometry_nodes, vertex_coordinates
@@ -54,7 +54,7 @@ class ForestMesh:
         parents = np.where(parents < 0, -1, fetch(comm, dofs, np.maximum(parents, 0)))
         points = vertex_coordinates(space)[: len(owned)]
         self._hierarchy = Hierarchy(comm, parents, points, roots.dimension)
-        setattr(mesh, OWN_HIERARCHY, self._hierarchy)
+        attach_nesting(mesh, self._hierarchy)
 
     @property
     def node_count(self) -> int:

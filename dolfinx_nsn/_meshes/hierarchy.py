@@ -1,5 +1,6 @@
 """Nested meshes for geometric multigrid."""
 
+from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
@@ -9,8 +10,10 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._meshes.nesting import attach_nesting
 from dolfinx_nsn._meshes.refinement import build_finer, needs_repartition, transfer_tags
 from dolfinx_nsn._meshes.subdivision import subdivide
+from dolfinx_nsn._multigrid.levels import Prolongation
 from dolfinx_nsn._spaces.exchange import fetch, renumber_columns
 from dolfinx_nsn._spaces.vertices import merge_twins, vertex_coordinates
 
@@ -43,10 +46,10 @@ class MeshHierarchy:
         space = fem.functionspace(coarse_mesh, ("Lagrange", 1))
         # Of the meshes in between, only the prolongations and the owned vertices are kept.
         self._matrices: list[sp.csr_array] = []
-        self._points: list[Floats] = []
+        points: list[Floats] = []
         self._sizes = [_size(space)]
         for level in range(1, refinements + 1):
-            self._points.append(_owned_points(space))
+            points.append(_owned_points(space))
             pieces = subdivide(space)
             repartition = needs_repartition(coarse_mesh.comm, len(pieces.cells))
             space, matrix = build_finer(
@@ -55,6 +58,7 @@ class MeshHierarchy:
             self._matrices.append(matrix)
             self._sizes.append(_size(space))
         self._coarse, self._finest = coarse_mesh, space.mesh
+        attach_nesting(self, _UniformNesting(space.mesh, self._matrices, points))
 
     @property
     def finest(self) -> Mesh:
@@ -77,17 +81,33 @@ class MeshHierarchy:
         coarse, fine = (fem.functionspace(m, ("Lagrange", 1)) for m in (self._coarse, self._finest))
         return transfer_tags(tags, coarse, self._matrices, fine)
 
-    def _prolongations(self, periodic: tuple[int, ...]) -> list[tuple[sp.csr_array, int]]:
-        """Finest first, each prolongation and the number of coarse vertices that this rank owns.
+    def __repr__(self) -> str:
+        lines = [f"MeshHierarchy of {self._finest.topology.cell_name()} cells"]
+        lines.append(f"{'level':>7}{'vertices':>14}{'cells':>14}")
+        lines += [f"{k:>7}{v:>14,}{c:>14,}" for k, (v, c) in enumerate(self._sizes)]
+        return "\n".join(lines)
 
-        Rows are owned and columns global, as `number_vertices` numbers them. The matrices may be
-        the hierarchy's own, and must not be changed. Collective.
-        """
-        levels = list(zip(self._matrices, self._points, strict=True))[::-1]
+
+@dataclass
+class _UniformNesting:
+    """The `Nesting` of a `MeshHierarchy`.
+
+    Attributes:
+        finest: The last mesh.
+        matrices: The prolongations, coarsest first.
+        points: The owned vertices of each mesh but the last.
+    """
+
+    finest: Mesh
+    matrices: list[sp.csr_array]
+    points: list[Floats]
+
+    def prolongations(self, periodic: tuple[int, ...]) -> list[Prolongation]:
+        levels = list(zip(self.matrices, self.points, strict=True))[::-1]
         if not periodic:
             return [(matrix, len(points)) for matrix, points in levels]
-        comm, dimension = self._finest.comm, self._finest.topology.dim
-        finest = _owned_points(fem.functionspace(self._finest, ("Lagrange", 1)))
+        comm, dimension = self.finest.comm, self.finest.topology.dim
+        finest = _owned_points(fem.functionspace(self.finest, ("Lagrange", 1)))
         kept, _ = merge_twins(comm, finest, periodic, dimension)
         result = []
         for matrix, points in levels:
@@ -96,12 +116,6 @@ class MeshHierarchy:
             columns = fetch(comm, numbers, rows.indices.astype(np.int64))
             result.append((renumber_columns(rows, columns, comm.allreduce(len(kept))), len(kept)))
         return result
-
-    def __repr__(self) -> str:
-        lines = [f"MeshHierarchy of {self._finest.topology.cell_name()} cells"]
-        lines.append(f"{'level':>7}{'vertices':>14}{'cells':>14}")
-        lines += [f"{k:>7}{v:>14,}{c:>14,}" for k, (v, c) in enumerate(self._sizes)]
-        return "\n".join(lines)
 
 
 def _owned_points(space: fem.FunctionSpace) -> Floats:

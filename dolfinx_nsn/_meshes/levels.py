@@ -1,25 +1,23 @@
 """The multigrid levels of a mesh."""
 
-from typing import Any
-
 import ufl
+from dolfinx.mesh import Mesh
 
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
+from dolfinx_nsn._meshes.nesting import nesting_of
 from dolfinx_nsn._multigrid.levels import COARSEST_NODES, Levels
 from dolfinx_nsn._multigrid.petsc import algebraic_prolongations
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._spaces.assembly import scalar_matrix
 from dolfinx_nsn._spaces.layout import Layout
 
-# The attribute in which an adaptive mesh carries its hierarchy.
-OWN_HIERARCHY = "_dolfinx_nsn_hierarchy"
 
-
-def check_hierarchy(hierarchy: Any, mesh: Any) -> None:
+def check_hierarchy(hierarchy: object, mesh: Mesh) -> None:
     """Refuse anything but None or a hierarchy that ends in this mesh."""
     if hierarchy is None:
         return
-    if not hasattr(hierarchy, "_prolongations"):
+    if not isinstance(hierarchy, MeshHierarchy):
         raise ModelError(f"hierarchy must be a MeshHierarchy or None, not {hierarchy!r}.")
     if hierarchy.finest.ufl_domain() != mesh.ufl_domain():
         raise ModelError(
@@ -28,7 +26,7 @@ def check_hierarchy(hierarchy: Any, mesh: Any) -> None:
         )
 
 
-def build_levels(layout: Layout, hierarchy: Any, options: Options) -> Levels:
+def build_levels(layout: Layout, hierarchy: MeshHierarchy | None, options: Options) -> Levels:
     """Levels from the nested meshes, if there are any, and algebraic ones below them."""
     nodes, dimension = layout.nodes, layout.mesh.topology.dim
     vertices = nodes.sum(layout.owned_vertices)
@@ -40,9 +38,8 @@ def build_levels(layout: Layout, hierarchy: Any, options: Options) -> Levels:
         return levels
     if layout.has_cells:
         levels.eliminate_from(layout.owned_vertices)
-    hierarchy = hierarchy or getattr(layout.mesh, OWN_HIERARCHY, None)
-    if hierarchy is not None:
-        levels.extend(hierarchy._prolongations(layout.periodic))
+    if nesting := nesting_of(hierarchy or layout.mesh):
+        levels.extend(nesting.prolongations(layout.periodic))
         levels.nested = 0 if layout.has_cells else len(levels.transfers)
     if levels.coarsest.total > COARSEST_NODES:
         laplacian = scalar_matrix(layout, lambda u, v: ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx)

@@ -79,7 +79,7 @@ class Levels:
 
     Attributes:
         graph: The finest graph.
-        slack: A tenth of the Laplacian's lowest nonzero eigenvalue over its diagonal, roughly.
+        gap: A tenth of the Laplacian's lowest nonzero eigenvalue over its diagonal, roughly.
         transfers: Finest first.
         first_eliminated: The finest level's owned nodes from this one on couple to no other such
             node, and the first transfer eliminates them exactly. None for an ordinary transfer.
@@ -87,7 +87,7 @@ class Levels:
     """
 
     graph: Graph
-    slack: float
+    gap: float
     transfers: list[Transfer]
     first_eliminated: int | None = None
     nested: int = 0
@@ -123,7 +123,7 @@ class Levels:
     def without_finest(self) -> "Levels":
         """The levels of the next coarser problem."""
         coarse = self.transfers[0].coarse
-        return Levels(coarse, 4 * self.slack, self.transfers[1:], nested=max(self.nested - 1, 0))
+        return Levels(coarse, 4 * self.gap, self.transfers[1:], nested=max(self.nested - 1, 0))
 
     def __repr__(self) -> str:
         return " > ".join(f"{graph.nodes.total:,}" for graph in self.graphs) + " nodes"

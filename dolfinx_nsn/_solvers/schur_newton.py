@@ -77,7 +77,7 @@ class SchurNewton:
         options: Options,
     ) -> None:  # fmt: skip
         self._nodes, self._options, self._gauge = levels.graph.nodes, options, gauge
-        self._graph, self._slack = levels.graph, levels.slack
+        self._graph, self._slack = levels.graph, levels.gap
         self._primal = TNNMG(levels, width, fixed_sum, gauge, options, alone=False)
         self._dual = DualSide(levels, self._primal, dual_width, options)
         self._penalised: tuple[sp.csr_array | None, Floats | None] = None, None

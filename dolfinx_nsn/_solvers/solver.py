@@ -78,7 +78,7 @@ class Solver:
         """As `solve`, for an objective that need not be strictly convex."""
         stiffness = None
         if coupling is not None:
-            stiffness = springs(objective, coupling, u, self.gauge, self._levels.slack)
+            stiffness = springs(objective, coupling, u, self.gauge, self._levels.gap)
         if stiffness is None:
             return self.solve(objective, coupling, u, dual, recorder, nested=nested)
         correction, anchored = np.inf, None

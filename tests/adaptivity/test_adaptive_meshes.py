@@ -16,7 +16,7 @@ from dolfinx_nsn._adaptivity.meshes import ForestMesh
 from dolfinx_nsn._adaptivity.record import forest_from, record_of
 from dolfinx_nsn._adaptivity.roots import Roots
 from dolfinx_nsn._adaptivity.transfer import Transfer
-from dolfinx_nsn._meshes.levels import OWN_HIERARCHY
+from dolfinx_nsn._meshes.nesting import nesting_of
 from dolfinx_nsn._spaces.layout import Layout
 from dolfinx_nsn._spaces.vertices import vertex_coordinates
 
@@ -115,7 +115,7 @@ def test_levels_shrink_geometrically_and_reproduce_linear_functions():
     built = ForestMesh(towards(Roots(bent_box(WORLD, 2)), np.array([0.3, 0.4]), 24))
     owned = built.space.dofmap.index_map.size_local
     x, sizes = everywhere(vertex_coordinates(built.space)[:owned]), []
-    for rows, _ in getattr(built.mesh, OWN_HIERARCHY)._prolongations(()):
+    for rows, _ in nesting_of(built.mesh).prolongations(()):
         matrix = sp.vstack(WORLD.allgather(rows), format="csr")
         kept = np.diff(matrix.indptr) == 1
         assert np.allclose(matrix @ x[kept], x, atol=1e-14, rtol=0)

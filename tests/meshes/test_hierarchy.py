@@ -6,6 +6,7 @@ from sample_meshes import BOXES, COMM, box, gathered, octahedron, triangles
 from dolfinx_nsn import ModelError
 from dolfinx_nsn._meshes import refinement
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
+from dolfinx_nsn._meshes.nesting import nesting_of
 from dolfinx_nsn._spaces.vertices import number_vertices
 
 
@@ -35,7 +36,7 @@ def numbered(function, periodic=()):
 
 
 def prolong(hierarchy, values, periodic=()):
-    for matrix, coarse_owned in reversed(hierarchy._prolongations(periodic)):
+    for matrix, coarse_owned in reversed(nesting_of(hierarchy).prolongations(periodic)):
         assert COMM.allreduce(coarse_owned) == matrix.shape[1]
         values = gathered(matrix @ values)
     return values
@@ -73,7 +74,7 @@ def test_prolongations_reproduce_coarse_functions(kind, periodic, monkeypatch):
     found = prolong(hierarchy, numbered(interpolant(coarse, kinked), periodic), periodic)
     expected = numbered(interpolant(hierarchy.finest, kinked), periodic)
     np.testing.assert_allclose(found, expected, atol=1e-13)
-    rows = hierarchy._prolongations(periodic)[0][0].shape[0]
+    rows = nesting_of(hierarchy).prolongations(periodic)[0][0].shape[0]
     assert rows == number_vertices(p1(hierarchy.finest), periodic)[0]
 
 
@@ -154,7 +155,7 @@ def test_no_refinement_gives_the_mesh_itself():
     coarse = box("right", 2)
     hierarchy = MeshHierarchy(coarse, 0)
     assert hierarchy.finest is coarse
-    assert hierarchy._prolongations(()) == []
+    assert nesting_of(hierarchy).prolongations(()) == []
 
 
 @pytest.mark.parametrize("refinements", [-1, 1.5, True, "2", None, 256])
