@@ -13,7 +13,7 @@ from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._errors import ModelError, refuse_if
 from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._spaces.assembly import Watch
-from dolfinx_nsn._spaces.layout import JIT_OPTIONS
+from dolfinx_nsn._spaces.compiling import compile_expression
 from dolfinx_nsn._symbolic.constraints import contains
 from dolfinx_nsn._symbolic.printing import show
 
@@ -59,7 +59,7 @@ class Mobility:
             points = np.vstack([corners.mean(axis=0), corners])
             # The factor ties an expression of constants alone to the mesh.
             anchored = fem.Constant(mesh, 1.0) * expression
-            self._samples = fem.Expression(anchored, points, mesh.comm, jit_options=JIT_OPTIONS)
+            self._samples = compile_expression(mesh.comm, anchored, points)
         self._watch = Watch(mesh.comm, [expression])
         self.version = 0
         self._noise = fem.Constant(mesh, 0.0)

@@ -4,17 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import basix.ufl
-import ffcx
 import numpy as np
 import ufl
-from dolfinx import jit
-from ffcx.codegeneration.jit import compile_expressions
 
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._algebra.potential import Potential
 from dolfinx_nsn._models.regions import Regions
 from dolfinx_nsn._models.well import Well
-from dolfinx_nsn._spaces.layout import JIT_OPTIONS
+from dolfinx_nsn._spaces.compiling import compile_kernels
 from dolfinx_nsn._symbolic.nodes import Variable
 from dolfinx_nsn._symbolic.terms import Term
 from dolfinx_nsn._symbolic.translation import to_ufl
@@ -126,11 +123,4 @@ def _compile(comm: Any, well: Well) -> tuple[list[int], Any]:
         lambda node: constants[node.payload] if node.op == "slot" else value,
     )
     point = np.array([[0.5]])
-    expressions, module, _ = jit.mpi_jit_decorator(compile_expressions)(
-        comm,
-        [(ufl.as_vector([slope, curvature]), point), (function, point)],
-        options=ffcx.get_options({"scalar_type": np.float64}),
-        **jit.get_options(JIT_OPTIONS),
-    )
-    kernels = [expression.tabulate_tensor_float64 for expression in expressions]
-    return [int(module.ffi.cast("uintptr_t", k)) for k in kernels], module
+    return compile_kernels(comm, [(ufl.as_vector([slope, curvature]), point), (function, point)])

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._spaces.layout import JIT_OPTIONS, is_cellwise
+from dolfinx_nsn._spaces.compiling import compile_expression
+from dolfinx_nsn._spaces.layout import is_cellwise
 from dolfinx_nsn._spaces.vertices import number_vertices, vertex_coordinates
 
 
@@ -92,7 +93,7 @@ def drawable(expression: Any) -> fem.Function:
     result = fem.Function(space, name=expression.name if is_function else "value")
     if not is_function:
         points = space.element.interpolation_points
-        result.interpolate(fem.Expression(expression, points, mesh.comm, jit_options=JIT_OPTIONS))
+        result.interpolate(compile_expression(mesh.comm, expression, points))
     elif expression.function_space.component():
         result.interpolate(expression.collapse())
     else:

@@ -12,14 +12,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.jit import Floats, Indices, flat, kernel
-from dolfinx_nsn._spaces.layout import JIT_OPTIONS, Fields, Layout, is_cellwise
-
-
-def compile_form(form: ufl.Form | None) -> Any:
-    """Compile a form. An empty one gives None."""
-    if form is None or form.empty():
-        return None
-    return fem.form(form, jit_options=JIT_OPTIONS)
+from dolfinx_nsn._spaces.compiling import compile_form
+from dolfinx_nsn._spaces.layout import Fields, Layout, is_cellwise
 
 
 class VectorForm:

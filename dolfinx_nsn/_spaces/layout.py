@@ -16,10 +16,8 @@ from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._algebra.jit import Floats, Indices, Mask
 from dolfinx_nsn._algebra.pieces import find_pieces
 from dolfinx_nsn._errors import refuse_if
+from dolfinx_nsn._spaces.compiling import compile_form
 from dolfinx_nsn._spaces.vertices import number_vertices
-
-# Other processes may be compiling the same form, and a large one takes a while.
-JIT_OPTIONS = {"timeout": 600}
 
 
 def is_cellwise(space: fem.FunctionSpace) -> bool:
@@ -92,7 +90,7 @@ class Layout:
         """The integral of each node's basis function, with current ghosts."""
         result = self.nodes.zeros()
         for space in [self.space, *([self.cell_space] if self.has_cells else [])]:
-            form = fem.form(ufl.TestFunction(space) * ufl.dx, jit_options=JIT_OPTIONS)
+            form = compile_form(ufl.TestFunction(space) * ufl.dx)
             result += np.bincount(
                 self.nodes_of(space), fem.assemble_vector(form).array, len(result)
             )

@@ -12,7 +12,8 @@ from ufl import classes as uc
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.assembly import compile_form
-from dolfinx_nsn._spaces.layout import JIT_OPTIONS, Fields, Layout, is_cellwise
+from dolfinx_nsn._spaces.compiling import compile_expression
+from dolfinx_nsn._spaces.layout import Fields, Layout, is_cellwise
 from dolfinx_nsn._symbolic.calculus import Values
 from dolfinx_nsn._symbolic.nodes import Node, leaves
 from dolfinx_nsn._symbolic.printing import show
@@ -82,10 +83,9 @@ class CellPoints:
                     f"{show(item)} is defined on facets only, so it has no value in a cell or at "
                     "a node. Use it in a ds integral."
                 )
-            self._compiled[field] = fem.Expression(
-                item[component] if component else item, self._points, mesh.comm,
-                jit_options=JIT_OPTIONS, dtype=np.float64,
-            )  # fmt: skip
+            self._compiled[field] = compile_expression(
+                mesh.comm, item[component] if component else item, self._points
+            )
         return self._compiled[field].eval(mesh, np.arange(cells, dtype=np.int32)).ravel()[chosen]
 
 
