@@ -12,7 +12,7 @@ from dolfinx_nsn._algebra.model import Objective
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._interrupt import deferred_interrupts
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
-from dolfinx_nsn._models.model import DiscreteModel
+from dolfinx_nsn._models.model import Concavity, DiscreteModel, Reading, Statement
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.primal import sum_multiplier
@@ -156,10 +156,8 @@ class MinimizationProblem(Problem):
         hierarchy: MeshHierarchy | None = None,
         options: Options | None = None,
     ) -> None:
-        model = DiscreteModel(
-            energy, read_unknowns(u), constraints=constraints, bcs=bcs, periodic=periodic,
-            hierarchy=hierarchy, options=options, split=False,
-        )  # fmt: skip
+        statement = Statement(constraints, bcs, periodic, hierarchy, options)
+        model = DiscreteModel(energy, read_unknowns(u), statement, Reading(Concavity.REFUSE))
         super().__init__(model, u, ())
 
 
@@ -195,10 +193,8 @@ class SaddlePointProblem(Problem):
             raise ModelError("u and w share a Function. Give w one of its own.")
         if isinstance(lagrangian, ufl.Form) and not all(contains(lagrangian, [f]) for f in duals):
             raise ModelError("The Lagrangian does not contain w. Use MinimizationProblem instead.")
-        model = DiscreteModel(
-            lagrangian, unknowns, constraints=constraints, bcs=bcs, periodic=periodic,
-            hierarchy=hierarchy, options=options, duals=duals, split=False,
-        )  # fmt: skip
+        statement = Statement(constraints, bcs, periodic, hierarchy, options, duals)
+        model = DiscreteModel(lagrangian, unknowns, statement, Reading(Concavity.REFUSE))
         super().__init__(model, u, duals)
         self.w: Any = w
         """The dual unknown, or the list of them, as it was passed."""

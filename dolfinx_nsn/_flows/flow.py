@@ -17,7 +17,7 @@ from dolfinx_nsn._flows.evolution import Attempt, Evolution
 from dolfinx_nsn._flows.mobility import Mobility
 from dolfinx_nsn._flows.schemes import KEPT_STATES, SCHEMES, Formula, State, formula
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
-from dolfinx_nsn._models.model import DiscreteModel
+from dolfinx_nsn._models.model import Concavity, DiscreteModel, Reading, Statement
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.report import Recorder
@@ -95,12 +95,9 @@ class Flow(Evolution):
             raise ModelError(f"scheme is {scheme!r}; use one of {', '.join(map(repr, SCHEMES))}.")
         self.u, self._scheme, self._lumped = unknowns[0], scheme, bool(lumped_mass)
         super().__init__(self.u.function_space.mesh.comm, dt, step_tolerance, update)
-        self._model = model = DiscreteModel(
-            energy, unknowns, constraints=constraints, bcs=bcs, periodic=periodic,
-            hierarchy=hierarchy, options=options, split=True, explicit=explicit,
-            lumped=self._lumped,
-
-        )  # fmt: skip
+        statement = Statement(constraints, bcs, periodic, hierarchy, options)
+        reading = Reading(Concavity.SPLIT, explicit, self._lumped)
+        self._model = model = DiscreteModel(energy, unknowns, statement, reading)
         self._graph, self._nodes, width = model.layout.graph, model.nodes, model.fields.width
         self._dx = ufl.Measure(
             "dx", model.layout.mesh, metadata=VERTEX_RULE if lumped_mass else None

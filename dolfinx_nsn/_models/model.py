@@ -1,6 +1,7 @@
 """A user's energy, constraints and boundary conditions, as one discrete problem."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from ufl.algorithms.analysis import extract_type
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._algebra.model import FeasibleSet, Objective
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._meshes.levels import build_levels, check_hierarchy
 from dolfinx_nsn._models.bounds import ROUNDING, Bounds, fields_of, finite
 from dolfinx_nsn._models.coupling import DiscreteCoupling, at_zero
 from dolfinx_nsn._models.energy import DiscreteEnergy
+from dolfinx_nsn._models.reading import Concavity, NotConvex, Reading
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.primal import project
@@ -25,10 +28,31 @@ from dolfinx_nsn._spaces.checks import check_spaces
 from dolfinx_nsn._spaces.layout import Fields, Layout, is_cellwise
 from dolfinx_nsn._spaces.vertices import periodic_axes
 from dolfinx_nsn._symbolic.constraints import Affine, Weak, contains, read_constraints
+from dolfinx_nsn._symbolic.printing import show
+
+__all__ = ["Concavity", "DiscreteModel", "NotConvex", "Reading", "Statement"]
+
+
+@dataclass(frozen=True)
+class Statement:
+    """What a user states beside the energy, unchecked. The public classes describe the entries.
+
+    Attributes:
+        duals: The functions over which a Lagrangian is maximised.
+        own_bcs: For each unknown, conditions that apply to it and to no other on the same space.
+    """
+
+    constraints: Any = ()
+    bcs: Any = None
+    periodic: Any = False
+    hierarchy: MeshHierarchy | None = None
+    options: Options | None = None
+    duals: Sequence[fem.Function] = ()
+    own_bcs: Sequence[Any] = ()
 
 
 class DiscreteModel:
-    """What the public classes have in common. Their docstrings describe the arguments.
+    """An energy with its constraints, as the solvers take them. All calls are collective.
 
     Attributes:
         feasible: The bounds of the constraints and of the potential together.
@@ -38,10 +62,14 @@ class DiscreteModel:
     """
 
     def __init__(
-        self, energy: ufl.Form, unknowns: Sequence[fem.Function], *, constraints: Any, bcs: Any,
-        periodic: Any, hierarchy: Any, options: Options | None, duals: Sequence[fem.Function] = (),
-        **splitting: Any,
-    ) -> None:  # fmt: skip
+        self,
+        energy: ufl.Form,
+        unknowns: Sequence[fem.Function],
+        statement: Statement,
+        reading: Reading,
+    ) -> None:
+        self.statement, self.reading = statement, reading
+        options, hierarchy, duals = statement.options, statement.hierarchy, statement.duals
         if not isinstance(options, Options | None):
             raise ModelError(f"options must be a dolfinx_nsn.Options or None, not {options!r}.")
         if not isinstance(energy, ufl.Form):
@@ -49,7 +77,7 @@ class DiscreteModel:
         self.options, self.unknowns = options or Options(), list(unknowns)
         mesh, spaces = unknowns[0].function_space.mesh, [u.function_space for u in unknowns]
         check_hierarchy(hierarchy, mesh)
-        read = read_constraints(constraints, unknowns)
+        read = read_constraints(statement.constraints, unknowns)
         self.equations, self._inequalities = read.equations, read.bounds
         weak = [equation.form for equation in read.equations if isinstance(equation, Weak)]
         dual_spaces = [test.ufl_function_space() for form in weak for test in form.arguments()]
@@ -57,25 +85,38 @@ class DiscreteModel:
         dual_spaces += [w.function_space for w in duals]
 
         cells = any(map(is_cellwise, [*spaces, *dual_spaces]))
-        self.layout = Layout(mesh, cells=cells, periodic=periodic_axes(mesh, periodic))
+        self.layout = Layout(mesh, cells=cells, periodic=periodic_axes(mesh, statement.periodic))
         self.fields, self.nodes = Fields(self.layout, spaces), self.layout.nodes
         self.fixed_sum = next((e for e in read.equations if _is_plain_sum(e, self.fields)), None)
         assert not isinstance(self.fixed_sum, Weak)
         self.energy = DiscreteEnergy(
-            at_zero(energy, duals) if duals else energy, unknowns, self.fields,
-            sum_constrained=self.fixed_sum is not None, **splitting,
-        )  # fmt: skip
+            at_zero(energy, duals) if duals else energy,
+            unknowns,
+            self.fields,
+            sum_constrained=self.fixed_sum is not None,
+            explicit=reading.explicit,
+            split=reading.concavity is Concavity.SPLIT,
+            lumped=reading.lumped_mass,
+        )
 
-        bcs = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+        bcs = _as_list(statement.bcs)
         others = [equation for equation in read.equations if equation is not self.fixed_sum]
         self.dual = None
         if others or duals:
             self.dual = DiscreteCoupling(self.fields, unknowns, others, bcs, energy, duals)
         bc_fields = [_targets(bc, unknowns, [energy, *weak], dual_spaces) for bc in bcs]
+        own = [(bc, k) for k, given in enumerate(statement.own_bcs) for bc in _as_list(given)]
+        bc_fields += [_own_target(bc, field, unknowns) for bc, field in own]
+        bcs = bcs + [bc for bc, _ in own]
         self.bounds = Bounds(self.fields, read.bounds, self.fixed_sum, bcs, bc_fields)
         self.feasible = FeasibleSet(np.zeros(0), np.zeros(0))
         self.refresh()
         self.levels = build_levels(self.layout, hierarchy, self.options)
+
+    @property
+    def volumes(self) -> Floats:
+        """The integral of the weight times each node's basis function, with current ghosts."""
+        return self.layout.volumes
 
     def refresh(self) -> None:
         """Follow changes in constants, coefficients and Dirichlet data."""
@@ -190,10 +231,25 @@ def _is_plain_sum(equation: Affine | Weak, fields: Fields) -> bool:
     return literal and len(slopes) == fields.width > 1 and len(set(map(float, slopes))) == 1
 
 
+def _as_list(bcs: Any) -> list[fem.DirichletBC]:
+    return list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+
+
+def _own_target(bc: fem.DirichletBC, field: int, unknowns: Sequence[fem.Function]) -> list[int]:
+    if not fields_of(bc, [unknowns[field].function_space]):
+        raise ModelError(
+            f"A Dirichlet condition for {show(unknowns[field], unknowns)} was made on another "
+            "space. Make it on that unknown's own function_space, or on a sub-space of that."
+        )
+    return [field]
+
+
 def _targets(
-    bc: fem.DirichletBC, unknowns: Sequence[fem.Function], forms: Sequence[ufl.Form],
+    bc: fem.DirichletBC,
+    unknowns: Sequence[fem.Function],
+    forms: Sequence[ufl.Form],
     dual_spaces: Sequence[fem.FunctionSpace],
-) -> list[int]:  # fmt: skip
+) -> list[int]:
     """The unknowns on a condition's space; of several, those whose derivatives are in the model."""
     fields = fields_of(bc, [u.function_space for u in unknowns])
     if not fields and not fields_of(bc, dual_spaces):

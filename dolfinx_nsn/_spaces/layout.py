@@ -1,5 +1,6 @@
 """Where the unknowns of DOLFINx functions sit in the solvers' vectors."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -23,6 +24,11 @@ from dolfinx_nsn._spaces.vertices import number_vertices
 def is_cellwise(space: fem.FunctionSpace) -> bool:
     """Whether a space, which is P1, Q1 or DG0, is DG0."""
     return bool(space.dofmap.dof_layout.num_dofs == 1)
+
+
+def _fingerprint(points: Floats) -> int:
+    """A checksum, which spares the memory of a copy."""
+    return zlib.crc32(np.ascontiguousarray(points).ravel().data)
 
 
 class Layout:
@@ -66,9 +72,14 @@ class Layout:
         self._vertex_nodes, self._cell_nodes = np.split(self.nodes.local(numbers), [vertex_count])
 
         x = mesh.geometry.x
+        self._geometry = _fingerprint(x)
         corners = np.array([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])
         self.comm.Allreduce(MPI.IN_PLACE, corners, MPI.MAX)
         self.diameter = float(np.linalg.norm(corners.sum(axis=0)))
+
+    def has_moved(self) -> bool:
+        """Whether the mesh's points have changed, on any rank, since this layout was built."""
+        return bool(self.nodes.max(_fingerprint(self.mesh.geometry.x) != self._geometry))
 
     def nodes_of(self, space: fem.FunctionSpace) -> Indices:
         """The local node of each block of degrees of freedom, ghosts included."""
