@@ -83,7 +83,7 @@ def write_checkpoint(evolution: "Evolution", path: Path) -> None:
         "cells": vertices.cell_checksum(),
         "provenance": provenance_of(evolution),
     }
-    on_first_rank(layout.comm, lambda: write_archive(path, description, arrays))
+    on_first_rank(layout.comm, lambda: write_archive(path, description, arrays, 1))
 
 
 def read_checkpoint(evolution: "Evolution", path: Path) -> Restart:

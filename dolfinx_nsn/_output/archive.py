@@ -17,7 +17,7 @@ from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._output.files import replacing
 
 FORMAT = b"dolfinx_nsn checkpoint"
-VERSION = 1
+VERSIONS = (1, 2)
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 type Arrays = dict[str, NDArray[Any]]
@@ -37,8 +37,8 @@ def import_h5py() -> Any:
         sys.setdlopenflags(flags)
 
 
-def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays) -> None:
-    """Replace the file at `path`, or leave it as it was."""
+def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays, version: int) -> None:
+    """Replace the file at `path` by one of this format version, or leave it as it was."""
     h5py = import_h5py()
     checksums = {name: _checksum(values) for name, values in arrays.items()}
     text = np.bytes_(json.dumps({**description, "checksums": checksums}, indent=1).encode())
@@ -46,7 +46,7 @@ def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays) ->
     # version 1.10 has checksums on HDF5's own records.
     image = io.BytesIO()
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
-        file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
+        file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), version
         file.attrs["checksum"] = np.bytes_(hashlib.sha256(text).hexdigest())
         for name, values in {"description": text, **arrays}.items():
             file[name] = values
@@ -55,7 +55,10 @@ def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays) ->
 
 
 def read_archive(path: Path) -> tuple[dict[str, Any], Arrays]:
-    """The description and the arrays of a file that passes every check."""
+    """The description and the arrays of a file that passes every check.
+
+    The description holds the format version under "version".
+    """
     h5py = import_h5py()
     if path.exists() and not path.is_file():
         raise _foreign(path)
@@ -83,10 +86,10 @@ def _foreign(path: Path) -> ModelError:
 def _read(file: Any, path: Path) -> tuple[dict[str, Any], Arrays]:
     if "format" not in file.attrs or not np.array_equal(file.attrs["format"], FORMAT):
         raise _foreign(path)
-    if (version := int(file.attrs["version"])) != VERSION:
+    if (version := int(file.attrs["version"])) not in VERSIONS:
         raise ModelError(
-            f"{path} has format version {version}, and this dolfinx_nsn reads version {VERSION}. "
-            "Load it with a newer dolfinx_nsn."
+            f"{path} has format version {version}, and this dolfinx_nsn reads versions up to "
+            f"{VERSIONS[-1]}. Load it with a newer dolfinx_nsn."
         )
     size = path.stat().st_size
     text = _dataset(file, "description", "S", size).item()
@@ -97,7 +100,7 @@ def _read(file: Any, path: Path) -> tuple[dict[str, Any], Arrays]:
         arrays[name] = _dataset(file, name, "fiub", size)
         if _checksum(arrays[name]) != checksum:
             raise ValueError(f"the checksum of {name} is wrong")
-    return description, arrays
+    return {**description, "version": version}, arrays
 
 
 def _dataset(file: Any, name: str, kinds: str, file_size: int) -> NDArray[Any]:

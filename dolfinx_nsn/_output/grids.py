@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._output.gathering import gather_rows
 from dolfinx_nsn._spaces.compiling import compile_expression
 from dolfinx_nsn._spaces.layout import is_cellwise
 from dolfinx_nsn._spaces.vertices import number_vertices, vertex_coordinates
@@ -67,7 +68,7 @@ def gather_grid(function: fem.Function) -> Grid:
         values = values[:owned]
 
     def whole(part: NDArray[Any]) -> NDArray[Any]:
-        return np.concatenate(mesh.comm.gather(part) or [part[:0]])
+        return gather_rows(mesh.comm, part)
 
     name, points = function.name, vertex_coordinates(space)[:owned]
     return Grid(whole(points), whole(numbers[corners]), whole(types), whole(values), cellwise, name)

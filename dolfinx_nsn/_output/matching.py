@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from dolfinx_nsn._algebra.jit import Floats, GlobalIndices
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._output.files import on_first_rank
+from dolfinx_nsn._output.gathering import gather_rows, scatter_rows
 from dolfinx_nsn._spaces.exchange import fetch
 from dolfinx_nsn._spaces.vertices import number_vertices, vertex_coordinates
 
@@ -46,14 +47,11 @@ class Vertices:
 
     def gather(self, values: NDArray[Any]) -> NDArray[Any]:
         """On rank 0, the rows of all ranks in their order; elsewhere none."""
-        return np.concatenate(self._comm.gather(values) or [values[:0]])
+        return gather_rows(self._comm, values)
 
     def scatter(self, values: NDArray[Any] | None) -> NDArray[Any]:
         """The reverse of `gather`."""
-        counts = self._comm.gather(len(self.points))
-        if counts is None or values is None:
-            return self._comm.scatter(None)
-        return self._comm.scatter(np.split(values, np.cumsum(counts)[:-1]))
+        return scatter_rows(self._comm, values, len(self.points))
 
     def cell_checksum(self, numbers: GlobalIndices | None = None) -> str:
         """A hash of the set of cells, with the vertices under these numbers or in their order."""

@@ -21,9 +21,16 @@ from dolfinx_nsn._output.grids import Grid, optional
 
 _SIZE = (800, 680)
 _BAR = {
-    "vertical": True, "position_x": 0.86, "position_y": 0.12, "height": 0.72, "width": 0.1,
-    "title_font_size": 18, "label_font_size": 15, "fmt": "%.3g", "color": "black",
-}  # fmt: skip
+    "vertical": True,
+    "position_x": 0.86,
+    "position_y": 0.12,
+    "height": 0.72,
+    "width": 0.1,
+    "title_font_size": 18,
+    "label_font_size": 15,
+    "fmt": "%.3g",
+    "color": "black",
+}
 
 
 def field(grid: Grid, title: str, limits: tuple[float, float] | None, colormap: str) -> Any:
@@ -122,9 +129,11 @@ def _scene(grid: Grid, title: str) -> Iterator[tuple[Any, Any]]:
     log.SetStderrVerbosity(log.VERBOSITY_ERROR)
     try:
         plotter = pyvista.Plotter(
-            off_screen=True, notebook=False, window_size=list(_SIZE),
+            off_screen=True,
+            notebook=False,
+            window_size=list(_SIZE),
             theme=pyvista.themes.DocumentTheme(),
-        )  # fmt: skip
+        )
     finally:
         log.SetStderrVerbosity(verbosity)
     try:
