@@ -51,7 +51,7 @@ class Graph:
     Attributes:
         owned_rows: 0, 1, ... up to the last owned node.
         beside_ghosts: The owned nodes with a ghost in their row.
-        rim: Those and their owned neighbours.
+        near_ghosts: Those and their owned neighbours.
         bandwidth: How far ahead of their node most rows reach.
     """
 
@@ -83,7 +83,7 @@ class Graph:
         last = self.columns[self.starts[1 : owned + 1] - 1]
         self.beside_ghosts: Indices = self.owned_rows[last >= owned]
         near = np.unique(merged[self.beside_ghosts].indices).astype(np.int32)
-        self.rim: Indices = near[near < owned]
+        self.near_ghosts: Indices = near[near < owned]
         reach = np.sort(np.append((last - self.owned_rows)[:: 1 + owned // 1000], 0))
         self.bandwidth = min(int(reach[len(reach) * 9 // 10]), _LARGEST_BANDWIDTH)
 
@@ -175,10 +175,8 @@ class Graph:
     def defect(self, first: Floats, x: Floats, second: Floats, y: Floats, target: Floats) -> Floats:
         """first x + second y - target, in one pass. The second matrix has square blocks."""
         result = self.nodes.zeros(target.shape[1])
-        _defect(
-            self.sparse(first), x, second, y, target, result[: self.nodes.owned],
-            *map(block, first.shape[1:]),
-        )  # fmt: skip
+        rows, shape = result[: self.nodes.owned], tuple(map(block, first.shape[1:]))
+        _defect((self.sparse(first), x), (second, y), target, rows, shape)
         return result
 
     def multiply_powers(self, matrix: Floats, power: int, x: Floats) -> Floats:
@@ -206,9 +204,13 @@ def _multiply_add(
 
 @kernel
 def _defect(
-    first: Sparse, x: Floats, second: Floats, y: Floats, target: Floats, result: Floats,
-    height: Block, width: Block,
-) -> None:  # fmt: skip
+    first_term: tuple[Sparse, Floats],
+    second_term: tuple[Floats, Floats],
+    target: Floats,
+    result: Floats,
+    shape: tuple[Block, Block],
+) -> None:
+    (first, x), (second, y), (height, width) = first_term, second_term, shape
     starts, columns, m, n = flat(first[0]), flat(first[1]), len(height), len(width)
     one, other = scratch(height, (0,)), scratch(height, (0,))
     for i in range(len(result)):

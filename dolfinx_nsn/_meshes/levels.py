@@ -1,5 +1,7 @@
 """The multigrid levels of a mesh."""
 
+import logging
+
 import ufl
 from dolfinx.mesh import Mesh
 
@@ -48,7 +50,18 @@ def build_levels(layout: Layout, hierarchy: MeshHierarchy | None, options: Optio
         laplacian[layout.graph.diagonal] *= 1 + 1e-10
         for transfer in levels.transfers:
             laplacian = transfer.galerkin(laplacian)
+        known = len(levels.transfers)
         levels.extend(
             algebraic_prolongations(levels.graphs[-1], laplacian, dimension, options.petsc_options)
+        )
+        # The user's options can make GAMG stop at a level that is too large for a dense matrix.
+        if levels.coarsest.total > COARSEST_NODES:
+            for transfer in levels.transfers[known:]:
+                laplacian = transfer.galerkin(laplacian)
+            levels.extend_by_aggregation(laplacian)
+    elif options.petsc_options and layout.comm.rank == 0:
+        logging.getLogger("dolfinx_nsn").warning(
+            f"The petsc_options {', '.join(options.petsc_options)} have no effect: they tune "
+            "GAMG's coarsening, which this mesh does not need."
         )
     return levels

@@ -65,7 +65,7 @@ def subdivide(space: fem.FunctionSpace) -> Subdivision:
     members = [incidence(space, d) for d in dimensions]
     maps = [topology.index_map(d) for d in dimensions]
     sizes = np.array(mesh.comm.allgather([index_map.size_local for index_map in maps]))
-    # What turns an entity's global number into its centre's, by owner and dimension.
+    # What changes an entity's global number into its centre's, by owner and dimension.
     shifts = sizes.cumsum().reshape(sizes.shape) - sizes.cumsum(axis=0)
     centres = []
     for d, index_map in zip(dimensions, maps, strict=True):
@@ -132,10 +132,8 @@ def _choose_cuts(cell: basix.CellType, corners: Floats) -> GlobalIndices:
     Ties are broken so that DOLFINx's structured meshes keep their pattern.
     """
     if cell == basix.CellType.tetrahedron:
-        lengths = np.array([
-            [np.linalg.norm(corners[:, i] - corners[:, j], axis=1) for i, j in pair]
-            for pair in _OPPOSITE
-        ])  # fmt: skip
+        edges = [[corners[:, i] - corners[:, j] for i, j in pair] for pair in _OPPOSITE]
+        lengths = np.linalg.norm(edges, axis=3)
         # The longer two opposite edges are, the closer are their midpoints.
         return ((lengths**2).sum(axis=1) + 0.01 * lengths.prod(axis=1)).argmax(axis=0)
     if cell == basix.CellType.triangle:

@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._algebra.jit import Floats, Mask
-from dolfinx_nsn._multigrid import cycle_kernels, set_up_kernels
+from dolfinx_nsn._multigrid import cycle_kernels
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._multigrid.petsc import Factorisation, global_rows
+from dolfinx_nsn._multigrid.set_up_kernels import Product, add_schur_complement
 from dolfinx_nsn._multigrid.system import LevelSystem
 
 # All sweeps come after the coarse correction, which spares a residual on each level.
@@ -74,10 +74,9 @@ class Multigrid:
             transfer.galerkin_of_rows(fine.packed, rows, product, coarse.coupled)
             fine.finish()
             if eliminated is not None and fine is self.fine:
-                set_up_kernels.add_schur_complement(
-                    fine.packed, rows, int(np.searchsorted(rows, eliminated)), fine.inverses,
-                    transfer.arrays, graph.sparse(product), coarse.coupled, fine.block,
-                )  # fmt: skip
+                first = int(np.searchsorted(rows, eliminated))
+                total = Product(graph.sparse(product), coarse.coupled)
+                add_schur_complement(fine.matrix, first, transfer.arrays, total, fine.block)
             _collect_rows(graph, product, coarse.coupled)
             coarse.take_rows(product)
         self._systems[-1].finish()
@@ -150,6 +149,7 @@ class _GatheredSolver:
         self._factors = lapack.dgetrf(system.nodes.sum(dense).reshape(total * width, -1))[:2]
         self._scale = self._gather(scale)
 
+    @np.errstate(all="ignore")  # What is not finite ends the solve, with a better message.
     def solve(self, b: Floats, x: Floats) -> None:
         whole = self._gather(b[: self._system.nodes.owned]) * self._scale
         solution = lapack.dgetrs(*self._factors, whole.ravel())[0].reshape(whole.shape)
@@ -168,7 +168,7 @@ class DirectSolver:
     keeps_levels = False
 
     def __init__(
-        self, graph: Graph, primal: int, dual: int, petsc_options: Mapping[str, Any]
+        self, graph: Graph, primal: int, dual: int, petsc_options: Mapping[str, object]
     ) -> None:
         self.fine = LevelSystem(graph, primal, dual)
         self.set_compliance = self.fine.set_compliance

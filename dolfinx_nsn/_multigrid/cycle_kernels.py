@@ -1,5 +1,7 @@
 """The loops of a multigrid cycle. `LevelSystem` describes packed and plain rows."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dolfinx_nsn._algebra.blocks import Sparse, add_product, add_scaled, copy, fill, row_product
@@ -14,7 +16,23 @@ from dolfinx_nsn._algebra.jit import (
     scratch,
     shifted,
 )
-from dolfinx_nsn._multigrid.set_up_kernels import Plain
+from dolfinx_nsn._multigrid.set_up_kernels import Plain, Rows
+
+
+class Order(NamedTuple):
+    """The rows that a sweep visits.
+
+    Attributes:
+        places: The packed ones, by their place among all packed rows.
+        plain_rows: The plain ones.
+        cuts: Where both lists are cut into batches.
+        lag: How many batches each sweep stays behind the one before it.
+    """
+
+    places: Indices
+    plain_rows: Indices
+    cuts: Indices
+    lag: int
 
 
 @helper
@@ -30,25 +48,24 @@ def _relax_plain(plain: Plain, i: int, x: Floats, b: Floats, p: int, dual: Block
 
 @kernel
 def smooth(
-    packed: Sparse, rows: Indices, inverses: Floats, places: Indices, plain: Plain,
-    plain_rows: Indices, turns: Indices, sweeps: int, lag: int, x: Floats, b: Floats,
-    primal: Block, dual: Block,
-) -> None:  # fmt: skip
-    """Block Gauss-Seidel sweeps over the packed rows at `places`, and over `plain_rows`.
+    matrix: Rows, order: Order, sweeps: int, x: Floats, b: Floats, primal: Block, dual: Block
+) -> None:
+    """Block Gauss-Seidel sweeps: x_i += A_ii^-1 (b - A x)_i, for each row in order.
 
-    Both lists are cut into pieces at `turns`. Each sweep follows the one before it `lag` pieces
-    behind, while their rows are still in the cache.
+    The sweeps follow each other closely, while their rows are still in the cache.
     """
+    packed, rows, inverses, plain = matrix
+    places, plain_rows, cuts, lag = order
     width = primal + dual
     n, r = len(width), scratch(width, (0,))
-    for front in range(len(turns) - 1 + (sweeps - 1) * lag):
+    for front in range(len(cuts) - 1 + (sweeps - 1) * lag):
         for sweep in range(sweeps):
-            turn = front - sweep * lag
-            if not 0 <= turn < len(turns) - 1:
+            batch = front - sweep * lag
+            if not 0 <= batch < len(cuts) - 1:
                 continue
-            for k in range(turns[turn, 1], turns[turn + 1, 1] if len(dual) else 0):
+            for k in range(cuts[batch, 1], cuts[batch + 1, 1] if len(dual) else 0):
                 _relax_plain(plain, flat(plain_rows)[k], x, b, len(primal), dual)
-            for k in range(turns[turn, 0], turns[turn + 1, 0]):
+            for k in range(cuts[batch, 0], cuts[batch + 1, 0]):
                 place = flat(places)[k]
                 i = flat(rows)[place]
                 row_product(r, packed, place, flat(x), n, width, width)
@@ -59,29 +76,28 @@ def smooth(
 
 
 @kernel
-def multiply(
-    packed: Sparse, rows: Indices, plain: Plain, plain_rows: Indices, turns: Indices, x: Floats,
-    y: Floats, primal: Block, dual: Block,
-) -> None:  # fmt: skip
-    """y = matrix x, on the packed and the plain rows."""
+def multiply(matrix: Rows, order: Order, x: Floats, y: Floats, primal: Block, dual: Block) -> None:
+    """y = matrix x. The order must be that of all rows."""
+    packed, rows, _, plain = matrix
+    _, plain_rows, cuts, _ = order
     width = primal + dual
     p, d, n, total = len(primal), len(dual), len(width), scratch(dual, (0,))
-    for turn in range(len(turns) - 1):
-        for k in range(turns[turn, 1], turns[turn + 1, 1] if d else 0):
+    for batch in range(len(cuts) - 1):
+        for k in range(cuts[batch, 1], cuts[batch + 1, 1] if d else 0):
             i = flat(plain_rows)[k]
             row_product(total, plain.neighbours, i, shifted(flat(x), p), n, dual, dual)
             own = shifted(flat(plain.diagonal), i * d * d)
             add_product(total, own, shifted(flat(x), i * n + p), dual, dual)
             fill(shifted(flat(y), i * n), 0.0, primal)
             copy(shifted(flat(y), i * n + p), total, dual)
-        for place in range(turns[turn, 0], turns[turn + 1, 0]):
+        for place in range(cuts[batch, 0], cuts[batch + 1, 0]):
             target = shifted(flat(y), flat(rows)[place] * n)
             row_product(target, packed, place, flat(x), n, width, width)
 
 
 @kernel
 def restrict(prolongation: Sparse, rows: Indices, r: Floats, coarse: Floats, width: Block) -> None:
-    """Add the restriction of the given rows to a coarse vector."""
+    """coarse += P' r, over the given rows of P."""
     n = len(width)
     starts, columns, weights = flat(prolongation[0]), flat(prolongation[1]), flat(prolongation[2])
     value = scratch(width, (0,))
@@ -97,7 +113,7 @@ def restrict(prolongation: Sparse, rows: Indices, r: Floats, coarse: Floats, wid
 def prolong(
     prolongation: Sparse, rows: Indices, coarse: Floats, x: Floats, replace: bool, width: Block
 ) -> None:
-    """Add a prolonged coarse vector to the given rows of x, or replace them by it."""
+    """x += P coarse on the given rows, or x = P coarse with `replace`."""
     n = len(width)
     starts, columns, weights = flat(prolongation[0]), flat(prolongation[1]), flat(prolongation[2])
     total = scratch(width, (0,))

@@ -5,12 +5,16 @@ reports an error in the solution's own units, and it stores one basis only.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_nsn._algebra.jit import Floats, flat, shifted, summing_kernel
 
+# Writes the image of its first argument to its second.
+type Operator = Callable[[Floats, Floats], None]
+
+# Bounds the memory of the basis. Multigrid rarely needs as many cycles.
 _RESTART = 40
 # The items of each vector that stay in the cache while the basis streams past.
 _PIECE = 1024
@@ -36,7 +40,7 @@ class GMRES:
         add_over_ranks: The sum of a small array over all ranks.
     """
 
-    def __init__(self, length: int, add_over_ranks: Callable[[Any], Any]) -> None:
+    def __init__(self, length: int, add_over_ranks: Callable[[Floats], Floats]) -> None:
         self._basis, self._sum = np.empty((8, length)), add_over_ranks
 
     @property
@@ -44,11 +48,14 @@ class GMRES:
         """Where the caller writes the preconditioned right side."""
         return self._basis[0]
 
+    @np.errstate(all="ignore")
     def solve(
-        self, operator: Callable[[Floats, Floats], None], weights: Floats, tolerance: float,
-        max_cycles: int,
-    ) -> KrylovResult:  # fmt: skip
+        self, operator: Operator, weights: Floats, tolerance: float, max_cycles: int
+    ) -> KrylovResult:
         """Solve `operator(x) = first_guess` to a relative tolerance.
+
+        x minimises the weighted norm of first_guess - operator(x) over a Krylov space. If any
+        number overflows or is NaN, the result is x = 0 with an infinite error, and not converged.
 
         Args:
             operator: Writes the preconditioned product of its first argument to its second.
@@ -57,6 +64,8 @@ class GMRES:
             max_cycles: When to give up.
         """
         size = self._norm(weights)
+        if not np.isfinite(size):
+            return self._failure(1)
         goal, rate, cycles, earlier = tolerance * size, 1.0, 1, None
         coefficients, remainder = np.zeros(1), np.ones(1)
         while size * rate > goal and cycles < max_cycles:
@@ -71,15 +80,17 @@ class GMRES:
             for k in range(min(_RESTART, max_cycles - cycles)):
                 hessenberg[: k + 2, k] = self._extend(k, operator, weights, lengths)
                 cycles += 1
-                if not np.isfinite(lengths[k + 1]):
-                    self._basis[0] = 0.0
-                    return KrylovResult(self._basis[0], self._basis[k + 1], cycles, False)
+                if not np.isfinite(hessenberg[: k + 2, k]).all():
+                    return self._failure(cycles)
                 small = hessenberg[: k + 2, : k + 1]
                 coefficients = np.append(np.linalg.lstsq(small, target[: k + 2])[0], 0.0)
                 remainder = target[: k + 2] - small @ coefficients[:-1]
                 previous, size = size, float(np.linalg.norm(remainder))
                 rate = min(size / previous, 1.0)
                 if size * rate <= goal:
+                    break
+                if lengths[k + 1] == 0.0:  # The operator is singular, and the space exhausted.
+                    max_cycles = cycles
                     break
             units = np.where(lengths > 0, lengths, 1.0)[: len(remainder)]
             coefficients, remainder = coefficients / units, remainder / units
@@ -89,12 +100,14 @@ class GMRES:
             self._basis[0] += earlier
         return KrylovResult(self._basis[0], self._basis[1], cycles, size * rate <= goal)
 
-    def _norm(self, weights: Floats) -> float:
-        return float(self._sum(_subtract(self._basis, np.zeros(0), weights))) ** 0.5
+    def _failure(self, cycles: int) -> KrylovResult:
+        self._basis[0], self._basis[1] = 0.0, np.inf
+        return KrylovResult(self._basis[0], self._basis[1], cycles, False)
 
-    def _extend(
-        self, k: int, operator: Callable[[Floats, Floats], None], weights: Floats, lengths: Floats
-    ) -> Floats:
+    def _norm(self, weights: Floats) -> float:
+        return float(np.sqrt(self._sum(_subtract(self._basis, np.zeros(0), weights))))
+
+    def _extend(self, k: int, operator: Operator, weights: Floats, lengths: Floats) -> Floats:
         """Add basis vector k + 1 and its length. Returns the column of the Hessenberg matrix."""
         if k + 1 == len(self._basis):
             shorter, self._basis = self._basis, np.empty((2 * k + 3, self._basis.shape[1]))

@@ -9,8 +9,11 @@ import scipy.sparse as sp
 from dolfinx_nsn._algebra.blocks import Sparse
 from dolfinx_nsn._algebra.distribution import Distribution
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats, Indices, Mask, block
+from dolfinx_nsn._algebra.jit import Floats, Indices, Mask
 from dolfinx_nsn._multigrid import set_up_kernels
+from dolfinx_nsn._multigrid.aggregation import aggregate
+from dolfinx_nsn._multigrid.entries import entry_shape
+from dolfinx_nsn._multigrid.set_up_kernels import Product
 
 # A level with at most this many nodes is gathered and solved directly.
 COARSEST_NODES = 60
@@ -64,13 +67,11 @@ class Transfer:
 
         Sets `reached` for the rows of the result; the other owned rows keep stale values.
         """
-        coarse = self.coarse
+        coarse, shape = self.coarse, result.shape[1:]
         reached[:] = False
         result[coarse.owned_entries :] = 0.0
-        set_up_kernels.galerkin(
-            packed, rows, self.arrays, coarse.sparse(result), reached,
-            coarse.nodes.zeros(*result.shape[1:]), block(result.shape[1] * result.shape[2]),
-        )  # fmt: skip
+        product, work = Product(coarse.sparse(result), reached), coarse.nodes.zeros(*shape)
+        set_up_kernels.galerkin(packed, rows, self.arrays, product, work, entry_shape(*shape))
 
 
 @dataclass
@@ -108,6 +109,15 @@ class Levels:
             if self.coarsest.total <= COARSEST_NODES:
                 return
             self.transfers.append(Transfer(self.graphs[-1], prolongation))
+
+    def extend_by_aggregation(self, operator: Floats) -> None:
+        """Add coarser levels that follow a scalar matrix on the last one, as far as needed."""
+        while self.coarsest.total > COARSEST_NODES:
+            weights, roots = aggregate(self.graphs[-1], [operator])
+            if weights.shape[1] == self.coarsest.total:  # Each rank has one node left.
+                return
+            self.extend([(weights, len(roots))])
+            operator = self.transfers[-1].galerkin(operator)
 
     def eliminate_from(self, first: int) -> None:
         """Add the level that keeps each rank's nodes before `first`."""

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,8 +11,9 @@ from petsc4py import PETSc
 
 from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._multigrid.levels import COARSEST_NODES, Prolongation
+from dolfinx_nsn._multigrid.petsc_options import petsc_options_set
 
 _PREFIX = "dolfinx_nsn_"
 _COARSENING = {
@@ -24,17 +26,19 @@ _COARSENING = {
     "mg_coarse_pc_type": "none",
 }
 _FACTORISATION = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+# The values of INFOG(1) by which MUMPS says that an array or a buffer of its own is too small.
+_MUMPS_WORKSPACE = -8, -9, -11, -14, -15, -17, -19, -20
 
 
 def algebraic_prolongations(
-    graph: Graph, laplacian: Floats, dimension: int, petsc_options: Mapping[str, Any]
+    graph: Graph, laplacian: Floats, dimension: int, petsc_options: Mapping[str, object]
 ) -> list[Prolongation]:
     """Smoothed-aggregation prolongations, finest first, for a definite scalar matrix."""
     rows = global_rows(graph, laplacian)
     # Dropping weak links saves cycles, but in 3D it makes the lower levels dense.
     threshold = {"pc_gamg_threshold": "0.01,0" if dimension == 3 else "0.01"}
     result = []
-    with _preconditioner(graph, rows, {**_COARSENING, **threshold, **petsc_options}) as gamg:
+    with _preconditioner(graph, rows, petsc_options, _COARSENING | threshold) as gamg:
         if gamg.getType() != "gamg":
             raise ModelError(
                 f"petsc_options sets pc_type to {gamg.getType()!r}, but these options tune GAMG's "
@@ -51,7 +55,7 @@ def algebraic_prolongations(
     return result
 
 
-def _make_nodal(prolongation: Any, constant: Floats) -> Floats:
+def _make_nodal(prolongation: PETSc.Mat, constant: Floats) -> Floats:
     """Scale a prolongation so that it maps ones to ones, as values at nodes need.
 
     GAMG has a scale of its own on each level. Takes the vector that stands for 1 on the finer
@@ -76,10 +80,12 @@ def _make_nodal(prolongation: Any, constant: Floats) -> Floats:
 class Factorisation:
     """A sparse factorisation of a distributed matrix. Call `close` on all ranks together."""
 
-    def __init__(self, graph: Graph, rows: sp.csr_array, petsc_options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, graph: Graph, rows: sp.csr_array, petsc_options: Mapping[str, object]
+    ) -> None:
         self._resources = ExitStack()
-        options = {**_FACTORISATION, **petsc_options}
-        self._solver = self._resources.enter_context(_preconditioner(graph, rows, options))
+        solver = _preconditioner(graph, rows, petsc_options, _FACTORISATION)
+        self._solver = self._resources.enter_context(solver)
         self._vectors = self._solver.getOperators()[0].createVecs()
         for vector in self._vectors:
             self._resources.callback(vector.destroy)
@@ -103,8 +109,10 @@ def global_rows(graph: Graph, matrix: Floats) -> sp.csr_array:
 
 
 @contextmanager
-def _preconditioner(graph: Graph, rows: sp.csr_array, options: Mapping[str, Any]) -> Iterator[Any]:
-    comm, database = graph.nodes.comm, PETSc.Options(_PREFIX)
+def _preconditioner(
+    graph: Graph, rows: sp.csr_array, options: Mapping[str, object], defaults: Mapping[str, object]
+) -> Iterator[PETSc.PC]:
+    comm = graph.nodes.comm
     rows.sort_indices()
     arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     with ExitStack() as resources:
@@ -116,13 +124,32 @@ def _preconditioner(graph: Graph, rows: sp.csr_array, options: Mapping[str, Any]
         solver.setOptionsPrefix(_PREFIX)
         solver.setOperators(matrix)
         try:
-            for name, value in options.items():
-                database[name] = value
-            solver.setFromOptions()
-            solver.setUp()
+            with petsc_options_set(comm, _PREFIX, options, defaults):
+                solver.setFromOptions()
+                solver.setUp()
         except PETSc.Error as error:
-            raise ModelError(f"PETSc failed with the options {dict(options)}: {error}") from error
-        finally:
-            for name in options:
-                del database[name]
+            merged = {**defaults, **options}
+            raise ModelError(f"PETSc failed with the options {merged}: {error}") from error
+        _check_factors(solver, comm)
         yield solver
+
+
+def _check_factors(solver: PETSc.PC, comm: MPI.Comm) -> None:
+    """Raise if a factorisation has failed. PETSc would only return infinite solutions."""
+    reasons = set(comm.allgather(solver.getFailedReason())) - {PETSc.PC.FailedReason.NOERROR}
+    if not reasons:
+        return
+    status = ""
+    if solver.getFactorSolverType() == "mumps":
+        code = solver.getFactorMatrix().getMumpsInfog(1)
+        status = f" (MUMPS error {code})"
+        if code in _MUMPS_WORKSPACE:
+            raise ModelError(
+                f"The factorisation has too little workspace{status}. In petsc_options, raise "
+                "mat_mumps_icntl_14, the percentage that MUMPS adds to its estimate (200 by "
+                "default), and any limit in mat_mumps_icntl_23; or use linear_solver='multigrid'."
+            )
+    cause = "ran out of memory"
+    if PETSc.PC.FailedReason.FACTOR_OUTMEMORY not in reasons:
+        cause = "met a matrix that is singular or not finite"
+    raise ConvergenceError(f"The factorisation {cause}{status}. Use linear_solver='multigrid'.")

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nsn._algebra.blocks import Sparse, add_scaled, clear_row, copy, fill
+from dolfinx_nsn._algebra.blocks import Sparse, add_scaled, clear_row, fill
 from dolfinx_nsn._algebra.jit import (
     Block,
     Floats,
@@ -18,6 +18,7 @@ from dolfinx_nsn._algebra.jit import (
     scratch,
     shifted,
 )
+from dolfinx_nsn._multigrid.entries import add_entry, clear_entry, copy_entry
 
 # A pivot that elimination has shrunk by this much belongs to a dependent unknown.
 _DEPENDENT = 1e-11
@@ -34,76 +35,108 @@ class Plain(NamedTuple):
     pivots: Floats
 
 
-@kernel
-def split_rows(coupled: Mask, rows: Indices, others: Indices, length: int, turns: Indices) -> None:
-    """List the marked nodes and the others, and how many of each come before each turn.
+class Rows(NamedTuple):
+    """The matrix of a `LevelSystem`.
 
-    A turn is `length` nodes long. Both lists need one spare item.
+    Attributes:
+        packed: The coupled rows, one after the other.
+        nodes: The node of each.
+        inverses: The inverse of the diagonal block of each.
+        plain: The other rows.
+    """
+
+    packed: Sparse
+    nodes: Indices
+    inverses: Floats
+    plain: Plain
+
+
+class Product(NamedTuple):
+    """A coarse matrix that is being summed, and the rows of it that hold current values."""
+
+    matrix: Sparse
+    reached: Mask
+
+
+@kernel
+def split_rows(coupled: Mask, rows: Indices, others: Indices, length: int, cuts: Indices) -> None:
+    """List the marked nodes and the others, and how many of each come before each cut.
+
+    The cuts lie `length` nodes apart. Both lists need one spare item.
     """
     count = 0
-    for turn in range(1, len(turns)):
-        end = min(turn * length, len(coupled))
-        for i in range((turn - 1) * length, end):
+    for cut in range(1, len(cuts)):
+        end = min(cut * length, len(coupled))
+        for i in range((cut - 1) * length, end):
             flat(rows)[count] = flat(others)[i - count] = i
             count += flat(coupled)[i]
-        turns[turn, 0], turns[turn, 1] = count, end - count
+        cuts[cut, 0], cuts[cut, 1] = count, end - count
 
 
 @kernel
 def pack_rows(
-    matrix: Sparse, rows: Indices, packed: Sparse, stiffness: Floats, items: Block
+    matrix: Sparse, rows: Indices, packed: Sparse, stiffness: Floats, width: Block
 ) -> None:
     """Copy some rows one after the other, and as much of their diagonal as `stiffness` holds."""
     starts, columns, values = flat(matrix[0]), flat(matrix[1]), flat(matrix[2])
-    n, width, p, count = len(items), matrix[2].shape[1], stiffness.shape[1], 0
+    n, p, count = len(width), stiffness.shape[1], 0
     for place, i in enumerate(rows):
         k = np.intp(starts[i])
         while k < starts[i + 1]:
+            entry = shifted(values, k * n * n)
             for a in range(p if columns[k] == i else 0):
-                flat(stiffness)[i * p + a] = values[k * n + a * width + a]
+                flat(stiffness)[i * p + a] = entry[a * n + a]
             flat(packed[1])[count] = columns[k]
-            copy(shifted(flat(packed[2]), count * n), shifted(values, k * n), items)
+            copy_entry(shifted(flat(packed[2]), count * n * n), entry, width, width)
             count, k = count + 1, following(k)
         flat(packed[0])[place + 1] = count
 
 
 @kernel
 def galerkin(
-    fine: Sparse, rows: Indices, prolongation: Sparse, coarse: Sparse, reached: Mask,
-    work: Floats, items: Block,
-) -> None:  # fmt: skip
-    """Sum the shares of packed rows in P' fine P. `work` is zero, a block to a coarse node."""
-    n = len(items)
+    fine: Sparse,
+    rows: Indices,
+    prolongation: Sparse,
+    coarse: Product,
+    work: Floats,
+    shape: tuple[Block, Block],
+) -> None:
+    """coarse = sum over the packed rows i of P_i' (fine_i P), where P_i is row i of P.
+
+    `work` is zero, with a block for each coarse node.
+    """
+    height, width = shape
+    n, reached = len(height) * len(width), flat(coarse.reached)
     starts, columns, values = flat(fine[0]), flat(fine[1]), flat(fine[2])
     p_starts, parents, weights = flat(prolongation[0]), flat(prolongation[1]), flat(prolongation[2])
-    c_starts, c_columns, c_values = flat(coarse[0]), flat(coarse[1]), flat(coarse[2])
-    product, entry = flat(work), scratch(items, (0,))
+    c_starts, c_columns = flat(coarse.matrix[0]), flat(coarse.matrix[1])
+    c_values, product, entry = flat(coarse.matrix[2]), flat(work), scratch(height, width)
     for row, i in enumerate(rows):
         if p_starts[i] == p_starts[i + 1]:
             continue
         k, stop = np.intp(starts[row]), starts[row + 1]
         while k < stop:
-            copy(entry, shifted(values, k * n), items)
+            copy_entry(entry, shifted(values, k * n), height, width)
             m, end = np.intp(p_starts[columns[k]]), p_starts[columns[k] + 1]
             while m < end:
-                add_scaled(shifted(product, parents[m] * n), weights[m], entry, items)
+                add_entry(shifted(product, parents[m] * n), weights[m], entry, height, width)
                 m = following(m)
             k = following(k)
         last = p_starts[i + 1] - 1
         for link in range(p_starts[i], last + 1):
             parent, weight = parents[link], weights[link]
             k, end = np.intp(c_starts[parent]), c_starts[parent + 1]
-            fresh, flat(reached)[parent] = not flat(reached)[parent], True
+            fresh, reached[parent] = not reached[parent], True
             while k < end:
                 item = shifted(product, c_columns[k] * n)
                 if fresh:
-                    fill(entry, 0.0, items)
+                    clear_entry(entry, height, width)
                 else:
-                    copy(entry, shifted(c_values, k * n), items)
-                add_scaled(entry, weight, item, items)
-                copy(shifted(c_values, k * n), entry, items)
+                    copy_entry(entry, shifted(c_values, k * n), height, width)
+                add_entry(entry, weight, item, height, width)
+                copy_entry(shifted(c_values, k * n), entry, height, width)
                 if link == last:  # Every parent's row holds all columns of the product.
-                    fill(item, 0.0, items)
+                    clear_entry(item, height, width)
                 k = following(k)
 
 
@@ -134,34 +167,32 @@ def _invert(matrix: Pointer, pivots: Pointer, p: int, width: Block) -> None:
 
 
 @kernel
-def write_plain(
-    compliance: Sparse, diagonal: Indices, plain: Plain, dual: Block, items: Block
-) -> None:
-    """Take up a compliance."""
+def write_plain(compliance: Sparse, diagonal: Indices, plain: Plain, dual: Block) -> None:
+    """plain = -compliance, with the inverse of each diagonal block."""
     starts, columns, values = flat(compliance[0]), flat(compliance[1]), flat(compliance[2])
-    d, n, count = len(dual), len(items), 0
-    own, entry = scratch(items, (0,)), scratch(items, (0,))
+    d, n, count = len(dual), len(dual) ** 2, 0
+    own, entry = scratch(dual, dual), scratch(dual, dual)
     for i in range(len(diagonal)):
-        fill(own, 0.0, items)
+        clear_entry(own, dual, dual)
         k, size = np.intp(starts[i]), shifted(values, diagonal[i] * n)
         while k < starts[i + 1]:
-            fill(entry, 0.0, items)
-            add_scaled(entry, -1.0, shifted(values, k * n), items)
+            clear_entry(entry, dual, dual)
+            add_entry(entry, -1.0, shifted(values, k * n), dual, dual)
             kept = False
             for a in range(d):
                 for b in range(d):
                     kept |= abs(entry[a * d + b]) > _ROUNDING * size[a * d + a]
             if kept and columns[k] != i:
                 flat(plain.neighbours[1])[count] = columns[k]
-                copy(shifted(flat(plain.neighbours[2]), count * n), entry, items)
+                copy_entry(shifted(flat(plain.neighbours[2]), count * n), entry, dual, dual)
                 count += 1
             else:  # On the diagonal, a dropped entry still counts in the row's sum.
-                add_scaled(own, 1.0, entry, items)
+                add_entry(own, 1.0, entry, dual, dual)
             k = following(k)
         flat(plain.neighbours[0])[i + 1] = count
-        copy(shifted(flat(plain.diagonal), i * n), own, items)
+        copy_entry(shifted(flat(plain.diagonal), i * n), own, dual, dual)
         _invert(own, shifted(flat(plain.pivots), i * d), 0, dual)
-        copy(shifted(flat(plain.inverses), i * n), own, items)
+        copy_entry(shifted(flat(plain.inverses), i * n), own, dual, dual)
 
 
 @helper
@@ -173,22 +204,21 @@ def _add_dual(whole: Pointer, addend: Pointer, p: int, dual: Block) -> None:
 
 @kernel
 def merge_and_invert(
-    packed: Sparse, rows: Indices, plain: Plain, stiffness: Floats, inverses: Floats,
-    pivots: Floats, primal: Block, dual: Block, items: Block,
-) -> None:  # fmt: skip
+    matrix: Rows, stiffness: Floats, pivots: Floats, primal: Block, dual: Block
+) -> None:
     """Add the plain matrix to the packed rows, invert their diagonal, and report its pivots.
 
     A dual unknown also moves its neighbours' primal ones, whose diagonal is `stiffness`. Where
     their share of the Schur complement exceeds the node's own, the excess is added to the block.
     Without it the sweep diverges at an active node beside inactive ones if the compliance is small.
     """
+    packed, rows, inverses, plain = matrix
     starts, columns, values = flat(packed[0]), flat(packed[1]), flat(packed[2])
     width = primal + dual
     p, d, n = len(primal), len(dual), len(width)
     local, shares, excess = scratch(width, width), scratch(dual, dual), scratch(dual, (0,))
     for place, i in enumerate(rows):
-        for a in range(d):
-            fill(shifted(shares, a * d), 0.0, dual)
+        clear_entry(shares, dual, dual)
         fill(excess, 0.0, dual)
         k = own_place = np.intp(starts[place])
         source, last = np.intp(flat(plain.neighbours[0])[i]), flat(plain.neighbours[0])[i + 1]
@@ -209,25 +239,24 @@ def merge_and_invert(
                     for b in range(0 if own else d):
                         shares[a * d + b] += response * entry[(p + b) * n + c]
             k = following(k)
-        copy(local, shifted(values, own_place * n * n), items)
+        copy_entry(local, shifted(values, own_place * n * n), width, width)
         for a in range(d):
             excess[a] = np.sqrt(excess[a] / shares[a * d + a]) if excess[a] > 0.0 else 0.0
         for a in range(d):
             for b in range(d):
                 local[(p + a) * n + p + b] -= excess[a] * excess[b] * shares[a * d + b]
         _invert(local, shifted(flat(pivots), i * n), p, width)
-        copy(shifted(flat(inverses), place * n * n), local, items)
+        copy_entry(shifted(flat(inverses), place * n * n), local, width, width)
 
 
 @kernel
 def add_schur_complement(
-    fine: Sparse, rows: Indices, first: int, inverses: Floats, injection: Sparse, coarse: Sparse,
-    reached: Mask, width: Block,
-) -> None:  # fmt: skip
-    """Add to the injected matrix what eliminating the packed rows from `first` on leaves behind."""
+    fine: Rows, first: int, injection: Sparse, coarse: Product, width: Block
+) -> None:
+    """coarse_jk -= A_ji A_ii^-1 A_ik, for each packed row i from the place `first` on."""
     n = len(width)
-    starts, columns, values = fine
-    c_starts, c_columns, c_values = coarse
+    (starts, columns, values), rows, inverses, _ = fine
+    (c_starts, c_columns, c_values), reached = coarse
     response = scratch(width, width)
     for place in range(first, len(rows)):
         i = rows[place]
@@ -251,8 +280,7 @@ def add_schur_complement(
                 while c_columns[target] != column:
                     target += 1
                 for a in range(n):
+                    total = shifted(flat(c_values), (target * n + a) * n)
                     for b in range(n):
-                        add_scaled(
-                            shifted(flat(c_values), (target * n + a) * n), -response[a * n + b],
-                            shifted(flat(values), (m * n + b) * n), width,
-                        )  # fmt: skip
+                        addend = shifted(flat(values), (m * n + b) * n)
+                        add_scaled(total, -response[a * n + b], addend, width)

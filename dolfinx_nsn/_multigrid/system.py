@@ -6,9 +6,11 @@ from dolfinx_nsn._algebra.blocks import Sparse
 from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._algebra.jit import Floats, Indices, block
 from dolfinx_nsn._multigrid import cycle_kernels, set_up_kernels
+from dolfinx_nsn._multigrid.cycle_kernels import Order
+from dolfinx_nsn._multigrid.set_up_kernels import Plain, Rows
 
-# The nodes that a sweep relaxes before the next one has its turn.
-_TURN = 256
+# The nodes that a sweep relaxes before the one behind it goes on. They fit in the cache.
+_BATCH = 256
 
 
 class LevelSystem:
@@ -25,6 +27,7 @@ class LevelSystem:
     Attributes:
         packed_rows: The owned coupled rows.
         stiffness: Their primal diagonal; empty if there are no dual unknowns.
+        matrix: All rows, as kernels take them.
         rows: The owned rows that are not zero.
         pivots: The size of each unknown's diagonal, in the Schur complement for dual ones.
     """
@@ -40,8 +43,8 @@ class LevelSystem:
         self.pivots, self.stiffness = nodes.zeros(width), nodes.zeros(primal if dual else 0)
         self.rows = self.packed_rows = self._plain_rows = graph.owned_rows[:0]
         self._lists = np.empty((2, nodes.owned + 1), np.int32)
-        self._turns = np.zeros((1 - nodes.owned // -_TURN, 2), np.int32)
-        self._plain = set_up_kernels.Plain(
+        self._cuts = np.zeros((1 - nodes.owned // -_BATCH, 2), np.int32)
+        self._plain = Plain(
             graph.empty(dual), nodes.zeros(dual, dual), nodes.zeros(dual, dual), nodes.zeros(dual)
         )
 
@@ -49,10 +52,8 @@ class LevelSystem:
         """Replace the dual block. The coupling must be written anew afterwards."""
         graph = self.graph
         if self.dual:
-            set_up_kernels.write_plain(
-                graph.sparse(compliance), graph.diagonal[: self.nodes.owned], self._plain,
-                self._blocks[1], block(self.dual**2),
-            )  # fmt: skip
+            diagonal, dual = graph.diagonal[: self.nodes.owned], block(self.dual)
+            set_up_kernels.write_plain(graph.sparse(compliance), diagonal, self._plain, dual)
             self.pivots[:, self.primal :] = self._plain.pivots
 
     def list_rows(self) -> None:
@@ -60,58 +61,50 @@ class LevelSystem:
         left = self.packed_rows[~self.coupled.take(self.packed_rows)]
         self.pivots[left, : self.primal] = self.stiffness[left] = 0.0
         self.pivots[left, self.primal :] = self._plain.pivots[left]
-        lists, rim = self._lists, self.graph.rim
-        set_up_kernels.split_rows(self.coupled[: self.nodes.owned], *lists, _TURN, self._turns)
-        self.packed_rows = lists[0, : self._turns[-1, 0]]
-        self._plain_rows = lists[1, : self._turns[-1, 1]]
+        lists, cuts, border = self._lists, self._cuts, self.graph.near_ghosts
+        set_up_kernels.split_rows(self.coupled[: self.nodes.owned], *lists, _BATCH, cuts)
+        self.packed_rows, self._plain_rows = lists[0, : cuts[-1, 0]], lists[1, : cuts[-1, 1]]
         self.rows = self.graph.owned_rows if self.dual else self.packed_rows
-        places = np.searchsorted(self.packed_rows, rim[self.coupled[rim]]).astype(np.int32)
-        turns = np.array([[0, 0], [len(places), len(rim) - len(places)]], np.int32)
-        self._rim = places, rim[~self.coupled[rim]], turns
+        self.matrix = Rows(self.packed, self.packed_rows, self.inverses, self._plain)
+        lag = 1 + self.graph.bandwidth // _BATCH
+        self._all_rows = Order(self.graph.owned_rows, self._plain_rows, cuts, lag)
+        places = np.searchsorted(self.packed_rows, border[self.coupled[border]]).astype(np.int32)
+        ends = np.array([[0, 0], [len(places), len(border) - len(places)]], np.int32)
+        self._near_ghosts = Order(places, border[~self.coupled[border]], ends, lag)
 
     def take_rows(self, coupling: Floats) -> None:
         """List and pack the coupled rows of a matrix."""
         self.list_rows()
         set_up_kernels.pack_rows(
-            self.graph.sparse(coupling), self.packed_rows, self.packed, self.stiffness,
-            block(self.width**2),
-        )  # fmt: skip
+            self.graph.sparse(coupling), self.packed_rows, self.packed, self.stiffness, self.block
+        )
 
     def finish(self) -> None:
         """Turn the packed rows into those of the whole matrix, and invert their diagonal."""
         if self.dual:
             self.nodes.update(self.stiffness)
-        set_up_kernels.merge_and_invert(
-            self.packed, self.packed_rows, self._plain, self.stiffness, self.inverses, self.pivots,
-            *self._blocks, block(self.width**2),
-        )  # fmt: skip
+        set_up_kernels.merge_and_invert(self.matrix, self.stiffness, self.pivots, *self._blocks)
 
     def multiply(self, x: Floats, y: Floats) -> None:
         """y = matrix x on `rows`. The ghosts of x must be current."""
-        cycle_kernels.multiply(
-            self.packed, self.packed_rows, self._plain, self._plain_rows, self._turns, x, y,
-            *self._blocks,
-        )  # fmt: skip
+        cycle_kernels.multiply(self.matrix, self._all_rows, x, y, *self._blocks)
 
     def smooth(self, x: Floats, b: Floats, sweeps: int, first: int = 0) -> None:
         """Sweep over x from a node on: Gauss-Seidel within a rank, Jacobi between ranks."""
-        turns, lists = self._turns, (self.packed_rows, self._plain_rows)
+        order = self._all_rows
         if first:
-            turns = np.maximum(turns, [rows.searchsorted(first) for rows in lists]).astype(np.int32)
-        self._sweep(self.graph.owned_rows, self._plain_rows, turns, sweeps, x, b)
+            skipped = [rows.searchsorted(first) for rows in (self.packed_rows, self._plain_rows)]
+            order = order._replace(cuts=np.maximum(order.cuts, skipped).astype(np.int32))
+        self._sweep(order, sweeps, x, b)
         # Those sweeps saw no news from other ranks, which the rows beside them now make up for.
         for _ in range(min(sweeps - 1, 2) if self.nodes.comm.size > 1 else 0):
-            self._sweep(*self._rim, 1, x, b)
+            self._sweep(self._near_ghosts, 1, x, b)
 
-    def _sweep(
-        self, places: Indices, rows: Indices, turns: Indices, sweeps: int, x: Floats, b: Floats
-    ) -> None:
-        cycle_kernels.smooth(
-            self.packed, self.packed_rows, self.inverses, places, self._plain, rows, turns, sweeps,
-            1 + self.graph.bandwidth // _TURN, x, b, *self._blocks,
-        )  # fmt: skip
+    def _sweep(self, order: Order, sweeps: int, x: Floats, b: Floats) -> None:
+        cycle_kernels.smooth(self.matrix, order, sweeps, x, b, *self._blocks)
         self.nodes.update(x)
 
+    @np.errstate(all="ignore")  # What is not finite ends the solve, with a better message.
     def balanced(self) -> tuple[Indices, Indices, Floats, Floats]:
         """The whole matrix, scaled to unit pivots and made regular.
 

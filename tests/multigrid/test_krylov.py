@@ -35,3 +35,20 @@ def test_giving_up_is_reported():
     shift = np.roll(np.eye(60), 1, axis=0)
     result = solved(shift, np.eye(60)[0], np.ones(60), 1e-6, max_cycles=50)
     assert not result.converged and result.cycles == 50 and np.isfinite(result.x).all()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("entry", "size"),
+    [(np.nan, 1), (np.inf, 1), (1e300, 1e100), (1, np.inf), (1, np.nan), (1, 1e200)],
+)
+def test_numbers_that_are_not_finite_end_the_solve_quietly(entry, size):
+    matrix = np.diag([1.0, 2.0, 3.0, entry])
+    result = solved(matrix, np.full(4, float(size)), np.ones(4), 1e-10)
+    assert not result.converged and not result.x.any() and np.isinf(result.error).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_singular_operator_ends_the_solve():
+    result = solved(np.zeros((4, 4)), np.ones(4), np.ones(4), 1e-10)
+    assert not result.converged and result.cycles == 2 and np.isfinite(result.x).all()

@@ -1,0 +1,149 @@
+"""Smoothed aggregation along the strong links of one or several scalar operators.
+
+See P. Vaněk, J. Mandel and M. Brezina, Computing 56 (1996). Here the smoothing uses strong
+negative entries only. So every fine value is a convex combination of coarse ones, whatever the
+matrices are: they need not even be definite.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_nsn._algebra.blocks import Sparse
+from dolfinx_nsn._algebra.distribution import Distribution
+from dolfinx_nsn._algebra.graph import Graph
+from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Indices, Mask, flat, kernel
+
+# The least pull of a strong link. Across stretched Q1 cells it tends to 1/4, which must be weak,
+# and to the corners of a cube it is 1/2.
+_STRONG = 0.35
+# A row whose negative entries are all below this share of its diagonal is held by a mass term.
+_HELD = 1e-3
+# The Jacobi damping 4 / (3 rho), where the spectral radius rho of a graph Laplacian is at most 2.
+_DAMPING = 2 / 3
+_FREE = -1
+
+
+class Aggregates(NamedTuple):
+    """A coarser set of nodes.
+
+    Attributes:
+        weights: The prolongation, with a row for each owned fine node and global columns.
+        roots: For each owned coarse node, the owned fine node around which it grew.
+    """
+
+    weights: sp.csr_array
+    roots: Indices
+
+
+def aggregate(graph: Graph, operators: Sequence[Floats]) -> Aggregates:
+    """Group the nodes, and interpolate from the groups. Collective.
+
+    With T_ik = 1 if node i is in group k, and S the strong pulls with each row scaled to the sum
+    1, the weights are (I / 3 + 2 S / 3) T.
+
+    Args:
+        graph: The graph.
+        operators: Matrices with blocks of one item.
+    """
+    nodes, end = graph.nodes, graph.owned_entries
+    rows, columns = graph.rows()[:end], graph.columns[:end]
+    pulls = _pulls(graph, rows, operators)
+    pulls[pulls < _STRONG] = 0.0
+    groups, roots = _group(graph, rows, pulls)
+
+    totals = np.bincount(rows, pulls, nodes.owned)
+    weights = pulls * (_DAMPING / np.where(totals > 0, totals, 1.0))[rows]
+    weights[graph.diagonal[: nodes.owned]] = np.where(totals > 0, 1 - _DAMPING, 1.0)
+    kept = np.flatnonzero(weights)
+    shape = nodes.owned, int(nodes.sum(len(roots)))
+    return Aggregates(
+        sp.coo_array((weights[kept], (rows[kept], groups[columns[kept]])), shape).tocsr(), roots
+    )
+
+
+def _pulls(graph: Graph, rows: Indices, operators: Sequence[Floats]) -> Floats:
+    """For each owned entry, the least -a_ij / max_k(-a_ik) among the operators that diffuse at i.
+
+    Each row is then scaled to the maximum 1. Where no operator diffuses, all links are alike.
+    """
+    owned, end = graph.nodes.owned, graph.owned_entries
+    starts, diagonal = graph.starts[:owned], graph.diagonal[:owned]
+    pulls = np.ones(end)
+    for operator in operators:
+        links = np.nan_to_num(-operator[:end, 0, 0], posinf=0.0)
+        size, links[diagonal] = np.abs(links[diagonal]), 0.0
+        largest = np.maximum.reduceat(links, starts)[rows]
+        diffuses = largest > _HELD * size[rows]
+        np.minimum(pulls, np.divide(links, largest, np.ones(end), where=diffuses), out=pulls)
+    # The floor leaves a node some links where the operators have none in common.
+    pulls = np.maximum(pulls, 1e-30)
+    pulls[diagonal] = 0.0
+    return pulls / np.maximum(np.maximum.reduceat(pulls, starts), 1e-30)[rows]
+
+
+def _group(graph: Graph, rows: Indices, pulls: Floats) -> tuple[GlobalIndices, Indices]:
+    """The global group of each local node, and the roots of this rank's groups.
+
+    A root takes the owned neighbours with which it has a strong link in both directions. Every
+    other node joins the neighbour that pulls it most, on any rank. So a soft node may follow a
+    stiff one, but no stiff one follows a soft one.
+    """
+    nodes, columns = graph.nodes, graph.columns[: len(rows)]
+    links, numbers = (graph.starts, graph.columns, pulls), nodes.global_numbers()
+    mutual = (pulls > 0) & (columns < nodes.owned)
+    mutual[mutual] = pulls[graph.find(columns[mutual], rows[mutual])] > 0
+    # Until the groups are counted, each goes by the global number of its root.
+    groups = np.full(nodes.size, _FREE, np.int64)
+    owned = groups[: nodes.owned]
+    _seed(graph.starts, graph.columns, mutual, nodes.first, owned)
+    # Nodes without neighbours share a group, or many pieces of a mesh would never get fewer.
+    lone = np.flatnonzero(np.diff(graph.starts[: nodes.owned + 1]) == 1)
+    owned[lone] = numbers[lone[:1]]
+    while free := nodes.sum(np.count_nonzero(owned == _FREE)):
+        nodes.update(groups)
+        _join(links, groups.copy(), owned)
+        if nodes.sum(np.count_nonzero(owned == _FREE)) == free:
+            # The rest pull only at each other. Those that come before all that pull them are roots.
+            waits = np.zeros(nodes.owned, bool)
+            waits[rows[(pulls > 0) & (numbers[columns] < numbers[rows])]] = True
+            new = np.flatnonzero((owned == _FREE) & ~waits)
+            owned[new] = numbers[new]
+    nodes.update(groups)
+
+    roots = np.flatnonzero(owned == numbers[: nodes.owned]).astype(np.int32)
+    needed = Distribution(nodes.comm, nodes.owned, groups)
+    coarse = np.zeros(needed.size, np.int64)
+    coarse[roots] = Distribution(nodes.comm, len(roots), groups[:0]).global_numbers()
+    needed.update(coarse)
+    return coarse[needed.local(groups)], roots
+
+
+@kernel
+def _seed(
+    starts: Indices, columns: Indices, mutual: Mask, first: int, groups: GlobalIndices
+) -> None:
+    """Make a group of each node that has mutual links, if it and all their ends are free."""
+    for i in range(len(groups)):
+        count, free = 0, groups[i] == _FREE
+        for k in range(starts[i], starts[i + 1] if free else 0):
+            if flat(mutual)[k]:
+                count, free = count + 1, free and groups[columns[k]] == _FREE
+        if free and count:
+            groups[i] = first + i
+            for k in range(starts[i], starts[i + 1]):
+                if flat(mutual)[k]:
+                    groups[columns[k]] = first + i
+
+
+@kernel
+def _join(links: Sparse, before: GlobalIndices, groups: GlobalIndices) -> None:
+    """Add each free node to the group, of those there were `before`, that pulls it most."""
+    starts, columns, pulls = links
+    for i in range(len(groups)):
+        best = 0.0
+        for k in range(starts[i], starts[i + 1] if before[i] == _FREE else 0):
+            if pulls[k] > best and before[columns[k]] != _FREE:
+                best, groups[i] = pulls[k], before[columns[k]]
