@@ -5,15 +5,19 @@ one. The gradient energy is then `g / 2 * gamma**2`, which must be convex. A par
 number, a `Constant` or any UFL expression free of the unknown.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import ufl
+from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._wulff import missing_sectors
 
-__all__ = ["cubic", "elliptic", "kobayashi", "smoothed_l1"]
+__all__ = ["convexified", "cubic", "elliptic", "kobayashi", "smoothed_l1"]
 
 
 def kobayashi(p: Expr, strength: Any, folds: int, angle: Any = 0.0) -> Expr:
@@ -81,6 +85,50 @@ def cubic(p: Expr, strength: Any) -> Expr:
     fourth_powers = sum(p[i] ** 4 for i in range(_dimension(p)))
     square = ufl.dot(p, p)
     return (1 - 3 * strength + 4 * strength * fourth_powers / square**2) * ufl.sqrt(square)
+
+
+def convexified(p: Expr, gamma: Callable[[Expr], Expr]) -> Expr:
+    """In 2D, the largest convex anisotropy below gamma. It has the same Wulff shape.
+
+    It is c . p for the directions that the Wulff shape skips at a corner c, and gamma(p) for all
+    others. A convex gamma comes back as it is. The square has a continuous gradient if that of
+    gamma has, and a singular Hessian in the skipped directions.
+
+    The corners are found in this call, from the present values of any Constants in gamma. The
+    result follows a Constant that scales gamma. A change that moves the corners leaves kinks,
+    which a problem refuses: call this again, and build the problem anew.
+
+    Args:
+        p: The gradient.
+        gamma: Gives the anisotropy for a UFL vector, as `lambda q: kobayashi(q, 0.04, 6)` does. It
+            must not vary in space: scale the result, or rotate `p`, instead.
+    """
+    if _dimension(p) != 2:
+        raise ModelError(
+            f"convexified is for 2D, and this gradient is {len(p)}D. Lower the strength until "
+            "gamma is convex."
+        )
+    sectors, result = missing_sectors(gamma), gamma(p)
+    for angles in sectors:
+        a, b = (ufl.as_vector([math.cos(angle), math.sin(angle)]) for angle in angles)
+        at_a, at_b = (_as_number_if_fixed(gamma(end)) for end in (a, b))
+        # The c with c . a = gamma(a) and c . b = gamma(b).
+        corner = [
+            (at_a * b[1] - at_b * a[1]) / _cross(a, b),
+            (at_b * a[0] - at_a * b[0]) / _cross(a, b),
+        ]
+        is_missing = ufl.And(ufl.ge(_cross(a, p), 0), ufl.ge(_cross(p, b), 0))
+        result = ufl.conditional(is_missing, corner[0] * p[0] + corner[1] * p[1], result)
+    return result
+
+
+def _cross(a: Expr, b: Expr) -> Expr:
+    return a[0] * b[1] - a[1] * b[0]
+
+
+def _as_number_if_fixed(value: Any) -> Any:
+    value = ufl.as_ufl(value)
+    return value if extract_constants(value) else float(value((0, 0)))
 
 
 def _dimension(p: Expr) -> int:

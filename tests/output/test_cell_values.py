@@ -71,7 +71,7 @@ def values_inside(function, points):
 
 ELEMENTS = {
     "triangle": lambda cell: mixed_element(
-        [element("P", cell, 3, shape=(2,)), element("DG", cell, 0), element("RT", cell, 2)]
+        [element("P", cell, 3), element("DG", cell, 1, shape=(2,)), element("RT", cell, 2)]
     ),
     "quadrilateral": lambda cell: element("RTCF", cell, 2),
     "tetrahedron": lambda cell: element("N1curl", cell, 2),

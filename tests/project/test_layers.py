@@ -14,11 +14,13 @@ LAYERS = [
     {"_output", "_models"},
     {"_meshes"},
     {"_spaces"},
+    {"anisotropy"},
+    {"_wulff"},
     {"_symbolic"},
     {"_solvers"},
     {"_multigrid"},
     {"_algebra"},
-    {"potentials", "anisotropy", "_options", "_interrupt"},
+    {"potentials", "_options", "_interrupt"},
     {"_errors", "_environment", "_version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
