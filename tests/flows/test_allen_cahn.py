@@ -62,29 +62,69 @@ def test_a_step_is_optimal(scheme, volume):
 
 
 def test_the_squared_radius_of_a_circle_falls_at_twice_g():
-    u = function(square(96), lambda x: disc(x, 1e-3, 0.35))
-    flow = nsn.AllenCahn(
-        obstacle_energy(u, 1e-3), u, dt=0.5, constraints=[abs(u) <= 1], scheme="implicit"
-    )
-    flow.run(until=5)
-    before = area(u)
-    flow.run(until=25)
-    assert (before - area(u)) / np.pi / 20 == pytest.approx(2e-3, rel=0.04)
+    """The error is mostly the mesh's: 8.2%, 2.8% and 1.2% with 48, 96 and 192 cells each way.
+
+    The time step accounts for 0.4%.
+    """
+
+    def error(n):
+        u = function(square(n), lambda x: disc(x, 1e-3, 0.35))
+        flow = nsn.AllenCahn(
+            obstacle_energy(u, 1e-3), u, dt=0.5, constraints=[abs(u) <= 1], scheme="implicit"
+        )
+        flow.run(until=5)
+        before = area(u)
+        flow.run(until=25)
+        return abs((before - area(u)) / np.pi / 20 / 2e-3 - 1)
+
+    assert error(144) < min(0.02, error(72) / 2)
+
+
+def relaxed_droplet(n, gamma, until):
+    u = function(square(n), lambda x: disc(x, 2e-3, 0.25))
+    energy = (1e-3 * gamma(ufl.grad(u)) ** 2 - u**2 / 2) * ufl.dx
+    constraints = [abs(u) <= 1, u * ufl.dx == integral(u * ufl.dx)]
+    nsn.AllenCahn(energy, u, dt=0.9, constraints=constraints, scheme="implicit").run(until=until)
+    return u
 
 
 def test_a_droplet_tends_to_its_wulff_shape():
-    """For gamma(p) = sqrt(p' A p) that is an ellipse whose second moments are proportional to A."""
-    msh = square(48)
-    u, tensor = function(msh, lambda x: disc(x, 2e-3, 0.25)), np.array([[1.0, 0.3], [0.3, 0.6]])
-    p = ufl.grad(u)
-    gamma = ufl.sqrt(ufl.dot(ufl.as_matrix(tensor) * p, p))
-    constraints = [abs(u) <= 1, u * ufl.dx == integral(u * ufl.dx)]
-    nsn.AllenCahn(
-        (1e-3 * gamma**2 - u**2 / 2) * ufl.dx, u, dt=0.9, constraints=constraints, scheme="implicit"
-    ).run(until=90)
-    weights = operators(msh)[2] * (1 + gather(u))
-    moments = np.cov(points(u.function_space)[:, :2].T, aweights=weights)
-    assert moments / moments[0, 0] == pytest.approx(tensor, abs=0.03)
+    """For gamma(p) = sqrt(p' A p) that is an ellipse whose second moments are proportional to A.
+
+    The error is the mesh's: 0.076, 0.022 and 0.0007 with 24, 48 and 96 cells each way.
+    """
+    tensor = np.array([[1.0, 0.3], [0.3, 0.6]])
+
+    def error(n):
+        u = relaxed_droplet(n, lambda p: ufl.sqrt(ufl.dot(ufl.as_matrix(tensor) * p, p)), 90)
+        weights = operators(u.function_space.mesh)[2] * (1 + gather(u))
+        moments = np.cov(points(u.function_space)[:, :2].T, aweights=weights)
+        return abs(moments / moments[0, 0] - tensor).max()
+
+    assert error(96) < min(0.02, error(48) / 2)
+
+
+def test_a_sixfold_crystal_tends_to_its_wulff_shape_with_corners():
+    """That shape is {x: x . n <= gamma(n) for all n}, and its radius varies by 7%."""
+
+    def gamma(p):
+        return nsn.anisotropy.convexified(p, lambda q: nsn.anisotropy.kobayashi(q, 0.04, 6))
+
+    u = relaxed_droplet(64, gamma, 27)
+    x, values = points(u.function_space)[:, :2] - 0.5, gather(u)
+    angles = np.linspace(0, 2 * np.pi, 1440)
+    gauge = (x @ [np.cos(angles), np.sin(angles)] / (1 + 0.04 * np.cos(6 * angles))).max(axis=1)
+    # Across the interface, u is a function of the gauge.
+    interface = abs(values) < 0.5
+    profile = np.polynomial.Polynomial.fit(values[interface], gauge[interface], 3)
+    assert gauge[interface] == pytest.approx(profile(values[interface]), rel=0.01)
+
+    # A fifth of a circle's normals are within 6 degrees of the corners, and none of this shape's.
+    cells = u.function_space.dofmap.list
+    edges, rises = x[cells[:, 1:]] - x[cells[:, :1]], values[cells[:, 1:]] - values[cells[:, :1]]
+    normals = np.linalg.solve(edges, rises[:, :, None])[interface[cells].all(axis=1), :, 0]
+    from_corner = (np.degrees(np.arctan2(normals[:, 1], normals[:, 0])) + 30) % 60 - 30
+    assert np.mean(abs(from_corner) < 6) < 0.05
 
 
 def test_nothing_moves_where_the_mobility_is_zero():
