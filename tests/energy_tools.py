@@ -9,10 +9,12 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_nsn._models.energy import DiscreteEnergy
+from dolfinx_nsn._models.reading import Concavity, Reading
 from dolfinx_nsn._spaces.assembly import MatrixForm, VectorForm
 from dolfinx_nsn._spaces.layout import Fields, Layout
 
 VERTEX = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+REFUSE, SPLIT, KEEP = Concavity
 KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7)
 
 
@@ -38,9 +40,10 @@ class Setting:
         function.interpolate(values)
         return function
 
-    def read(self, energy, lower=-np.inf, upper=np.inf, split=True, **options):
+    def read(self, energy, lower=-np.inf, upper=np.inf, concavity=SPLIT, fixed_sums=(), **options):
         form = energy if isinstance(energy, ufl.Form) else energy * self.dx
-        result = DiscreteEnergy(form, [self.u], self.fields, split=split, **options)
+        reading = Reading(concavity, **options)
+        result = DiscreteEnergy(form, [self.u], self.fields, reading, fixed_sums)
         self.bounds = self.fields.zeros() + lower, self.fields.zeros() + upper
         assert result.refresh(*self.bounds)
         return result

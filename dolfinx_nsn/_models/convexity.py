@@ -1,300 +1,248 @@
-"""Whether the density of the quadratic and smooth terms is convex, judged from samples."""
+"""The checks that the quadratic and smooth terms must pass, and what is said if they fail."""
 
+import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
+from dolfinx import fem
 
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._models.quadratic import Entries
-from dolfinx_nsn._models.regions import Regions, distinct_rows
-from dolfinx_nsn._models.smooth import derivatives, smallest_safe
-from dolfinx_nsn._symbolic.calculus import Slots, Values
-from dolfinx_nsn._symbolic.nodes import Node, Variable, leaf, leaves
-from dolfinx_nsn._symbolic.terms import Domain, Sorted, Term, has_gradient, show_terms
-from dolfinx_nsn._symbolic.wells import switches
-
-_SAMPLES = 1440
-_TOLERANCE = 1e-9
-_CHUNK = 2_000_000
-
-type Ranges = dict[Variable, tuple[float, float]]
-
-
-class Verdict(NamedTuple):
-    """What the samples on one rank showed.
-
-    Attributes:
-        fault: "concave", "undefined" or "kink", if something is wrong.
-        point: The values of the variables at the fault, or else at the best conditioned Hessian.
-        involved: The variables in the direction of negative curvature.
-        quality: The reciprocal condition number there.
-        ellipticity: The lowest eigenvalue of the Hessian with respect to the gradient.
-    """
-
-    fault: str | None = None
-    point: dict[Variable, float] = {}  # noqa: RUF012
-    involved: frozenset[Variable] = frozenset()
-    quality: float = -np.inf
-    ellipticity: float = np.inf
-
-    @property
-    def direction(self) -> dict[Variable, float]:
-        """The gradient at `point`, scaled to unit length."""
-        slopes = {variable: x for variable, x in self.point.items() if variable.axis >= 0}
-        length = float(np.linalg.norm(list(slopes.values())))
-        return {variable: x / length for variable, x in slopes.items()} if length else {}
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._models.density import Density, Fault, Terms
+from dolfinx_nsn._models.forms import Entries
+from dolfinx_nsn._models.kinks import KinkSearch
+from dolfinx_nsn._models.lumping import Lumping
+from dolfinx_nsn._models.reading import Concavity, Reading, raise_first
+from dolfinx_nsn._models.regions import Measure
+from dolfinx_nsn._models.samples import Planes, Point, Ranges
+from dolfinx_nsn._symbolic.measures import CELLS, Domain
+from dolfinx_nsn._symbolic.nodes import ONE, Node, Variable, add
+from dolfinx_nsn._symbolic.printing import show
+from dolfinx_nsn._symbolic.sorting import Sorted
+from dolfinx_nsn._symbolic.terms import Term, as_written, has_gradient
 
 
-class Density:
-    """The energy density on one domain, without its nodal terms.
+class Convexity:
+    """Checks that a density is differentiable, and as convex as the reading asks. Collective.
 
     Args:
-        regions: The regions.
-        host: The domain.
-        quadratic: Hessians of quadratic terms, to be added up.
-        smooth: The other terms.
-        plane: Whether only directions whose components sum to zero count.
+        lumping: The evaluator of data.
+        terms: The implicit terms.
+        unknowns: The unknowns.
+        reading: The reading.
+        planes: The components of each unknown whose sum is fixed.
+
+    Attributes:
+        ellipticity: For each unknown, a lower bound of the Hessian with respect to its gradient.
+        direction: The unit gradient at which that Hessian is conditioned best, if it was sought.
     """
 
     def __init__(
         self,
-        regions: Regions,
-        host: Domain,
-        quadratic: Sequence[Entries],
-        smooth: Node,
-        plane: bool,
+        lumping: Lumping,
+        terms: Sorted,
+        unknowns: Sequence[fem.Function],
+        reading: Reading,
+        planes: Planes,
     ) -> None:
-        self._regions, self.host, self._plane = regions, host, plane
-        slots = Slots(lambda node: not node.variables)
-        self._smooth = slots(smooth)
-        self._slopes = list(derivatives(self._smooth, 1).values())
-        self._entries = [
-            (key, slots.slot(node)) for part in quadratic for key, node in part.items()
-        ]
-        self._entries += derivatives(self._smooth, 2).items()
-        # Data in linear terms have no say.
-        used = set(leaves([node for _, node in self._entries] + switches(self._smooth), "slot"))
-        self._slots = list(slots.contents.values())
-        self._data = [node for node, _ in slots.contents]
-        self.data = [node for (node, _), slot in slots.contents.items() if slot in used]
-        variables = {v for key, _ in self._entries for v in key} | smooth.variables
-        width = regions.fields.width
-        if plane:
-            variables = {v._replace(component=c) for v in variables for c in range(width)}
-        self._variables = sorted(variables, key=lambda v: (v.axis, v))
-        self._gradient = np.array([v.axis >= 0 for v in self._variables], bool)
-        self._basis, self._basis_gradient = np.eye(len(variables)), self._gradient
-        if plane:
-            tangents = scipy.linalg.null_space(np.ones((1, width)))
-            self._basis = np.kron(np.eye(len(variables) // width), tangents)
-            self._basis_gradient = np.repeat(self._gradient[::width], width - 1)
+        self._lumping, self._terms, self._unknowns = lumping, terms, unknowns
+        self._reading, self._planes = reading, planes
+        self._keep = reading.concavity is Concavity.KEEP
+        self._densities: list[Density] = []
+        self._volume = ONE
+        self._ranges: Ranges = {}
+        self._watch = lumping.regions.watch([])
+        self.ellipticity = np.zeros(len(unknowns))
+        self.direction: Point = {}
 
-    def judge(self, ranges: Ranges) -> Verdict:
-        """Sample the Hessian over this rank's data and the ranges of the values. Collective."""
-        if not self._basis.size:
-            return Verdict(ellipticity=0.0)
-        columns = [*self._data, leaf("number", 0.0)]
-        corners = len(self._variables) <= 4 or not self._gradient.all()
-        table = self._regions.sample(self.host, columns, corners=corners)
-        # Data may be singular at a vertex. Assembly finds what matters of that.
-        table = table[np.isfinite(table).all(axis=1)]
-        table = table[distinct_rows(table)[0]]
-        with np.errstate(all="ignore"):
-            if not self._smooth.variables:
-                step = max(_CHUNK // len(self._variables) ** 2, 1)
-                chunks = [table[start : start + step].T for start in range(0, len(table), step)]
-                return self._worst([self._judge(rows, None) for rows in chunks])
-            points = self._points(ranges)
-            rows = table[_spread(table)]
-            return self._worst(
-                [self._kink(row, points) or self._judge(row, points) for row in rows]
+    def add_densities(
+        self, hessians: Sequence[tuple[Measure, Entries]], smooth: dict[Measure, Node], volume: Node
+    ) -> None:
+        """Name what is to be convex: the quadratic terms' Hessians and the smooth densities."""
+        if self._keep and not self._reading.elliptic:
+            return
+        measures = [measure for measure, _ in hessians] + list(smooth)
+        for host in dict.fromkeys([CELLS] + [host for host, _ in measures]):
+            here = {m for m in measures if m[0] in (host, Domain(host.kind))}
+            reduced = {m for m in here if m[1] and m[1].is_reduced}
+            # A reduced rule sees a projection of u. By Jensen's inequality the whole is convex if
+            # the sum of the densities is, and also that of the others. The last gives ellipticity.
+            exact = {m for m in reduced & set(smooth) if self._is_exact(host, smooth[m].variables)}
+            parts = [([e for m, e in hessians if m in here], here)]
+            if reduced - exact or any(m in reduced for m, _ in hessians):
+                resolved = [
+                    {k: n for k, n in e.items() if m not in reduced or self._is_exact(host, k)}
+                    for m, e in hessians
+                    if m in here
+                ]
+                parts.append((resolved, (here - reduced) | exact))
+            for quadratic, chosen in parts:
+                terms = Terms(quadratic, add(*(d for m, d in smooth.items() if m in chosen)))
+                self._densities.append(
+                    Density(self._lumping, host, terms, self._planes, self._keep)
+                )
+        self._volume = volume
+        data = [volume, *(node for density in self._densities for node in density.data)]
+        self._watch = self._lumping.regions.watch(data)
+
+    def _is_exact(self, host: Domain, variables: Sequence[Variable] | frozenset[Variable]) -> bool:
+        """Whether one point in a cell sees all of these variables."""
+        return (
+            self._lumping.regions.affine and host == CELLS and all(v.axis >= 0 for v in variables)
+        )
+
+    def refresh(self, force: bool, bounds: tuple[Floats, Floats] | None) -> bool:
+        """Check again if need be, and tell whether that was so.
+
+        Args:
+            force: Whether to check in any case.
+            bounds: The lower and upper bounds, if they may have changed.
+        """
+        ranges = self._ranges
+        if bounds is not None and (self._terms.smooth or self._terms.pointwise):
+            ranges = self._extremes(*bounds)
+        if not (force or self._is_outdated(ranges) or self._watch.changed()):
+            return False
+        if force or not self._keep:
+            self._refuse_kinks(ranges)
+        for density in self._densities:
+            self._judge(density, ranges)
+        self._ranges = ranges
+        self._watch.accept()
+        return True
+
+    def _is_outdated(self, ranges: Ranges) -> bool:
+        if not self._keep:
+            return ranges != self._ranges
+        values = {v for density in self._densities for v in density.variables if v.axis < 0}
+        old = self._ranges
+        return any(ranges[v][0] < old[v][0] or ranges[v][1] > old[v][1] for v in values)
+
+    def _extremes(self, lower: Floats, upper: Floats) -> Ranges:
+        """For each component, the least of one vector and the largest of another."""
+        fields, ranges = self._lumping.fields, {}
+        for field, slots in enumerate(fields.slots):
+            rows = fields.owned_rows(field)
+            ends = np.stack([-lower[rows, slots], upper[rows, slots]])
+            below, above = fields.layout.nodes.max(ends.max(axis=1, initial=-np.inf))
+            for component, (low, high) in enumerate(zip(-below, above, strict=True)):
+                ranges[Variable(field, component)] = low, max(low, high)
+        return ranges
+
+    def _likely(self, ranges: Ranges) -> Ranges:
+        """The ranges, with the present values in place of those that are unbounded.
+
+        An interpolant such as h(u) = u^3 (6 u^2 - 15 u + 10) is meant for its wells only.
+        """
+        u = np.nan_to_num(self._lumping.fields.read(self._unknowns), posinf=0.0, neginf=0.0)
+        present = self._extremes(u, u)
+        return {
+            v: (low, high) if math.isfinite(high - low) else tuple(np.clip(present[v], low, high))
+            for v, (low, high) in ranges.items()
+        }
+
+    def _refuse_kinks(self, ranges: Ranges) -> None:
+        lumping, groups = self._lumping, dict[Domain, list[Term]]()
+        for term in self._terms.smooth + self._terms.pointwise:
+            if term.core.degree == math.inf:
+                groups.setdefault(term.domain.host, []).append(term)
+        for host, terms in groups.items():
+            density = add(*(lumping.regions.masked(term.domain, term.density) for term in terms))
+            found = KinkSearch(lumping, host, density, self._planes).finds_kink(ranges)
+            if lumping.layout.nodes.max(found):
+                raise ModelError(
+                    f"The term {as_written(terms)} is not differentiable. Only functions of one "
+                    "component's value may have kinks. Smooth it, for example "
+                    "sqrt(dot(p, p) + eps**2) for |p|."
+                )
+
+    def _judge(self, density: Density, ranges: Ranges) -> None:
+        layout, cells = self._lumping.layout, density.host == CELLS
+        volume = self._volume if cells else ONE
+        narrowed = self._keep and any(v.axis < 0 for v in density.variables)
+        likely = self._likely(ranges) if narrowed else ranges
+        verdict = density.judge(likely, volume)
+        raise_first(layout.comm, verdict.fault and self._explain(verdict.fault, density.host))
+        if not cells:
+            return
+        best = max(layout.comm.allgather(verdict), key=lambda v: v.quality).best
+        self.direction = _unit_gradient(best or {}) or self.direction
+        lowest = verdict.ellipticity
+        if likely != ranges:
+            lowest = np.minimum(lowest, density.judge(ranges, volume, thorough=True).ellipticity)
+        self.ellipticity = np.nan_to_num(-layout.nodes.max(-lowest), posinf=0.0)
+
+    def _explain(self, fault: Fault, host: Domain) -> ModelError:
+        """The error for a fault: the terms, where it is, and the remedy."""
+
+        def on_host(terms: list[Term]) -> list[Term]:
+            return [t for t in terms if t.domain.kind == host.kind and t.core.degree >= 2]
+
+        reading, smooth = self._reading, on_host(self._terms.smooth)
+        terms = smooth + on_host(self._terms.quadratic)
+        terms = [term for term in terms if term.core.variables & fault.involved]
+        if fault.kind == "undefined":
+            return self._undefined(
+                fault, [t for t in smooth if t.core.degree == math.inf] or smooth
             )
-
-    def _worst(self, verdicts: list[Verdict]) -> Verdict:
-        faults = [verdict for verdict in verdicts if verdict.fault]
-        if faults or not verdicts:
-            return faults[0] if faults else Verdict()
-        best = max(verdicts, key=lambda verdict: verdict.quality)
-        return best._replace(ellipticity=min(verdict.ellipticity for verdict in verdicts))
-
-    def _values(self, data: Floats, points: Floats | None) -> Values:
-        given = dict(zip(self._slots, data, strict=False))
-        if points is not None:
-            given |= {
-                leaf("variable", v): x for v, x in zip(self._variables, points.T, strict=True)
-            }
-        return Values(given)
-
-    def _named(self, point: Floats) -> dict[Variable, float]:
-        return dict(zip(self._variables, map(float, point), strict=True))
-
-    def _judge(self, data: Floats, points: Floats | None) -> Verdict:
-        count, n = data.shape[1] if points is None else len(points), len(self._variables)
-        values, index = self._values(data, points), {v: k for k, v in enumerate(self._variables)}
-        hessian, size = np.zeros((2, count, n, n))
-        for (a, b), node in self._entries:
-            hessian[:, index[a], index[b]] += values(node)
-            size[:, index[a], index[b]] += values.magnitude(node)
-        where = np.zeros((count, n)) if points is None else points
-        undefined = np.isnan(values(self._smooth)) & ~np.isfinite(hessian).all(axis=(1, 2))
-        undefined |= np.isnan(values(self._smooth)) & (np.abs(where) < 1e2).all(axis=1)
-        if undefined.any():
-            return Verdict("undefined", self._named(where[np.argmax(undefined)]))
-        # What is left is overflow, far from any solution.
-        finite = np.isfinite(size).all(axis=(1, 2))
-        hessian, size, where = hessian[finite], size[finite], where[finite]
-        if not finite.any():
-            return Verdict()
-        if self._plane:
-            hessian = self._basis.T @ hessian @ self._basis
-            size = np.abs(self._basis.T) @ size @ np.abs(self._basis)
-        scale = np.einsum("kaa->ka", size)
-        scale = np.where(scale > 0, scale, size.max(axis=2))
-        scale = 1 / np.sqrt(np.where(scale > 0, scale, 1.0))
-        scaled = hessian * scale[:, :, None] * scale[:, None, :]
-        lowest = self._eigenvalues(scaled)[:, 0]
-        if lowest.min() < -_TOLERANCE:
-            k = int(np.argmin(lowest))
-            mode = np.abs(self._basis @ np.linalg.eigh(scaled[k])[1][:, 0])
-            involved = frozenset(v for v, x in zip(self._variables, mode, strict=True) if x > 1e-3)
-            return Verdict("concave", self._named(where[k]), involved)
-        if not self._basis_gradient.any():
-            return Verdict(ellipticity=0.0)
-        spectrum = self._eigenvalues(hessian[:, self._basis_gradient][:, :, self._basis_gradient])
-        quality = np.nan_to_num(spectrum[:, 0] / spectrum[:, -1]).round(9)
-        k = int(np.argmax(quality))
-        fields = self._regions.fields
-        complete = self._gradient.sum() >= fields.width * fields.layout.mesh.topology.dim
-        ellipticity = max(float(spectrum[:, 0].min()), 0.0) if complete else 0.0
-        return Verdict(None, self._named(where[k]), frozenset(), float(quality[k]), ellipticity)
-
-    def _eigenvalues(self, matrices: Floats) -> Floats:
-        if not self._plane and all(a == b for (a, b), _ in self._entries):
-            return np.sort(np.einsum("kaa->ka", matrices), axis=1)
-        return np.linalg.eigvalsh(matrices)
-
-    def _points(self, ranges: Ranges) -> Floats:
-        """Gradients of all directions and many sizes, with values between the bounds."""
-        random, count = np.random.default_rng(0), 2 * _SAMPLES
-        points = random.standard_normal((count, len(self._variables)))
-        if self._plane:
-            points = points @ self._basis @ self._basis.T
-        slopes = points[:, self._gradient]
-        steps = np.arange(count) + 0.37
-        if slopes.shape[1] == 2 and not self._plane:
-            slopes = np.column_stack([f(2 * np.pi * steps / count) for f in (np.cos, np.sin)])
-        elif slopes.shape[1] == 3 and not self._plane:
-            z, angle = 1 - 2 * steps / count, np.pi * (3 - np.sqrt(5)) * steps
-            slopes = np.column_stack(
-                [np.sqrt(1 - z * z) * f(angle) for f in (np.cos, np.sin)] + [z]
+        text, nonlinear = as_written(terms), [term for term in terms if term in smooth]
+        if any(v.axis < 0 for v in fault.involved):
+            near = f" near {self._values(fault.point)}" if nonlinear else ""
+            return reading.not_convex(
+                f"The energy is not convex{near}, because of {text}.",
+                "Or take the non-convex terms from the old step with explicit=.",
             )
-        sizes = 10 ** random.uniform(-3, 5, (count, 1)) / self._regions.layout.diameter
-        points[:, self._gradient] = sizes * slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
+        cause = self._in_gradient(fault, text, [t for t in nonlinear if has_gradient(t.core)])
+        refusing = reading.concavity is Concavity.REFUSE
+        return reading.not_convex(cause) if refusing else ModelError(cause)
 
-        values = [k for k, v in enumerate(self._variables) if v.axis < 0]
-        reach = 10 ** random.uniform(-4, 4, count)
-        low, high = np.array([ranges[self._variables[k]] for k in values]).reshape(-1, 2).T
-        for k, a, b in zip(values, low, high, strict=True):
-            x = reach * points[:, k]
-            if np.isfinite(b - a):
-                points[:, k] = random.uniform(a, b, count)
-            else:
-                points[:, k] = a + abs(x) if a > -np.inf else b - abs(x) if b < np.inf else x
-        if self._plane and values and np.isinf(low).all():
-            points[:, values] += (1 - points[:, values].sum(axis=1, keepdims=True)) / len(values)
-        elif self._plane and values and -np.inf < low.sum() < 1:
-            points[:, values] = low + (1 - low.sum()) * random.dirichlet(np.ones(len(low)), count)
-        return points
+    def _undefined(self, fault: Fault, terms: list[Term]) -> ModelError:
+        if any(has_gradient(term.core) for term in terms):
+            return self._reading.not_convex(
+                f"The energy is not convex: {as_written(terms)} is not defined for every gradient "
+                "and value."
+            )
+        return self._reading.not_convex(
+            f"The term {as_written(terms)} is not defined at {self._values(fault.point)}. Only "
+            "logarithms and roots of one component bound it. State bounds that keep the arguments "
+            "positive, or give each phase a component of its own and use the simplex."
+        )
 
-    def _kink(self, data: Floats, points: Floats) -> Verdict | None:
-        """Look for a jump of the first derivatives at zero, and where a branch changes."""
-        some = points[:: len(points) // 48]
+    def _in_gradient(self, fault: Fault, text: str, nonlinear: list[Term]) -> str:
+        values = self._values(fault.point) if nonlinear else ""
+        variables = {v for term in nonlinear for v in term.core.variables}
+        scalar = len({(v.field, v.component) for v in variables if v.axis >= 0}) == 1
+        if all(term.core.degree < math.inf for term in nonlinear) or not scalar:
+            return (
+                f"The energy is not convex in the gradient{values and ' at ' + values}, because of "
+                f"{text}. Its second derivative with respect to the gradient must be positive "
+                "semidefinite everywhere: check the signs of the coefficients, or state bounds "
+                "within which they are positive."
+            )
+        point = {v: x for v, x in fault.point.items() if v in variables}
+        direction = ", ".join(f"{x:.3f}" for _, x in sorted(_unit_gradient(point).items()))
+        return (
+            f"The anisotropy {text} is not convex for gradients in the direction ({direction}), "
+            "so the problem is ill-posed. Use anisotropy.convexified(p, gamma), which has the same "
+            "Wulff shape, or lower the strength: 1 + a cos(k angle) is convex only for "
+            "|a| <= 1/(k^2 - 1)."
+        )
 
-        def jump(a: Floats, b: Floats) -> tuple[Floats, Floats]:
-            left, right = self._values(data, a), self._values(data, b)
-            jumps = [abs(left(s) - right(s)) + np.zeros(len(a)) for s in self._slopes]
-            sizes = [
-                left.magnitude(s) + right.magnitude(s) + np.zeros(len(a)) for s in self._slopes
+    def _values(self, point: Point) -> str:
+        """The values of the unknowns at a point, such as c = 0.3, eta = (0, 1)."""
+        texts = []
+        for field, unknown in enumerate(self._unknowns):
+            values = [
+                f"{x:.4g}" for v, x in sorted(point.items()) if v.field == field and v.axis < 0
             ]
-            return np.array(jumps), np.array(sizes)
-
-        def kinked(centre: Floats, step: Floats, small: float) -> Verdict | None:
-            near, size = jump(centre + small * step, centre - small * step)
-            far, _ = jump(centre + 1e3 * small * step, centre - 1e3 * small * step)
-            found = ((near > 0.9 * far) & (near > 1e-6 * size)).any(axis=0)
-            return Verdict("kink", self._named(centre[np.argmax(found)])) if found.any() else None
-
-        tiny = max(1e-30, smallest_safe(self._slopes))
-        for vanishing in (self._gradient, ~self._gradient):
-            step = some * vanishing
-            step /= np.linalg.norm(step, axis=1, keepdims=True)
-            if vanishing.any() and (verdict := kinked(some * ~vanishing, step, tiny)):
-                return verdict
-        for switch in switches(self._smooth):
-            sign = self._values(data, points)(switch) > 0
-            pairs = min(sign.sum(), (~sign).sum(), 16)
-            a, b = points[sign][:pairs], points[~sign][:pairs]
-            for _ in range(80 if pairs else 0):
-                middle = (a + b) / 2
-                above = (self._values(data, middle)(switch) > 0)[:, None]
-                a, b = np.where(above, middle, a), np.where(above, b, middle)
-            step = np.abs(a).max(axis=1, keepdims=True) * np.cos(1.0 + np.arange(a.shape[1]))
-            if pairs and (verdict := kinked(a, step, 1e-11)):
-                return verdict
-        return None
+            text = ", ".join(values[:6] + ["..."] * (len(values) > 6))
+            if values:
+                name = show(unknown, self._unknowns)
+                texts.append(f"{name} = ({text})" if unknown.ufl_shape else f"{name} = {text}")
+        return ", ".join(texts)
 
 
-def _spread(table: Floats) -> Any:
-    """A few rows: those with the extremes of each column, and some in between."""
-    if len(table) <= 12:
-        return np.arange(len(table))
-    between = np.linspace(0, len(table) - 1, 8).astype(int)
-    return np.unique(np.concatenate([table.argmin(axis=0), table.argmax(axis=0), between]))
-
-
-def explain(
-    verdict: Verdict, host: Domain, energy: Sorted, unknowns: Sequence[Any], split: bool
-) -> str:
-    """The message for a fault: the terms, where it is, and the remedy."""
-
-    def on_host(terms: list[Term]) -> list[Term]:
-        return [t for t in terms if t.domain.kind == host.kind and t.core.degree >= 2]
-
-    smooth = on_host(energy.smooth)
-    terms = [t for t in smooth + on_host(energy.quadratic) if t.core.variables & verdict.involved]
-    text = show_terms(terms or smooth, unknowns)
-    slopes = verdict.direction
-    direction = ", ".join(f"{x:.3f}" for _, x in sorted(slopes.items()))
-    values = ", ".join(f"{x:.4g}" for v, x in sorted(verdict.point.items()) if v.axis < 0)
-    if verdict.fault == "kink":
-        return (
-            f"The term {text} is not differentiable. Only functions of one component's value "
-            "may have kinks. Smooth it, for example sqrt(dot(p, p) + eps**2) for |p|."
-        )
-    if verdict.fault == "undefined":
-        where = f"u = ({values})" if values else f"the gradient direction ({direction})"
-        return (
-            f"The term {text} is not defined at {where}. Only logarithms and roots of one "
-            "component bound it. State bounds that keep the arguments positive, or give each "
-            "phase a component of its own and use the simplex."
-        )
-    remedy = (
-        "Take the non-convex terms from the old step with explicit=."
-        if split
-        else "A minimisation needs a convex energy; AllenCahn finds local minima of others."
-    )
-    if any(v.axis < 0 for v in verdict.involved):
-        near = f" near u = ({values})" if any(t in smooth for t in terms) else ""
-        return f"The energy is not convex{near}, because of {text}. {remedy}"
-    if not any(has_gradient(term.core) for term in smooth):
-        return (
-            f"The energy is not convex in the gradient, because of {text}. Its coefficient "
-            "must be positive, or positive semidefinite, everywhere."
-        )
-    return (
-        f"The anisotropy {text} is not convex for gradients in the direction ({direction}), so "
-        "the problem is ill-posed. Lower its strength: 1 + a cos(k angle) is convex only for "
-        "|a| <= 1/(k^2 - 1)."
-    )
+def _unit_gradient(point: Point) -> Point:
+    slopes = {variable: x for variable, x in point.items() if variable.axis >= 0}
+    length = float(np.linalg.norm(list(slopes.values())))
+    return {variable: x / length for variable, x in slopes.items()} if length else {}

@@ -1,7 +1,7 @@
 """A user's energy, constraints and boundary conditions, as one discrete problem."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from dolfinx_nsn._models.bounds import ROUNDING, Bounds, fields_of, finite
 from dolfinx_nsn._models.coupling import DiscreteCoupling, at_zero
 from dolfinx_nsn._models.energy import DiscreteEnergy
 from dolfinx_nsn._models.reading import Concavity, NotConvex, Reading
+from dolfinx_nsn._models.rigid import free_rigid_motion
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.primal import project
@@ -89,15 +90,9 @@ class DiscreteModel:
         self.fields, self.nodes = Fields(self.layout, spaces), self.layout.nodes
         self.fixed_sum = next((e for e in read.equations if _is_plain_sum(e, self.fields)), None)
         assert not isinstance(self.fixed_sum, Weak)
-        self.energy = DiscreteEnergy(
-            at_zero(energy, duals) if duals else energy,
-            unknowns,
-            self.fields,
-            sum_constrained=self.fixed_sum is not None,
-            explicit=reading.explicit,
-            split=reading.concavity is Concavity.SPLIT,
-            lumped=reading.lumped_mass,
-        )
+        primal = at_zero(energy, duals) if duals else energy
+        summed = [0] if self.fixed_sum else []
+        self.energy = DiscreteEnergy(primal, unknowns, self.fields, reading, summed)
 
         bcs = _as_list(statement.bcs)
         others = [equation for equation in read.equations if equation is not self.fixed_sum]
@@ -116,7 +111,7 @@ class DiscreteModel:
     @property
     def volumes(self) -> Floats:
         """The integral of the weight times each node's basis function, with current ghosts."""
-        return self.layout.volumes
+        return self.energy.volumes
 
     def refresh(self) -> None:
         """Follow changes in constants, coefficients and Dirichlet data."""
@@ -132,6 +127,22 @@ class DiscreteModel:
             self.feasible = feasible
         if self.dual:
             self.dual.refresh()
+
+    def feasible_around(self, u: Floats) -> FeasibleSet:
+        """`feasible`, narrowed to the poles of the potential on either side of u, if it has any."""
+        lower, upper = self.energy.between_poles(u)
+        if lower is self.feasible.lower:
+            return self.feasible
+        return replace(self.feasible, lower=lower, upper=upper)
+
+    def suspected_weight(self) -> str | None:
+        """The text of a factor of all cell terms that looks like a volume element, if any."""
+        return self.energy.suspected_weight()
+
+    def free_rigid_motion(self, field: int, matrix: Floats) -> str | None:
+        """The name of a motion of one unknown that neither a bound nor this Hessian resists."""
+        held = np.isfinite(self.feasible.lower) | np.isfinite(self.feasible.upper)
+        return free_rigid_motion(self.fields, field, matrix, held)
 
     def objective(self, matrix: Floats, load: Floats) -> Objective:
         """The energy's other parts, with this quadratic part."""

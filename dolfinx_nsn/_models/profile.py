@@ -108,36 +108,44 @@ class Profile:
         points[:, 1:][np.diff(points, axis=1) <= 4 * _gap(points[:, 1:])] = np.inf
         return _packed(points)
 
-    def kinks(self, table: Floats, lower: Floats, upper: Floats) -> Floats:
-        """The points between the bounds at which the slope jumps, ascending and padded with inf."""
+    def kinks(
+        self, table: Floats, lower: Floats, upper: Floats, *, convex: bool
+    ) -> tuple[Floats, Floats]:
+        """The points between the bounds at which the slope jumps, and the poles among them.
+
+        Both ascend, and are padded with inf. If `convex`, poles and concave kinks are refused.
+        """
         points = self._inner_breaks(table, lower, upper)
+        kink, pole = np.zeros((2, *points.shape), bool)
         step = max(_CHUNK // (self._size * max(points.shape[1], 1)), 1)
         for start in range(0, len(table) if points.size else 0, step):
-            x = points[start : start + step]
-            x[~self._is_kink(table[start : start + step], x)] = np.inf
-        return _packed(np.sort(points, axis=1))
+            rows = slice(start, start + step)
+            kink[rows], pole[rows] = self._classify(table[rows], points[rows], convex)
+        return _packed(np.where(kink, points, np.inf)), _packed(np.where(pole, points, np.inf))
 
-    def _is_kink(self, table: Floats, x: Floats) -> Mask:
+    def _classify(self, table: Floats, x: Floats, convex: bool) -> tuple[Mask, Mask]:
         real, gap = np.isfinite(x), _gap(x) + 1e-100
         left, middle, right = (at(table, x + side * gap) for side in (-1, 0, 1))
 
-        def tolerance(node: Node, slope: Node) -> Any:
+        def noise(node: Node, slope: Node) -> Any:
             size = left.magnitude(node) + right.magnitude(node)
             return 1e-11 * size + 4 * gap * (abs(left(slope)) + abs(right(slope)))
 
-        step = right(self.function) - left(self.function)
-        _refuse("discontinuous", real & (abs(step) > tolerance(self.function, self.slope)), x)
-        slack = tolerance(self.slope, self.curvature)
         before, after = left(self.slope), right(self.slope)
-        # At a pole the slack is as large as the slopes, so it is told by their growth.
-        outer = abs(at(table, x + 1e3 * gap)(self.slope)) + abs(
-            at(table, x - 1e3 * gap)(self.slope)
-        )
-        pole = abs(before) + abs(after) > 2 * outer + 1e-11 * right.magnitude(self.slope)
-        _refuse("concave kink", real & (pole | (after - before < -slack)), x)
+        # Where the slope is infinite its noise is too, so that is told by its growth. Over three
+        # decades it grows by 1000 at the mildest pole, a logarithm, and by less at a cusp.
+        inner, floor = abs(before) + abs(after), 1e-11 * right.magnitude(self.slope)
+        outer = sum(abs(at(table, x + side * 1e3 * gap)(self.slope)) for side in (-1, 1))
+        pole = real & ((inner > 500 * outer + floor) | ~np.isfinite(inner))
+        steep = pole | (inner > 2 * outer + floor)
+        step = right(self.function) - left(self.function)
+        _refuse("discontinuous", real & ~pole & (abs(step) > noise(self.function, self.slope)), x)
+        tolerance = noise(self.slope, self.curvature)
+        if convex:
+            _refuse("concave kink", real & (steep | (after - before < -tolerance)), x)
         centre = middle(self.slope)
-        smooth = (abs(after - centre) <= slack) & (abs(centre - before) <= slack)
-        return real & ~(smooth & np.isfinite(middle(self.curvature)))
+        smooth = (abs(after - centre) <= tolerance) & (abs(centre - before) <= tolerance)
+        return real & (steep | ~(smooth & np.isfinite(middle(self.curvature)))), pole
 
     def samples(self, table: Floats, lower: Floats, upper: Floats) -> Iterator[Any]:
         """Slices of the rows, points of every scale for each, and which of them are extreme."""
@@ -186,6 +194,7 @@ class Profile:
             return result
         for rows, x, extreme in self.samples(table, lower, upper):
             depth = self._depth(table[rows], x)
+            extreme |= self._beside_singular_ends(table[rows], x, lower[rows], upper[rows])
             largest, usual = depth.max(axis=1), np.where(extreme, 0.0, depth).max(axis=1)
             best = np.take_along_axis(x, depth.argmax(axis=1)[:, None], axis=1)
             _refuse("unbounded", ((largest > 1.5 * usual) | (largest > 1e100))[:, None], best)
@@ -195,6 +204,14 @@ class Profile:
                 high = np.where(x > best, x, x[:, -1:]).min(axis=1, keepdims=True)
                 largest[found] = self._peak(table[rows][found], low, high, largest[found])
             result[rows] = largest
+        return result
+
+    def _beside_singular_ends(self, table: Floats, x: Floats, lower: Floats, upper: Floats) -> Mask:
+        """The samples so near an end of infinite curvature that they may hold only rounding."""
+        result, width = np.zeros(x.shape, bool), (upper - lower)[:, None]
+        for end in (lower[:, None], upper[:, None]):
+            singular = np.isfinite(width) & ~np.isfinite(at(table, end)(self.curvature))
+            result |= singular & (np.abs(x - end) < 1e3 * EPS * width)
         return result
 
     def _peak(self, table: Floats, low: Floats, high: Floats, largest: Floats) -> Floats:

@@ -1,6 +1,7 @@
-"""The terms that are neither quadratic nor nodal: anisotropies and couplings of components."""
+"""The terms that are neither quadratic nor lumped: anisotropies and couplings."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,139 +9,179 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._models.quadratic import Entries, Rule, TensorForms, weak_forms
-from dolfinx_nsn._models.regions import CELLS, Parameters, Regions
+from dolfinx_nsn._errors import refuse_if
+from dolfinx_nsn._models.data import not_finite
+from dolfinx_nsn._models.forms import Entries, TensorForms, times_arguments
+from dolfinx_nsn._models.lumping import Lumping
+from dolfinx_nsn._models.parameters import Meaning, Parameters
+from dolfinx_nsn._models.regions import Measure
 from dolfinx_nsn._spaces.layout import is_cellwise
 from dolfinx_nsn._spaces.nodal import is_constant_in_cells
 from dolfinx_nsn._spaces.patch import Cells, Patched
-from dolfinx_nsn._symbolic.calculus import collect, derivative, rewrite, without_angles
-from dolfinx_nsn._symbolic.nodes import ZERO, Node, Variable, call, leaves, mul
-from dolfinx_nsn._symbolic.terms import Term
-from dolfinx_nsn._symbolic.translation import component_of
+from dolfinx_nsn._symbolic.calculus import (
+    collect,
+    degree_in,
+    derivatives,
+    nonzero_arguments,
+    rewrite,
+    smallest_safe,
+    without_angles,
+)
+from dolfinx_nsn._symbolic.measures import CELLS, Quadrature
+from dolfinx_nsn._symbolic.nodes import Node, Variable, call
+from dolfinx_nsn._symbolic.terms import Term, has_gradient, nodes_in
+from dolfinx_nsn._symbolic.translation import balanced_sum, component_of
 
+# The length of the vector that is added to a gradient, times the mesh's diameter.
 _GUARD = 1e-20
-
-
-def derivatives(density: Node, order: int) -> Entries:
-    """The derivatives of order 1 or 2 that do not vanish."""
-    variables = sorted(density.variables)
-    first = {a: derivative(density, a) for a in variables}
-    if order == 1:
-        return {(a,): node for a, node in first.items() if node is not ZERO}
-    second: Entries = {}
-    for a in variables:
-        for b in sorted(first[a].variables):
-            if a <= b and (node := derivative(first[a], b)) is not ZERO:
-                second[a, b] = second[b, a] = node
-    return second
-
-
-def smallest_safe(nodes: Sequence[Node]) -> float:
-    """How small the variables may be before negative powers of their squares overflow."""
-    exponents = [node.args[1] for node in leaves(nodes, "pow") if node.args[0].variables]
-    lowest = min([-1.0] + [n.payload for n in exponents if n.op == "number"])
-    return 10.0 ** (125 / lowest)
+# A rule of this degree has twice the order of P1 elements, so more would only cost time.
+_MODEST_DEGREE = 4
+# Up to this degree a polynomial that must be convex is integrated exactly.
+_EXACT_DEGREE = 8
 
 
 class SmoothTerms:
-    """A differentiable energy, assembled from forms. It is a `SmoothPart` if it has a Hessian.
+    """A differentiable energy, assembled from forms. It is a `SmoothPart`. Calls are collective.
 
     Anisotropies have no second derivative at zero gradient, which is every pure phase. So a fixed
     vector, far below rounding for any other gradient, is added to it. That also takes it off the
     axes and planes on which angles and sums of roots are singular.
 
     Args:
-        regions: The regions.
+        lumping: The evaluator of data.
         terms: The terms.
-        hessian: Whether the Hessian is needed.
+        checked: Whether the terms are known to be defined between the bounds. If they are not,
+            the value is NaN or inf wherever they are undefined.
 
     Attributes:
-        densities: The integrand for each domain and quadrature rule.
+        densities: The integrand for each measure.
     """
 
-    def __init__(self, regions: Regions, terms: Sequence[Term], *, hessian: bool) -> None:
-        self._regions, self._fields = regions, regions.fields
-        self._work = [fem.Function(space) for space in self._fields.spaces]
-        self.densities: dict[Rule, Node] = collect(
+    def __init__(self, lumping: Lumping, terms: Sequence[Term], *, checked: bool) -> None:
+        self._lumping, self._terms, self._checked = lumping, terms, checked
+        self._regions, self._fields = lumping.regions, lumping.fields
+        self.densities: dict[Measure, Node] = collect(
             [
-                (
-                    (regions.host(term.domain), self._rule(term)),
-                    regions.masked(term.domain, mul(term.factor, term.core)),
-                )
-                for term in terms
+                ((t.domain.host, self._rule(t)), self._regions.masked(t.domain, t.density))
+                for t in terms
             ]
         )
         self._variables = sorted({v for d in self.densities.values() for v in d.variables})
-        self._parameters = Parameters(regions.layout)
-        self._shapes = {rule: self._parameters(d) for rule, d in self.densities.items()}
-        self._guard = fem.Constant(regions.layout.mesh, np.zeros(len(self._variables) or 1))
-        self._floor = 0.0
-        layout = regions.layout
-        simple = len(self._work) == 1 and not layout.has_cells
-        self._cells = Cells(self._fields, self._work[0]) if simple else None
-        self._forms = [self._compile(rank) for rank in range(3 if hessian else 2)]
-        self.set_direction({})
+        self._parameters = Parameters(lumping.layout)
+        self._shapes = {measure: self._parameters(d) for measure, d in self.densities.items()}
+        self._guard = fem.Constant(lumping.layout.mesh, np.zeros(len(self._variables) or 1))
+        self._forms: list[tuple[Patched | None, TensorForms | None]] = []
+        self._floor, self._direction = 0.0, dict[Variable, float]()
+        self._watch = self._regions.watch(nodes_in(terms))
+
+    def _rule(self, term: Term) -> Quadrature | None:
+        spaces, affine = self._fields.spaces, self._regions.affine
+        values = {v for v in term.core.variables if v.axis < 0 and not is_cellwise(spaces[v.field])}
+        custom = term.rule is not None and term.rule.scheme == "custom"
+        if affine and not values and not custom and is_constant_in_cells(term.density):
+            return Quadrature(0)
+        if term.rule is not None or term.core.degree <= 2:
+            return term.rule
+        if not values:
+            return Quadrature(2)
+        if self._checked:
+            exact = term.core.degree <= _EXACT_DEGREE
+            return Quadrature(int(term.core.degree) if exact else _MODEST_DEGREE)
+        constant = affine and is_constant_in_cells(term.density)
+        degree = degree_in(term.core, values) if constant else term.core.degree
+        # Never fewer points than the quadratic terms get: they may be parts of one convex whole.
+        return Quadrature(int(np.clip(degree, 2, _MODEST_DEGREE)))
+
+    def refresh(self, force: bool) -> None:
+        """Follow changes in the data."""
+        if force or self._watch.changed():
+            self._parameters.update()
+            self._forget()
+            finite = [self._lumping.is_finite(host, d) for (host, _), d in self.densities.items()]
+            refuse_if(self._fields.layout.comm, None if all(finite) else not_finite(self._terms))
+            self._watch.accept()
+
+    def compile(self, order: int) -> None:
+        """Compile the derivatives up to some order. That is slow, so it follows all refusals."""
+        if len(self._forms) <= order:
+            self._forms += [self._compile(rank) for rank in range(len(self._forms), order + 1)]
+            self._parameters.update()
+            self.set_direction(self._direction)
 
     def _compile(self, rank: int) -> tuple[Patched | None, TensorForms | None]:
-        """The cell integrals of one continuous unknown, and the rest."""
-        meaning, patched, others = self._meaning(self._work), list[Any](), {}
-        for rule, shape in self._shapes.items():
-            entries: Entries = derivatives(shape, rank) if rank else {(): _finite_logarithms(shape)}
+        """The cell integrals of continuous unknowns, and the rest."""
+        forms, others = list[ufl.Form | None](), dict[Measure, Entries]()
+        for measure, shape in self._shapes.items():
+            entries = derivatives(shape, rank) if rank else {(): self._for_values(shape)}
             keys = sorted(entries)
             nodes = without_angles([entries[key] for key in keys])
             self._floor = max(self._floor, smallest_safe(nodes))
-            if self._cells and rule[0] == CELLS:
-                integrands = dict(zip(keys, self._parameters.to_ufl(nodes, meaning), strict=True))
-                patched += filter(None, weak_forms(self._regions, rule, integrands).values())
+            entries = dict(zip(keys, nodes, strict=True))
+            if measure[0] == CELLS and not self._fields.layout.has_cells:
+                forms.append(self._regions.integral(self._joint_integrand(entries), *measure))
             else:
-                others[rule] = dict(zip(keys, nodes, strict=True))
-        rest = TensorForms(self._regions, others, rank, self._parameters, meaning)
-        if self._cells and patched:
-            return Patched(self._cells, patched, rank), rest if others else None
-        return None, rest
+                others[measure] = entries
+        patched = Patched(self._cells, list(filter(None, forms)), rank) if any(forms) else None
+        if patched and not others:
+            return patched, None
+        slotted = self._parameters, self._meaning(self._work)
+        return patched, TensorForms(self._regions, others, rank, slotted)
 
-    def _rule(self, term: Term) -> Any:
-        mesh, variables = self._regions.layout.mesh, term.core.variables
-        values = [
-            v for v in variables if v.axis < 0 and not is_cellwise(self._fields.spaces[v.field])
-        ]
-        affine = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
-        if affine and not values and is_constant_in_cells(mul(term.factor, term.core)):
-            return 0
-        if term.rule == "vertex" or term.core.degree <= 2:
-            return term.rule
-        # Never fewer points than the quadratic terms get: they may be parts of one convex whole.
-        exact = int(term.core.degree) if values and term.core.degree <= 8 else 4
-        return max(exact if values else 2, term.rule or 0)
+    def _for_values(self, shape: Node) -> Node:
+        """The density with c ln(c) = 0 at c = 0."""
+        if self._checked:
+            return rewrite([shape], lambda n: call("lnabs", *n.args) if n.op == "ln" else n)[0]
+        return nonzero_arguments(shape, lambda n: n.op == "ln" and not has_gradient(n))
 
-    def _meaning(self, functions: Sequence[Any]) -> Any:
-        return lambda v: component_of(functions[v.field], v) + self._guard[self._variables.index(v)]
+    @cached_property
+    def _cells(self) -> Cells:
+        return Cells(self._fields)
+
+    @cached_property
+    def _work(self) -> list[fem.Function]:
+        return [fem.Function(space) for space in self._fields.spaces]
+
+    def _joint_integrand(self, entries: Entries) -> Any:
+        """The integrand in one function that has the components of all the unknowns."""
+        function = self._cells.function
+
+        def component(of: Any, v: Variable) -> Any:
+            return component_of(of, Variable(0, self._fields.slot(v.field, v.component), v.axis))
+
+        def argument(variable: Variable, position: int) -> Any:
+            return component(ufl.Argument(function.function_space, position), variable)
+
+        factors = self._parameters.to_ufl(
+            list(entries.values()), lambda v: self._guarded(component(function, v), v)
+        )
+        pairs = zip(entries, factors, strict=True)
+        return balanced_sum([times_arguments(key, factor, argument) for key, factor in pairs])
+
+    def _guarded(self, expression: Any, variable: Variable) -> Any:
+        return expression + self._guard[self._variables.index(variable)]
+
+    def _meaning(self, functions: Sequence[fem.Function]) -> Meaning:
+        return lambda v: self._guarded(component_of(functions[v.field], v), v)
 
     def set_direction(self, direction: dict[Variable, float]) -> None:
         """Choose the direction of the gradient that stands in for zero."""
-        self.forget()
+        self._direction = direction
+        self._forget()
         for k, variable in enumerate(self._variables):
-            size = _GUARD / self._regions.layout.diameter if variable.axis >= 0 else _GUARD**1.5
-            self._guard.value[k] = max(size, self._floor) * direction.get(
-                variable, 1 / np.sqrt(k + 2)
-            )
+            size = _GUARD / self._fields.layout.diameter if variable.axis >= 0 else _GUARD**1.5
+            share = direction.get(variable, 1 / np.sqrt(k + 2))
+            self._guard.value[k] = max(size, self._floor) * share
 
-    def forget(self) -> None:
-        """Note that data have changed since the last assembly."""
+    def _forget(self) -> None:
         for patched, _ in self._forms:
             if patched:
                 patched.forget()
 
-    def update(self) -> None:
-        """Take over the current values of the Constants."""
-        self._parameters.update()
-        self.forget()
-
-    def form(self, functions: Sequence[Any]) -> list[ufl.Form | None]:
+    def form(self, functions: Sequence[fem.Function]) -> list[ufl.Form | None]:
         """The guarded integrals, as forms in some functions."""
         integrands = self._parameters.to_ufl(list(self._shapes.values()), self._meaning(functions))
         pairs = zip(integrands, self._shapes, strict=True)
-        return [self._regions.integral(integrand, *rule) for integrand, rule in pairs]
+        return [self._regions.integral(integrand, *measure) for integrand, measure in pairs]
 
     def value(self, u: Floats) -> float:
         """The energy."""
@@ -156,12 +197,9 @@ class SmoothTerms:
 
     def _assemble(self, rank: int, u: Floats) -> Any:
         patched, rest = self._forms[rank]
-        if patched and not rest:
-            return patched.at(u)
-        assert rest is not None
-        self._fields.write(u, self._work)
-        return rest.assemble() + (patched.at(u) if patched else 0.0)
-
-
-def _finite_logarithms(density: Node) -> Node:
-    return rewrite([density], lambda n: call("lnabs", *n.args) if n.op == "ln" else n)[0]
+        with np.errstate(all="ignore"):
+            if patched and not rest:
+                return patched.at(u)
+            assert rest is not None
+            self._fields.write(u, self._work)
+            return rest.assemble() + (patched.at(u) if patched else 0.0)

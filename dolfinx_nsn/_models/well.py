@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_nsn._algebra.jit import Floats, Mask
-from dolfinx_nsn._errors import ModelError, refuse_if
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._models.lumping import Lumping, distinct_rows
 from dolfinx_nsn._models.profile import Profile, ShapeError, positive_range, quartic_concavity
-from dolfinx_nsn._models.regions import Regions, distinct_rows
+from dolfinx_nsn._models.reading import Concavity, Reading, raise_first
 from dolfinx_nsn._spaces.nodal import is_continuous
 from dolfinx_nsn._symbolic import wells
 from dolfinx_nsn._symbolic.calculus import Slots, collect
+from dolfinx_nsn._symbolic.measures import CELLS, Domain
 from dolfinx_nsn._symbolic.nodes import (
     MINUS_ONE,
     ONE,
@@ -25,22 +27,25 @@ from dolfinx_nsn._symbolic.nodes import (
     separate,
     summands,
 )
-from dolfinx_nsn._symbolic.terms import Domain, Term, show_terms
+from dolfinx_nsn._symbolic.terms import Term, as_written
 
 _SQUARE = mul(wells.X, wells.X)
+# Up to this many distinct sets of data are sampled without looking for a cheaper argument.
 _FEW_ROWS = 16
-_SPLIT_REMEDY = "In a flow, explicit= takes the concave terms from the old step."
 _FAULTS = {
     "empty": "is defined for no value of the unknown: the arguments of its logarithms and roots "
     "are never all positive. Check their signs.",
     "undefined": "is not defined at u = {:.6g}, where the argument of a logarithm or root is "
     "negative. That argument cannot be read as bounds, so state bounds that keep it positive.",
     "discontinuous": "is discontinuous at u = {:.6g}. Make its branches meet there.",
-    "concave kink": "is not convex: it has a concave kink or a pole at u = {:.6g}. State bounds "
-    f"that exclude this value. {_SPLIT_REMEDY}",
+    "not finite": "has data that are NaN or infinite, or a logarithm whose argument no longer "
+    "changes sign. Check its Constants and Functions.",
+}
+_CONCAVITIES = {
+    "concave kink": "is not convex: it has a concave kink or a pole at u = {:.6g}, which no "
+    "stated bound excludes.",
     "unbounded": "is not convex, and no quadratic makes it so: its second derivative falls "
-    "without limit towards u = {:.6g}. Check the signs of its terms, or state bounds. "
-    + _SPLIT_REMEDY,
+    "without limit towards u = {:.6g}, which no stated bound excludes.",
 }
 
 
@@ -69,6 +74,7 @@ class WellData(NamedTuple):
     lower: Floats
     upper: Floats
     kinks: Floats
+    poles: Floats
     shift: Floats
     offset: float
 
@@ -78,19 +84,20 @@ class Well:
 
     Attributes:
         profile: The sum as a function of slots, of which the kernels take the first `columns`.
+        square: The column with the weight of u^2.
     """
 
-    def __init__(self, regions: Regions, terms: Sequence[Term], unknowns: Sequence[Any]) -> None:
-        self._regions, self._field = regions, min(terms[0].core.variables).field
-        self._terms, self._unknowns = terms, unknowns
+    def __init__(self, lumping: Lumping, terms: Sequence[Term], reading: Reading) -> None:
+        self._lumping, self._field = lumping, min(terms[0].core.variables).field
+        self._terms, self._reading = terms, reading
         self._slots = Slots(lambda node: not node.variables)
         self._weights: dict[int, tuple[tuple[Domain, Node], ...]] = {}
-        cores = [wells.in_one_variable(term.core) for term in terms]
+        cores = [wells.with_factored_roots(wells.in_one_variable(term.core)) for term in terms]
         parts = self._normal_form(cores)
         self._offset = parts.pop((ONE, None), [])
         parts.setdefault((_SQUARE, None), [])
         self._bases = [self._base(key[0], key[1], weight) for key, weight in parts.items()]
-        self._square = next(base.column for base in self._bases if base.shape is _SQUARE)
+        self.square = next(base.column for base in self._bases if base.shape is _SQUARE)
         self.columns = len(self._slots.contents)
         self.profile = Profile(
             add(*map(self._weighted, self._bases)), self._breaks([b.shape for b in self._bases])
@@ -109,7 +116,7 @@ class Well:
         self._profiles: dict[_Base, Profile] = {}
 
     def __str__(self) -> str:
-        return show_terms(self._terms, self._unknowns)
+        return as_written(self._terms)
 
     def _normal_form(self, cores: list[Node]) -> dict[Any, list[tuple[Domain, Node]]]:
         logarithms = wells.Logarithms()
@@ -161,21 +168,20 @@ class Well:
         exponent = restriction.exponent and self._slots.slot(restriction.exponent, context)
         return _Limit(argument, exponent, term, wells.sign_factors(argument))
 
-    def evaluate(self, lower: Floats, upper: Floats, extra: Floats | None) -> WellData:
+    def evaluate(self, lower: Floats, upper: Floats, extra: Floats) -> WellData:
         """Assemble and analyse the well, given the stated bounds on the owned nodes. Collective.
 
         `extra` holds weights of u^2/2 to add before the well is made convex.
         """
-        comm, owned = self._regions.layout.comm, len(lower)
+        comm, owned = self._lumping.layout.comm, len(lower)
         table = np.zeros((owned, len(self._slots.contents)))
         for column, (node, context) in enumerate(self._slots.contents):
             if column in self._weights:
                 table[:, column] = self._weight(self._weights[column])
             else:
-                values = self._regions.values(self._field, context or Domain("cell"), node)
+                values = self._lumping.values(self._field, context or CELLS, node)
                 table[:, column] = values[:owned]
-        if extra is not None:
-            table[:, self._square] += extra / 2
+        table[:, self.square] += extra / 2
         supports = np.zeros((owned, len(self._limits)), bool)
         for k, limit in enumerate(self._limits):
             supports[:, k] = self._support(limit, table)
@@ -187,18 +193,25 @@ class Well:
                 self._clean(table, supports, offset)
                 data = self._analyse(table, supports, lower, upper)._replace(offset=offset)
         except ShapeError as error:
-            kind, where = error.args
-            fault = f"The potential {self} " + _FAULTS.get(kind, kind).format(where)
-        refuse_if(comm, fault)
+            fault = self._explain(*error.args)
+        raise_first(comm, fault)
         assert data is not None
         return data
 
+    def _explain(self, fault: str, where: float) -> ModelError:
+        text = f"The potential {self} " + (_FAULTS | _CONCAVITIES)[fault].format(where)
+        if fault in _FAULTS:
+            return ModelError(text)
+        return self._reading.not_convex(
+            text, "Or take the concave terms from the old step with explicit=."
+        )
+
     def _weight(self, parts: Sequence[tuple[Domain, Node]]) -> Floats:
-        total = self._regions.layout.nodes.zeros()
+        total = self._lumping.layout.nodes.zeros()
         with np.errstate(invalid="ignore"):
             for domain, factor in parts:
-                total += self._regions.weights(self._field, domain, factor)
-        return total[: self._regions.layout.nodes.owned]
+                total += self._lumping.weights(self._field, domain, factor)
+        return total[: self._lumping.layout.nodes.owned]
 
     def _support(self, limit: _Limit, table: Floats) -> Mask:
         domain, factor = limit.term.domain, limit.term.factor
@@ -206,6 +219,9 @@ class Well:
             # A temperature that is set to zero leaves the bounds in place.
             factor = separate(factor, lambda part: part.varying)[0]
         support = self._weight([(domain, factor)]) != 0
+        # So does a factor that vanishes at a node but not around it, such as r on the axis.
+        nearby = self._lumping.support(self._field, domain, factor)[: len(table)]
+        support |= nearby & np.isfinite(table).all(axis=1)
         if limit.exponent is not None:
             with np.errstate(invalid="ignore"):
                 support &= table[:, limit.exponent.payload] % 1 != 0
@@ -223,11 +239,7 @@ class Well:
         for node, rows in users:
             used[:, [slot.payload for slot in leaves([node], "slot")]] |= rows[:, None]
         if (broken & used).any() or not np.isfinite(offset):
-            raise ShapeError(
-                "has data that are NaN or infinite, or a logarithm whose argument no longer "
-                "changes sign. Check its Constants and Functions.",
-                np.nan,
-            )
+            raise ShapeError("not finite", np.nan)
         table[broken] = 0.0
 
     def _analyse(self, table: Floats, supports: Mask, lower: Floats, upper: Floats) -> WellData:
@@ -252,14 +264,18 @@ class Well:
         others = [(r.argument, on[free]) for r, on in limits if r.polynomials is None]
         if others or self._conditional:
             self.profile.check_defined(others + [(a, None) for a in self._conditional], *rows)
-        found = self.profile.kinks(*rows)
-        kinks, shift = np.full((len(unit), found.shape[1]), np.inf), np.zeros(len(unit))
-        kinks[free], shift[free] = found, self._concavity(*rows)
+        convex = self._reading.concavity is not Concavity.KEEP
+        found = self.profile.kinks(*rows, convex=convex)
+        kinks, poles = (np.full((len(unit), points.shape[1]), np.inf) for points in found)
+        kinks[free], poles[free] = found
+        shift = np.zeros(len(unit))
+        if convex:
+            shift[free] = self._concavity(*rows)
 
         shift = shift[places] * scale
-        table[:, self._square] += shift / 2
-        constants = table[:, : self.columns]
-        return WellData(constants, scale > 0, lower[places], upper[places], kinks[places], shift, 0)
+        table[:, self.square] += shift / 2
+        at_nodes = lower[places], upper[places], kinks[places], poles[places]
+        return WellData(table[:, : self.columns], scale > 0, *at_nodes, shift, 0.0)
 
     def _concavity(self, table: Floats, lower: Floats, upper: Floats) -> Floats:
         """Minus the lowest curvature, sampled only where no cheaper argument settles it."""

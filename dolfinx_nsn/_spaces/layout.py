@@ -156,6 +156,10 @@ class Fields:
             self.slots.append(slice(first, first + space.dofmap.bs))
         self.width = max(taken.values())
 
+    def slot(self, field: int, component: int) -> int:
+        """The slot of one component of a space."""
+        return int(self.slots[field].start + component)
+
     def owned_rows(self, field: int) -> slice:
         """The owned nodes on which a space lives."""
         vertices, owned = self.layout.owned_vertices, self.layout.nodes.owned

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes as uc
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.jit import Floats, Mask
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.assembly import compile_form
 from dolfinx_nsn._spaces.compiling import compile_expression
@@ -145,6 +145,14 @@ class NodeSampler:
             mean = sums[:, 0] / sums[:, 1]
         # Where all cells agree, rounding must not move the value.
         return np.clip(mean, self.extreme(node, np.minimum), self.extreme(node, np.maximum))
+
+    def nodes_of_cells(self, cells: Mask) -> Mask:
+        """The nodes that belong to any of the marked cells, on any rank."""
+        nodes, marks = self.layout.nodes, np.zeros(self.layout.nodes.size, bool)
+        marks[self.fields.nodes[0][self._dofs().reshape(self._points.shape)[cells]]] = True
+        nodes.accumulate(marks, np.logical_or)
+        nodes.update(marks)
+        return marks
 
     def _dofs(self) -> Any:
         return self.space.dofmap.list[: self.layout.owned_cells].ravel()

@@ -47,17 +47,18 @@ class Integral(NamedTuple):
 
 
 class Cells:
-    """The owned cells of a mesh, with the nodes of one P1 or Q1 function.
+    """The owned cells of a mesh, with the nodes of its P1 or Q1 unknowns.
 
-    Args:
-        fields: The function's place in the vectors.
-        function: What stands for it in forms.
+    Attributes:
+        function: What stands for the unknowns in forms. It has a component for each slot.
     """
 
-    def __init__(self, fields: Fields, function: fem.Function) -> None:
-        layout, geometry = fields.layout, fields.layout.mesh.geometry
-        self.graph, self.width, self.function = layout.graph, fields.width, function
-        self.corners = fields.nodes[0][fields.spaces[0].dofmap.list[: layout.owned_cells]]
+    def __init__(self, fields: Fields) -> None:
+        layout, geometry, space = fields.layout, fields.layout.mesh.geometry, fields.spaces[0]
+        if len(fields.spaces) > 1:
+            space = fem.functionspace(layout.mesh, ("Lagrange", 1, (fields.width,)))
+        self.graph, self.width, self.function = layout.graph, fields.width, fem.Function(space)
+        self.corners = layout.nodes_of(space)[space.dofmap.list[: layout.owned_cells]]
         self.geometry = geometry.dofmaps[0], geometry.x
 
     @cached_property

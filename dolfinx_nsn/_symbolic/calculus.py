@@ -1,7 +1,7 @@
 """Derivatives, values and expansions of nodes."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from functools import reduce
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._symbolic.nodes import (
-    COMPARISONS,
+    CONDITIONS,
     EPS,
     FUNCTIONS,
     MINUS_ONE,
@@ -24,6 +24,7 @@ from dolfinx_nsn._symbolic.nodes import (
     is_integer,
     is_natural,
     leaf,
+    leaves,
     mul,
     number,
     power,
@@ -34,7 +35,8 @@ from dolfinx_nsn._symbolic.nodes import (
 
 MAX_PRODUCTS = 20_000
 _TWO, _MINUS_HALF = number(2), number(-0.5)
-_CONDITIONS = (*COMPARISONS, "And", "Or", "Not")
+# Far below rounding, yet its first few negative powers are finite.
+_NEARLY_ZERO = number(1e-60)
 
 # The derivative of y = f(x).
 _RULES: dict[str, Callable[[Node, Node], Node]] = {
@@ -58,12 +60,48 @@ _RULES: dict[str, Callable[[Node, Node], Node]] = {
 def derivative(root: Node, variable: Variable) -> Node:
     """The derivative, taken branch by branch where there are conditions."""
     found: dict[Node, Node] = {}
-    for node in walk([root], lambda n: variable in n.variables and n.op not in _CONDITIONS):
-        if variable not in node.variables or node.op in _CONDITIONS:
+    for node in walk([root], lambda n: variable in n.variables and n.op not in CONDITIONS):
+        if variable not in node.variables or node.op in CONDITIONS:
             found[node] = ZERO
         else:
             found[node] = _chain_rule(node, [found[a] for a in node.args])
     return found[root]
+
+
+def derivatives(density: Node, order: int) -> dict[tuple[Variable, ...], Node]:
+    """The derivatives of order 1 or 2 that do not vanish."""
+    first = {a: derivative(density, a) for a in sorted(density.variables)}
+    if order == 1:
+        return {(a,): node for a, node in first.items() if node is not ZERO}
+    second: dict[tuple[Variable, ...], Node] = {}
+    for a, slope in first.items():
+        for b in sorted(slope.variables):
+            if a <= b and (node := derivative(slope, b)) is not ZERO:
+                second[a, b] = second[b, a] = node
+    return second
+
+
+def degree_in(root: Node, variables: Set[Variable]) -> float:
+    """The polynomial degree in some of the variables, or inf."""
+    found: dict[Node, float] = {}
+    for node in walk([root], lambda n: n.variables & variables):
+        if not node.variables & variables or node.op == "variable":
+            found[node] = len(node.variables & variables)
+        elif node.op in ("add", "mul"):
+            degrees = [found[a] for a in node.args]
+            found[node] = max(degrees) if node.op == "add" else sum(degrees)
+        elif node.op == "pow" and is_natural(node.args[1]):
+            found[node] = found[node.args[0]] * node.args[1].payload
+        else:
+            found[node] = math.inf
+    return found[root]
+
+
+def smallest_safe(nodes: Sequence[Node]) -> float:
+    """How small the variables may be before negative powers of their squares overflow."""
+    exponents = [node.args[1] for node in leaves(nodes, "pow") if node.args[0].variables]
+    lowest = min([-1.0] + [n.payload for n in exponents if n.op == "number"])
+    return 10.0 ** (125 / lowest)
 
 
 def _chain_rule(node: Node, slopes: list[Node]) -> Node:
@@ -153,6 +191,22 @@ def rewrite(roots: Sequence[Node], rule: Callable[[Node], Node]) -> list[Node]:
     return [new[root] for root in roots]
 
 
+def nonzero_arguments(root: Node, chosen: Callable[[Node], bool] = lambda node: True) -> Node:
+    """The same function, with a tiny number where the argument of a logarithm or root is zero.
+
+    So c ln(c) and its derivatives are finite at c = 0, and still undefined below.
+    """
+
+    def rule(node: Node) -> Node:
+        root_like = node.op == "pow" and not is_integer(node.args[1])
+        if not ((node.op == "ln" or root_like) and node.args[0].variables and chosen(node)):
+            return node
+        argument = call("if", call("eq", node.args[0], ZERO), _NEARLY_ZERO, node.args[0])
+        return call(node.op, argument, *node.args[1:])
+
+    return rewrite([root], rule)[0]
+
+
 def _multiple_of_angle(node: Node) -> tuple[int, Node] | None:
     """The factor and the angle, if a node is a small whole multiple of an atan2."""
     if node.op == "mul" and len(node.args) == 2 and node.args[1].op == "atan2":
@@ -216,7 +270,7 @@ class Slots:
             if node.op == "number" and node.payload in (-2, -1, 0, 1, 2):
                 return node
             slot = self.slot(node, context)
-            return call("ne", slot, ZERO) if node.op in _CONDITIONS else slot
+            return call("ne", slot, ZERO) if node.op in CONDITIONS else slot
 
         for node in walk([root], lambda n: not self._is_data(n)):
             if self._is_data(node):
@@ -232,6 +286,10 @@ class Slots:
             else:
                 new[node] = call(node.op, *map(operand, args)) if args else node
         return operand(root)
+
+
+class TooManyProducts(ModelError):
+    """Multiplying out would take too long."""
 
 
 # A monomial is a product of nodes that contain variables; its coefficient contains none.
@@ -252,7 +310,7 @@ def expand(root: Node) -> Polynomial:
         nonlocal products
         products += len(p) * len(q)
         if products > MAX_PRODUCTS:
-            raise ModelError(
+            raise TooManyProducts(
                 f"The energy is too large: multiplying out one of its terms takes more than "
                 f"{MAX_PRODUCTS:,} products. Lower its polynomial degree."
             )

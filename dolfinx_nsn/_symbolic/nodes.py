@@ -28,6 +28,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "And": np.logical_and, "Or": np.logical_or, "Not": np.logical_not,
 }  # fmt: skip
 COMPARISONS = ("lt", "le", "eq", "ne")
+CONDITIONS = (*COMPARISONS, "And", "Or", "Not")
 
 
 class Variable(NamedTuple):

@@ -12,14 +12,15 @@ _NAMES = {"MaxValue": "max_value", "MinValue": "min_value", "Trace": "tr", "List
 _TRANSPARENT = (uc.Variable, uc.Conj, uc.Real, uc.ComponentTensor, uc.IndexSum)
 
 
-def show(item: Any, unknowns: Any = ()) -> str:
+def show(item: Any, unknowns: Any = (), *, as_factor: bool = False) -> str:
     """A readable, truncated rendering of an expression, condition, form or equation.
 
     Args:
         item: What to render.
         unknowns: Functions that are called u (or u0, u1, ...) unless they have a name.
+        as_factor: Whether a sum gets brackets.
     """
-    text = _Printer(list(unknowns)).text(item)
+    text = _Printer(list(unknowns)).text(item, _PRODUCT if as_factor else 0)
     return text if len(text) <= _WIDTH else text[: _WIDTH - 3] + "..."
 
 

@@ -1,7 +1,7 @@
-"""Sorting the terms of an energy."""
+"""Reading an energy as a list of terms."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import ufl
@@ -9,12 +9,12 @@ from ufl import classes as uc
 
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._symbolic.calculus import collect, expand
+from dolfinx_nsn._symbolic.measures import Domain, Quadrature, stated_rule
 from dolfinx_nsn._symbolic.nodes import (
-    MINUS_ONE,
     ONE,
     ZERO,
     Node,
-    Variable,
+    add,
     call,
     leaves,
     mul,
@@ -22,43 +22,43 @@ from dolfinx_nsn._symbolic.nodes import (
     summands,
     walk,
 )
-from dolfinx_nsn._symbolic.printing import measure_name, show
-from dolfinx_nsn._symbolic.translation import Reader, show_node, subexpressions
+from dolfinx_nsn._symbolic.printing import show
+from dolfinx_nsn._symbolic.translation import Reader, show_node, subexpressions, ufl_summands
 
+# Beyond this many distinct operations on the unknowns, compiling takes many minutes.
 MAX_NONLINEAR = 10_000
 
 
-@dataclass(frozen=True)
-class Domain:
-    """What an integral runs over."""
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A summand of the energy as the user wrote it, for messages."""
 
-    kind: str
-    subdomain: Any = "everywhere"
-    tags: Any = field(default=None, compare=False)
-    tags_id: int = 0
+    integrand: uc.Expr
+    domain: Domain
+    unknowns: Sequence[Any]
 
     def __str__(self) -> str:
-        return measure_name(self.kind, self.subdomain)
+        return f"{show(self.integrand, self.unknowns, as_factor=True)}*{self.domain}"
 
 
 class Term(NamedTuple):
-    """The integral of factor x core. The factor is free of the unknowns.
+    """The integral of factor x core, where the factor is free of the unknowns.
 
-    `rule` is "vertex", a stated quadrature degree, or None.
+    Attributes:
+        rule: The quadrature rule; None leaves the choice open.
+        sources: The user's summands that it comes from.
     """
 
     domain: Domain
-    rule: Any
+    rule: Quadrature | None
     core: Node
     factor: Node
+    sources: tuple[Source, ...] = ()
 
-
-class Sorted(NamedTuple):
-    """The terms of an energy by their treatment. Quadratic cores are monomials."""
-
-    quadratic: list[Term]
-    lumped: list[Term]
-    smooth: list[Term]
+    @property
+    def density(self) -> Node:
+        """The integrand."""
+        return mul(self.factor, self.core)
 
 
 def is_nodal(core: Node) -> bool:
@@ -71,11 +71,17 @@ def has_gradient(core: Node) -> bool:
     return any(variable.axis >= 0 for variable in core.variables)
 
 
+def as_written(terms: Iterable[Term], limit: int = 3) -> str:
+    """The first few of the user's summands that some terms come from."""
+    sources = list(dict.fromkeys(source for term in terms for source in term.sources))
+    return _sum_of(list(map(str, sources[:limit])), len(sources))
+
+
 def show_terms(terms: Sequence[Term], unknowns: Sequence[Any], limit: int = 6) -> str:
-    """Some terms as they would be written."""
+    """The first few terms as they were read."""
     texts = []
     for term in terms[:limit]:
-        scale, rest = separate(mul(term.factor, term.core), lambda part: part.op == "number")
+        scale, rest = separate(term.density, lambda part: part.op == "number")
         text = show_node(rest, unknowns)
         parts = [
             f"{scale.payload:.6g}",
@@ -84,15 +90,17 @@ def show_terms(terms: Sequence[Term], unknowns: Sequence[Any], limit: int = 6) -
         ]
         text = "*".join(part for part in parts if part != "1")
         texts.append("-" + text[3:] if text.startswith("-1*") else text)
-    more = f" + {len(terms) - limit} more terms" if len(terms) > limit else ""
-    return " + ".join(texts).replace("+ -", "- ") + more
+    return _sum_of(texts, len(terms))
 
 
-def sort_terms(energy: Any, explicit: Any, unknowns: Sequence[Any]) -> tuple[Sorted, Sorted]:
-    """Sort the terms of an energy that are not explicit, and those that are."""
-    reader = Reader(unknowns)
-    _check_form(energy, "The energy", unknowns)
-    terms = _merge(list(_read(energy, reader)))
+def _sum_of(texts: list[str], count: int) -> str:
+    more = [f"{count - len(texts)} more terms"] if count > len(texts) else []
+    return " + ".join(texts + more).replace("+ -", "- ")
+
+
+def read_energy(energy: Any, unknowns: Sequence[Any]) -> list[Term]:
+    """The terms of an energy, which must depend on the unknowns."""
+    terms = read_terms(energy, "The energy", unknowns)
     if not any(term.core.variables for term in terms):
         raise ModelError(
             f"The energy {show(energy, unknowns)} does not depend on the unknown. Write it in "
@@ -104,54 +112,44 @@ def sort_terms(energy: Any, explicit: Any, unknowns: Sequence[Any]) -> tuple[Sor
             f"The energy is too large: it applies {len(nonlinear):,} distinct operations to the "
             f"unknown, and the limit is {MAX_NONLINEAR:,}. Simplify its nonlinear terms."
         )
-    taken: list[Term] = []
-    if explicit is not None:
-        _check_form(explicit, "explicit=", unknowns)
-        taken = _match(_merge(list(_read(explicit, reader))), terms, unknowns)
-    rest = _merge(terms + [term._replace(factor=mul(MINUS_ONE, term.factor)) for term in taken])
-
-    # A coupled polynomial is convex only as a whole, so its powers of one component stay with it.
-    wells = _above_quadratic(terms, nodal=True) - _above_quadratic(rest, nodal=False)
-    wells -= _above_quadratic(taken, nodal=False) - _above_quadratic(rest, nodal=True)
-    return _sort(rest, wells), _sort(taken, wells)
+    return terms
 
 
-def _above_quadratic(terms: list[Term], *, nodal: bool) -> set[tuple[str, Variable]]:
-    """The components in pointwise monomials of degree above 2, by the kind of integral."""
-    return {
-        (term.domain.kind, variable)
-        for term in terms
-        if 2 < term.core.degree < float("inf") and not has_gradient(term.core)
-        if is_nodal(term.core) == nodal
-        for variable in term.core.variables
-    }
+def read_terms(form: Any, name: str, unknowns: Sequence[Any]) -> list[Term]:
+    """The terms of a form. Factors free of the unknowns are distributed; products stay whole."""
+    _check_form(form, name, unknowns)
+    return merge(_read(form, unknowns))
 
 
-def _sort(terms: list[Term], wells: set[tuple[str, Variable]]) -> Sorted:
-    result = Sorted([], [], [])
+def multiplied_out(term: Term) -> list[Term]:
+    """The monomials of a polynomial term."""
+    return [
+        term._replace(core=monomial, factor=mul(term.factor, coefficient))
+        for monomial, coefficient in expand(term.core).items()
+    ]
+
+
+def merge(terms: Iterable[Term]) -> list[Term]:
+    """Collect like terms, in an order that does not depend on the spelling."""
+    groups: dict[tuple[Domain, Quadrature | None, Node], list[Term]] = {}
     for term in terms:
-        core = term.core
-        if is_nodal(core) and (
-            core.degree == float("inf") or (term.domain.kind, min(core.variables)) in wells
-        ):
-            result.lumped.append(term)
-        else:
-            (result.quadratic if core.degree <= 2 else result.smooth).append(term)
-    return result
+        groups.setdefault((term.domain, term.rule, term.core), []).append(term)
+    merged = [
+        Term(*key, factor, tuple(dict.fromkeys(s for term in group for s in term.sources)))
+        for key, group in groups.items()
+        if (factor := add(*(term.factor for term in group))) is not ZERO
+    ]
+    return sorted(merged, key=lambda t: (str(t.domain), str(t.rule), t.core.degree, t.core.order))
 
 
-def _match(taken: list[Term], terms: list[Term], unknowns: Sequence[Any]) -> list[Term]:
-    """The explicit terms, each with the quadrature that it has in the energy."""
-    rules = {(term.domain, term.core): term.rule for term in terms}
-    exact = {term[:3] for term in terms}
-    taken = [term for term in taken if term.core.variables]
-    for term in taken:
-        if (term.domain, term.core) not in rules:
-            raise ModelError(
-                f"explicit= contains {show_terms([term], unknowns)}, which is not a term of the "
-                "energy. It names terms of the energy to take from the old step; it adds none."
-            )
-    return [t if t[:3] in exact else t._replace(rule=rules[t.domain, t.core]) for t in taken]
+def nodes_in(terms: Iterable[Term]) -> list[Node]:
+    """The factors and cores of some terms."""
+    return [node for term in terms for node in (term.factor, term.core)]
+
+
+def data_of(nodes: Sequence[Node]) -> list[Any]:
+    """The UFL constants and fields in some nodes."""
+    return [node.payload[0] for node in leaves(nodes, "constant", "field")]
 
 
 def _check_form(form: Any, name: str, unknowns: Sequence[Any]) -> None:
@@ -189,32 +187,19 @@ def _check_form(form: Any, name: str, unknowns: Sequence[Any]) -> None:
             )
 
 
-def _read(form: ufl.Form, reader: Reader) -> Iterator[Term]:
+def _read(form: ufl.Form, unknowns: Sequence[Any]) -> Iterator[Term]:
+    reader, distributed = Reader(unknowns), dict[Node, dict[Node, Node]]()
     for integral in form.integrals():
-        metadata, tags = integral.metadata(), integral.subdomain_data()
-        vertex = metadata.get("quadrature_rule") == "vertex"
-        rule = "vertex" if vertex else metadata.get("quadrature_degree")
+        rule, tags = stated_rule(integral, form), integral.subdomain_data()
         subdomains = integral.subdomain_id()
-        pieces = _distribute(reader(integral.integrand()), {})
         for subdomain in subdomains if isinstance(subdomains, tuple) else (subdomains,):
             domain = Domain(integral.integral_type())
             if subdomain != "everywhere":
                 domain = Domain(domain.kind, int(subdomain), tags, id(tags))
-            yield from _with_rules(domain, rule, pieces)
-
-
-def _with_rules(domain: Domain, rule: Any, pieces: dict[Node, Node]) -> Iterator[Term]:
-    """The terms of one integral. Those that are integrated exactly or lumped need no rule."""
-    monomials = []
-    for core, factor in pieces.items():
-        if core.degree <= 2 or (core.degree < float("inf") and not has_gradient(core)):
-            monomials += [Term(domain, rule, m, mul(factor, c)) for m, c in expand(core).items()]
-        else:
-            yield Term(domain, None if is_nodal(core) else rule, core, factor)
-    coupled = {variable for _, variable in _above_quadratic(monomials, nodal=False)}
-    for term in monomials:
-        exact = term.core.degree <= 2 or not coupled & set(term.core.variables)
-        yield term._replace(rule=None) if exact and rule != "vertex" else term
+            for summand in ufl_summands(integral.integrand()):
+                sources = (Source(summand, domain, unknowns),)
+                for core, factor in _distribute(reader(summand), distributed).items():
+                    yield Term(domain, rule, core, factor, sources)
 
 
 def _distribute(node: Node, found: dict[Node, dict[Node, Node]]) -> dict[Node, Node]:
@@ -240,15 +225,3 @@ def _select(condition: Node, then: dict[Node, Node], other: dict[Node, Node]) ->
         core: call("if", condition, then.get(core, ZERO), other.get(core, ZERO))
         for core in then | other
     }
-
-
-def _merge(terms: list[Term]) -> list[Term]:
-    """Collect like terms, in an order that does not depend on the spelling."""
-    sums = collect([((t.domain, t.rule, t.core), t.factor) for t in terms])
-    merged = [Term(*key, factor) for key, factor in sums.items()]
-    return sorted(merged, key=lambda t: (str(t.domain), str(t.rule), t.core.degree, t.core.order))
-
-
-def data_of(nodes: Sequence[Node]) -> list[Any]:
-    """The UFL constants and fields in some nodes."""
-    return [node.payload[0] for node in leaves(nodes, "constant", "field")]

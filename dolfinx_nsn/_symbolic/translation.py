@@ -85,7 +85,7 @@ class Reader:
     def _translate(self, item: Any, component: tuple[int, ...], bound: Bindings) -> Node:
         args, node = item.ufl_operands, self._node
         if isinstance(item, uc.Sum):
-            return add(*(node(term, component, bound) for term in _chain(item)))
+            return add(*(node(term, component, bound) for term in ufl_summands(item)))
         if isinstance(item, uc.Indexed):
             fixed = (int(i) if isinstance(i, uc.FixedIndex) else bound[i.count()] for i in args[1])
             return node(args[0], tuple(fixed), bound)
@@ -176,7 +176,7 @@ def _is_plain_gradient(item: Any) -> bool:
     return isinstance(item, uc.Grad) and isinstance(item.ufl_operands[0], uc.Coefficient)
 
 
-def _chain(total: Any) -> list[Any]:
+def ufl_summands(total: Any) -> list[Any]:
     """The operands of nested sums, without recursion. A repeated sum is left whole."""
     terms, stack, opened = [], [total], set()
     while stack:

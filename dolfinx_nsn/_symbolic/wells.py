@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from dolfinx_nsn._symbolic.calculus import Values, coefficients, collect, expand, rewrite
@@ -61,6 +61,59 @@ def finite_at_bounds(core: Node) -> Node:
         return node
 
     return rewrite([core], rule)[0]
+
+
+def with_factored_roots(core: Node) -> Node:
+    """The same function, with square roots of products of distances in place of quadratics.
+
+    Near the ends of its range, asin(x) has the slope 1/sqrt(1 - x^2), which has lost all its
+    digits. As atan2(x, sqrt((1 - x)(1 + x))) it keeps them, and cancels against other roots.
+    """
+
+    def factored(node: Node) -> Node:
+        if node.degree == 2 and node.op == "add":
+            c, b, a = coefficients(node)
+            if (
+                all(x.op == "number" for x in (a, b, c))
+                and b.payload**2 > 4 * a.payload * c.payload
+            ):
+                lead, roots = _factorise(node)
+                return mul(lead, *(subtract(X, root) for root in roots))
+        return node
+
+    def rule(node: Node) -> Node:
+        if node.op in ("asin", "acos"):
+            x = node.args[0]
+            y = power(mul(factored(subtract(ONE, x)), factored(add(ONE, x))), number(0.5))
+            return call("atan2", x, y) if node.op == "asin" else call("atan2", y, x)
+        if node.op == "pow" and node.args[1].op == "number" and not is_integer(node.args[1]):
+            return power(factored(node.args[0]), node.args[1])
+        return node
+
+    return rewrite([core], rule)[0]
+
+
+def finite_at_poles(nodes: Sequence[Node]) -> list[Node]:
+    """The same functions, but constant where their negative powers would overflow.
+
+    Two powers that overflow would leave inf - inf.
+    """
+    powers = [node for node in walk(nodes) if node.op == "pow" and node.args[0].variables]
+    exponents = [node.args[1].payload for node in powers if node.args[1].op == "number"]
+    # Slopes are asked for no nearer to a pole than 1e-100, whose inverse square is finite.
+    if (lowest := min(exponents, default=0.0)) >= -2:
+        return list(nodes)
+    floor = 10.0 ** (250 / lowest)
+
+    def rule(node: Node) -> Node:
+        if node.op != "pow" or node.args[1].op != "number" or node.args[1].payload > 0:
+            return node
+        base, exponent = node.args
+        nearest = if_less(base, ZERO, number(-floor), number(floor))
+        nearest = nearest if is_integer(exponent) else number(floor)
+        return power(if_less(call("abs", base), number(floor), nearest, base), exponent)
+
+    return rewrite(nodes, rule)
 
 
 class Logarithms:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
-from energy_tools import VERTEX, Setting, wave
+from energy_tools import REFUSE, VERTEX, Setting, wave
 from numpy.testing import assert_allclose, assert_array_equal
 from ufl import conditional, exp, ln, max_value, sqrt
 
@@ -134,7 +134,7 @@ def test_a_temperature_field_in_the_potential():
     ],
 )
 def test_kinks_are_found(s, potential, kinks):
-    energy = s.read(potential(s.u), split=False)
+    energy = s.read(potential(s.u), concavity=REFUSE)
     assert_allclose(energy.potential.kinks[:, 0], np.tile(kinks, (len(s.points), 1)), rtol=4 * EPS)
     for kink in kinks:
         gap = 4 * EPS * abs(kink) + 1e-100
@@ -186,7 +186,7 @@ def test_lumping_on_other_elements(setting):
 
 def test_phases_share_one_kernel_and_its_data():
     s = Setting(shape=(3,))
-    energy = s.read(0.1 * sum(v * ln(v) for v in s.u), sum_constrained=True)
+    energy = s.read(0.1 * sum(v * ln(v) for v in s.u), fixed_sums=[0])
     assert len(set(energy.potential.slopes)) == 1 and energy.potential.data.shape[1] == 2
     assert (energy.lower == 0).all() and (energy.upper == np.inf).all()
     assert energy.value(s.fields.zeros() + np.array([0.5, 0, 0.5])) == pytest.approx(
@@ -207,7 +207,7 @@ def test_bounds_from_roots_and_powers(s):
 def test_a_minimisation_accepts_a_convex_sum_of_a_well_and_a_concave_term(s):
     u, theta = s.u, s.constant(1.5)
     entropy = theta / 2 * ((1 + u) * ln(1 + u) + (1 - u) * ln(1 - u))
-    energy, weights = s.read(entropy - u**2 / 2, split=False), s.weights()
+    energy, weights = s.read(entropy - u**2 / 2, concavity=REFUSE), s.weights()
     assert energy.shift is None and energy.concave is None
     assert_allclose(s.slopes(energy, 0.0)[1], 0.5 * weights)
     expected = -s.mass()

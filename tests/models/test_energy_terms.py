@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from energy_tools import VERTEX, Setting, wave
+from energy_tools import REFUSE, SPLIT, VERTEX, Setting, wave
 from numpy.testing import assert_allclose
 from ufl import dot, grad, inner, sqrt
 
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._models.energy import DiscreteEnergy
+from dolfinx_nsn._models.reading import Reading
 from dolfinx_nsn._spaces.layout import Fields, Layout
 from dolfinx_nsn._symbolic import nodes
 from dolfinx_nsn._symbolic.calculus import Values, derivative
@@ -44,7 +45,7 @@ def test_spellings_of_a_quadratic_energy_agree(s):
     v = ufl.variable(u)
     for form in (
         (0.1 * inner(p, p) + (1 - u**2) / 2 + 3 * u) * s.dx,
-        s.constant(0.1) * p[i] * p[i] * s.dx + ((1 - u) * (1 + u) / 2 + 3 * u) * s.dx(degree=1),
+        s.constant(0.1) * p[i] * p[i] * s.dx + ((1 - u) * (1 + u) / 2 + 3 * u) * s.dx(degree=2),
         (sqrt(0.1 * dot(grad(v), p)) ** 2 - abs(v) ** 2 / 2 + ufl.diff(1.5 * v**2, v) + 0.5) * s.dx,
         (0.1 * (u.dx(0) ** 2 + u.dx(1) ** 2) + (u + 1.5) ** 2 - 1.5 * u**2 - 1.75) * s.dx,
     ):
@@ -106,7 +107,7 @@ def test_an_interaction_matrix_is_split_on_the_plane(varying):
     interaction = np.array([[0, 1, 6], [1, 0, 1], [6, 1, 0.0]])
     scale = s.function(lambda x: 1 + 0 * x[0]) if varying else 1
     density = inner(grad(s.u), grad(s.u)) + scale * dot(s.u, s.constant(interaction) * s.u) / 2
-    energy = s.read(density, sum_constrained=True)
+    energy = s.read(density, fixed_sums=[0])
     # The eigenvectors on the plane are (1, 0, -1) and (1, -2, 1).
     concave = -6 * np.outer([1, 0, -1], [1, 0, -1]) / 2
     mass = s.mass()[:, :1, :1]
@@ -119,7 +120,7 @@ def test_elasticity():
     s = Setting(shape=(2,))
     lame, strain = s.constant(-0.9), ufl.sym(grad(s.u))
     form = (inner(strain, strain) + lame / 2 * ufl.tr(strain) * ufl.div(s.u)) * s.dx
-    energy = s.read(form, split=False)
+    energy = s.read(form, concavity=REFUSE)
     s.assert_same(energy.matrix, s.matrix(ufl.derivative(ufl.derivative(form, s.u), s.u)))
     lame.value = -1.1
     with pytest.raises(ModelError, match="not convex in the gradient"):
@@ -130,7 +131,7 @@ def test_several_unknowns(s):
     spaces = [s.space, fem.functionspace(s.mesh, ("DG", 0)), s.space]
     y, c, _ = unknowns = [fem.Function(space) for space in spaces]
     fields = Fields(Layout(s.mesh, cells=True), spaces)
-    energy = DiscreteEnergy(((y - c) ** 2 + abs(c)) * s.dx, unknowns, fields, split=False)
+    energy = DiscreteEnergy(((y - c) ** 2 + abs(c)) * s.dx, unknowns, fields, Reading(REFUSE))
     energy.refresh(fields.zeros() - np.inf, fields.zeros() + np.inf)
     y.interpolate(lambda x: x[0])
     c.x.array[:] = -2
@@ -210,7 +211,7 @@ def test_an_anisotropy_in_3d_is_finite_along_its_singular_axis():
 def test_the_limit_of_convexity_is_sharp_in_any_units(length, scale):
     s = Setting(mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [length, length]], [1, 1]))
     strength = s.constant(0.028)
-    energy = s.read(scale * kobayashi(s.u, strength, 6), split=False)
+    energy = s.read(scale * kobayashi(s.u, strength, 6), concavity=REFUSE)
     assert energy.value(s.state(lambda x: x[0] / length)) == pytest.approx(
         scale * 1.028**2 / 2, rel=1e-12, abs=0
     )
@@ -223,7 +224,7 @@ def test_coupled_terms_are_convex_or_explicit():
     s = Setting(shape=(2,))
     u, coupling = s.u, s.u[0] ** 2 * s.u[1] ** 2 * s.dx
     state = s.state(lambda x: np.array([x[0], 1 + 0 * x[0]]))
-    assert s.read(dot(u, u) ** 2, split=False).value(state) == pytest.approx(1 / 5 + 2 / 3 + 1)
+    assert s.read(dot(u, u) ** 2, concavity=REFUSE).value(state) == pytest.approx(1 / 5 + 2 / 3 + 1)
     with pytest.raises(ModelError, match=r"not convex near u = .*explicit="):
         s.read(dot(u, u) * s.dx + coupling, -2, 2)
     energy = s.read(dot(u, u) * s.dx + coupling, explicit=coupling)
@@ -269,12 +270,12 @@ def test_the_parts_add_up_to_the_energy(s):
 )
 def test_refusals(s, form, message):
     with pytest.raises(ModelError, match=message):
-        s.read(form(s), split=False)
+        s.read(form(s), concavity=REFUSE)
 
 
 def test_a_density_without_a_measure_is_refused(s):
     with pytest.raises(ModelError, match="Multiply the energy density by a measure"):
-        DiscreteEnergy(s.u**2, [s.u], s.fields, split=True)
+        DiscreteEnergy(s.u**2, [s.u], s.fields, Reading(SPLIT))
 
 
 def test_an_expression_beyond_the_size_limit_is_refused(s):
