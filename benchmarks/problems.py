@@ -44,9 +44,9 @@ def discs_hierarchy(n, dim=2, comm=MPI.COMM_WORLD):
     return hierarchy_of(lambda size: discs_mesh(size, dim, comm), n)
 
 
-def _profile(x, dim, discs=slice(None)):
+def _profile(x, dim, discs=slice(None), seed=1):
     """1 in these discs and -1 outside, with the transition of a flat obstacle interface."""
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(seed)
     centres = rng.uniform(-0.85, 0.85, (20, dim))
     radii = rng.uniform(0.06, 0.2, 20) * (dim - 1)
     depth = np.full(x.shape[1], -np.inf)
@@ -61,9 +61,9 @@ def _interpolant(msh, expression, shape=()):
     return u
 
 
-def discs_start(msh):
+def discs_start(msh, seed=1):
     """The start, as a new P1 function."""
-    return _interpolant(msh, lambda x: _profile(x, msh.geometry.dim))
+    return _interpolant(msh, lambda x: _profile(x, msh.geometry.dim, seed=seed))
 
 
 def threefold(p):

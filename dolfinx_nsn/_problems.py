@@ -18,6 +18,7 @@ from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.primal import sum_multiplier
 from dolfinx_nsn._solvers.report import Recorder, Report
 from dolfinx_nsn._solvers.schur_newton import Infeasible
+from dolfinx_nsn._solvers.solver import Goal
 from dolfinx_nsn._spaces.checks import check_spaces, read_unknowns
 from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._symbolic.constraints import contains
@@ -78,7 +79,7 @@ class Problem:
             try:
                 u, solution = self._solver.solve_anchored(
                     objective, dual.coupling if dual else None, model.read(), self._read_dual(),
-                    recorder, nested=nested,
+                    recorder, Goal("poor" if nested else "plain"),
                 )  # fmt: skip
             except Infeasible as infeasible:
                 raise model.explain(infeasible) from None

@@ -130,9 +130,9 @@ def bandwidth(n=512):
     copy_rate = 2 * source.nbytes / _best_seconds(lambda: np.copyto(target, source))
     flow = discs_flow(n, True)
     flow.step()
-    newton, u = flow._solver._method, flow._past[-1].u.copy()
-    primal, result = newton._primal, {"copy, GB/s": copy_rate / 1e9}
-    for label, linear in (("saddle point", newton._dual._linear), ("primal", primal._linear)):
+    newton, u = flow._solver.schur_newton, flow._past[-1].u.copy()
+    primal, result = newton.primal.problem, {"copy, GB/s": copy_rate / 1e9}
+    for label, linear in (("saddle point", newton.linear), ("primal", newton.primal.linear)):
         system = linear.system
         packed, width = len(system.packed_rows), system.width
         plain_share = (len(system.rows) - packed) / len(u)
@@ -145,6 +145,6 @@ def bandwidth(n=512):
             seconds = _best_seconds(partial(system.smooth, x, b, sweeps))
             result[f"{label}, {sweeps} sweeps"] = sweeps * moved / seconds / copy_rate
     # One sweep over all rows: the matrix, its diagonal, the load, bounds, flags and u.
-    moved = 12.0 * primal._graph.owned_entries + 46 * len(u)
-    seconds = _best_seconds(partial(primal._smooth, u, np.inf, everywhere=True))
+    moved = 12.0 * primal.graph.owned_entries + 46 * len(u)
+    seconds = _best_seconds(partial(primal.smooth, u, np.inf, everywhere=True))
     return result | {"nonlinear": moved / seconds / copy_rate}

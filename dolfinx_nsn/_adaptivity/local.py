@@ -31,7 +31,9 @@ class LocalProblems:
             for middle, bound in zip((lower, upper), bounds, strict=True)
         ]
         self._any_curved = model.nodes.max(any(curved.any() for curved in self._curved))
-        total = np.zeros(0) if feasible.total is None else edges.middle(self._whole(feasible.total))
+        total = np.zeros((0, 0))
+        if feasible.total is not None:
+            total = edges.middle(self._whole(feasible.total))
         self._terms = Nonsmooth(
             lower, upper, total, potential.kind[:0], potential.slopes, potential.first,
             potential.data[:0], potential.kinks[:0], np.zeros(0),

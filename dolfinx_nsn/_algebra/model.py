@@ -30,14 +30,41 @@ class SmoothPart(Protocol):
 
 @dataclass
 class FeasibleSet:
-    """Bounds on each unknown and, if `total` is set, the sum of each node's unknowns.
+    """Bounds on each unknown, and fixed sums over some of each node's unknowns.
 
     A Dirichlet value, or a slot that a node does not use, is a pair of equal bounds.
+
+    Attributes:
+        lower: The lower bounds.
+        upper: The upper bounds.
+        total: The value of each sum, with shape `(nodes.size, len(sums))`; None without sums.
+        sums: Disjoint ranges of two slots or more. Slots outside them have bounds only.
     """
 
     lower: Floats
     upper: Floats
     total: Floats | None = None
+    sums: tuple[slice, ...] = ()
+
+
+@dataclass(frozen=True)
+class NodeShape:
+    """The unknowns of one node.
+
+    Attributes:
+        width: The number of primal unknowns.
+        sums: The ranges of them whose sums are fixed, as in the `FeasibleSet`.
+        dual_width: The number of dual unknowns, or None if there is no coupling.
+    """
+
+    width: int
+    sums: tuple[slice, ...] = ()
+    dual_width: int | None = None
+
+    @property
+    def reduced(self) -> int:
+        """The number of independent primal unknowns."""
+        return self.width - len(self.sums)
 
 
 @dataclass

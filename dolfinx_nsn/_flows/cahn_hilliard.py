@@ -18,6 +18,7 @@ from dolfinx_nsn._flows.trapped import absent_phases, frozen_sides, pinned
 from dolfinx_nsn._models.coupling import conserved_rows, with_conserved
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.report import Recorder, logger
+from dolfinx_nsn._solvers.solver import Goal
 from dolfinx_nsn._spaces.assembly import MatrixForm, scalar_matrix
 from dolfinx_nsn._spaces.layout import Fields
 
@@ -94,9 +95,10 @@ class CahnHilliard(Flow):
         sharpen = max(force / (force + alpha), 1e-5) if force else 1.0
         warm = bool(self._past)
         nested = not warm and self._convexity.spans_cells(step.tau, self._mobility.largest, rate)
+        start = "warm" if warm else "poor" if nested else "plain"
         u, dual = self._solver.solve(
-            objective, coupling, step.guess, Dual(w, self._dual.s), recorder, nested=nested,
-            warm=warm, sharpen=sharpen,
+            objective, coupling, step.guess, Dual(w, self._dual.s), recorder,
+            Goal(start, sharpen * self._solver.tolerance),
         )  # fmt: skip
         w = dual.w - alpha * u @ plane
         self._masses.restore(u, step.base, objective.feasible, self._solver.gauge.scales[0])

@@ -26,7 +26,7 @@ def pinned(
     upper = np.where(low & singular, feasible.lower, feasible.upper)
     graph.nodes.update(lower)
     graph.nodes.update(upper)
-    return FeasibleSet(lower, upper, feasible.total)
+    return FeasibleSet(lower, upper, feasible.total, feasible.sums)
 
 
 def frozen_sides(graph: Graph, immobile: Mask, u: Floats, feasible: FeasibleSet) -> Floats:

@@ -173,7 +173,8 @@ class Bounds:
         if self.fixed_sum is None:
             return FeasibleSet(lower, upper)
         slopes, offset, applies = self.fixed_sum.evaluate()
-        return FeasibleSet(lower, upper, -offset / np.where(applies, slopes[:, 0], 1.0))
+        total = -offset / np.where(applies, slopes[:, 0], 1.0)
+        return FeasibleSet(lower, upper, total[:, None], (slice(0, lower.shape[1]),))
 
     def _limits(self, inequality: NodalAffine) -> tuple[Floats, Floats]:
         slopes, offset, applies = inequality.evaluate()
@@ -210,6 +211,7 @@ class Bounds:
         )
         np.minimum(lower, upper, out=lower)
         if total is not None and (fixed_sum := self.fixed_sum):
+            total = total[:, 0]
             slack = ROUNDING * np.abs(total) + 1e-4 * slack
             self._layout.refuse_where(
                 (lower.sum(axis=1) > total + slack) | (upper.sum(axis=1) < total - slack),

@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._algebra.model import FeasibleSet, Objective
+from dolfinx_nsn._algebra.model import FeasibleSet, NodeShape, Objective
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._meshes.levels import build_levels, check_hierarchy
@@ -118,7 +118,7 @@ class DiscreteModel:
         self.bounds.refresh()
         stated, energy, known = self.bounds.stated, self.energy, self.feasible
         energy.refresh(stated.lower, stated.upper)
-        feasible = FeasibleSet(energy.lower, energy.upper, stated.total)
+        feasible = FeasibleSet(energy.lower, energy.upper, stated.total, stated.sums)
         if any(
             new is not old
             for new, old in zip(vars(feasible).values(), vars(known).values(), strict=True)
@@ -155,10 +155,8 @@ class DiscreteModel:
         """A solver for this model, with a default tolerance. No `dual_width` means no coupling."""
         fields = self.fields
         parts = [(fields.owned_rows(field), slots) for field, slots in enumerate(fields.slots)]
-        return Solver(
-            self.levels, fields.width, self.fixed_sum is not None, dual_width, parts,
-            self.options.tolerance or tolerance, self.options,
-        )  # fmt: skip
+        shape = NodeShape(fields.width, self.feasible.sums, dual_width)
+        return Solver(self.levels, shape, parts, self.options.tolerance or tolerance, self.options)
 
     def read(self) -> Floats:
         """The values of the unknowns, which must be finite."""
@@ -194,7 +192,7 @@ class DiscreteModel:
         )
         if total is not None and (fixed_sum := self.fixed_sum):
             self.layout.refuse_where(
-                np.abs(u.sum(axis=1) - total) > slack,
+                np.abs(u.sum(axis=1) - total[:, 0]) > slack,
                 lambda at, place: (
                     f"The start is off the simplex: its components sum to "
                     f"{u[at].sum():.12g} {place}, against the constraint {fixed_sum.name}. "

@@ -2,7 +2,7 @@
 
 The dual functional is differentiable only if each dual vector has one minimiser. An unknown that
 appears in the equations alone, or linearly in the energy, breaks that. It is tied by a weak spring
-to its last value, and the solve is repeated until the spring is slack.
+to its last value, and the solve is repeated until the spring exerts no force.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ _WEAKNESS = 1e-4
 
 
 def springs(
-    objective: Objective, coupling: Coupling, u: Floats, gauge: Gauge, slack: float
+    objective: Objective, coupling: Coupling, u: Floats, gauge: Gauge, gap: float
 ) -> Floats | None:
     """The stiffness of each unknown's spring, or None if none needs one."""
     graph, nodes, feasible = objective.graph, objective.graph.nodes, objective.feasible
@@ -39,15 +39,19 @@ def springs(
             ones, diagonal
         )
         if floats and coupling.conserved is None:
-            result[part] += _WEAKNESS * slack * diagonal[part]
+            result[part] += _WEAKNESS * gap * diagonal[part]
     result *= movable
     return result if nodes.max(result[: nodes.owned].any()) else None
 
 
 def _from_equations(
-    graph: Graph, objective: Objective, coupling: Coupling, diagonal: Floats, ones: Floats,
+    graph: Graph,
+    objective: Objective,
+    coupling: Coupling,
+    diagonal: Floats,
+    ones: Floats,
     gauge: Gauge,
-) -> Floats:  # fmt: skip
+) -> Floats:
     """A stiffness for a function with no quadratic term, which `ones` marks."""
     nodes, owned = graph.nodes, graph.nodes.owned
     # Weaker than what the other functions put up through the equations that they share ...

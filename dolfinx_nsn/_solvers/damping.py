@@ -7,7 +7,10 @@ from dolfinx_nsn._solvers.line_search import find_step
 # The thesis's constants: the accuracy of the bisection, and the contraction that switches it off.
 _ACCURACY = 0.8
 _CONTRACTION = 0.8
+# Armijo's rule asks for this share of the fall that the slope promises; any small one will do.
 _ARMIJO_FRACTION = 1e-3
+# A regularised direction is too long by less than the inverse of this.
+_SHORTEST = 1e-20
 # An inexact direction may pass the minimum by this little.
 _OVERSHOOT = 0.05
 
@@ -56,11 +59,11 @@ class StepRule:
             at_one = line.slope(1.0)
             if at_one <= -_OVERSHOOT * at_zero:
                 return 1.0
-            return find_step(line.slope, at_zero, at_one, _ACCURACY)
+            return find_step(line.slope, at_zero, at_one, _ACCURACY, _SHORTEST)
         start, step = line.value(0.0), 1.0
         # A falling slope proves descent where rounding hides it in the values.
         while line.slope(step) > 0 and line.value(step) > start + _ARMIJO_FRACTION * step * at_zero:
             step /= 2
-            if step < 1e-20:
+            if step < _SHORTEST:
                 return 0.0
         return step

@@ -1,14 +1,17 @@
 """The scale on which changes and errors are measured."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from dolfinx_nsn._algebra.distribution import Distribution
 from dolfinx_nsn._algebra.jit import Floats
 
-# A function counts as zero at this fraction of its own past, or of the other functions.
+# A function's scale is at least this fraction of what the data, or the other functions, suggest.
+# That keeps the rounding errors of a solution near zero from counting as large.
 _NEGLIGIBLE = 1e-4
+# With no data to go by, a function counts as zero once it has shrunk by this factor.
+_VANISHED = 1e-13
 
 
 class Gauge:
@@ -24,6 +27,7 @@ class Gauge:
         self.scales = np.zeros(len(parts))
         self._peaks = np.zeros(len(parts))
         self._units = np.zeros(len(parts))
+        self._suggested: Callable[[], Floats] = lambda: nodes.zeros(0)
 
     def sizes(self, vector: Floats) -> Floats:
         """The largest magnitude in each function; inf if there is a NaN."""
@@ -32,22 +36,33 @@ class Gauge:
         local[np.isnan(local)] = np.inf
         return self.nodes.max(local)
 
-    def reset(self, stiffness: Floats) -> None:
-        """Begin a solve. The stiffness makes functions with different units comparable."""
-        self._peaks[:] = 0.0
+    def reset(self, stiffness: Floats, suggested: Callable[[], Floats]) -> None:
+        """Begin a solve.
+
+        Args:
+            stiffness: The diagonal, which makes functions with different units comparable.
+            suggested: Gives a vector of the size that the data suggest for the solution.
+        """
+        self._peaks[:], self._suggested = 0.0, suggested
         if len(self.parts) > 1:
             self._units = np.sqrt(self.sizes(stiffness))
 
     def observe(self, u: Floats) -> None:
-        """Take the scales from an iterate."""
-        sizes = self.sizes(u)
-        self._peaks = np.maximum(self._peaks, sizes)
-        self.scales = np.maximum(sizes, _NEGLIGIBLE * self._peaks)
+        """Take the scales from an iterate. Only one near zero needs more to go by."""
+        self.scales = sizes = self.sizes(u)
+        self._peaks = peaks = np.maximum(self._peaks, sizes)
+        if (sizes < _NEGLIGIBLE * peaks).any():
+            data = np.minimum(self.sizes(self._suggested()), peaks)
+            vanished = np.where(sizes < _VANISHED * peaks, peaks, 0.0)
+            self.scales = np.maximum(sizes, _NEGLIGIBLE * np.where(data > 0, data, vanished))
         if self._units.all() and np.isfinite(sizes).all():
             shared = (self.scales * self._units).max() / self._units
             self.scales = np.maximum(self.scales, _NEGLIGIBLE * shared)
 
     def __call__(self, change: Floats) -> float:
         """The relative size of a change."""
-        sizes = self.sizes(change)
+        return self.relative(self.sizes(change))
+
+    def relative(self, sizes: Floats) -> float:
+        """The same from the change's `sizes`. Against a function that is zero, any change is 1."""
         return float((sizes / np.where(self.scales > 0, self.scales, sizes + 1e-300)).max())

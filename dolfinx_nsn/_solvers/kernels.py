@@ -4,14 +4,20 @@ import numpy as np
 
 from dolfinx_nsn._algebra.blocks import Sparse, net_force, row_product
 from dolfinx_nsn._algebra.jit import Block, Floats, Indices, flat, kernel, scratch, shifted
-from dolfinx_nsn._solvers.scalar import Nonsmooth, evaluate, piece
+from dolfinx_nsn._solvers.scalar import Nonsmooth, evaluate, piece, summed_slots
 
 
 @kernel
 def move(
-    terms: Nonsmooth, rows: Indices, u: Floats, step: float, direction: Floats, within_piece: bool,
-    result: Floats, width: Block,
-) -> None:  # fmt: skip
+    terms: Nonsmooth,
+    rows: Indices,
+    u: Floats,
+    step: float,
+    direction: Floats,
+    within_piece: bool,
+    result: Floats,
+    width: Block,
+) -> None:
     """Project u + step direction onto the feasible set, or onto the smooth pieces that u is in.
 
     With a fixed sum, the components that `direction` moves take up the defect.
@@ -27,17 +33,22 @@ def move(
             if within_piece:
                 lower[a], upper[a] = piece(terms, dof, old, change[a])
             x[a] = min(max(old + step * change[a], lower[a]), upper[a])
-        for _ in range(n if len(terms.total) else 0):
-            defect, count = flat(terms.total)[i], 0
-            for a in range(n):
-                defect -= x[a]
-            for a in range(n):
-                count += change[a] != 0.0 and (x[a] < upper[a] if defect > 0 else x[a] > lower[a])
-            if count == 0 or abs(defect) <= 1e-15 * abs(flat(terms.total)[i]):
-                break
-            for a in range(n):
-                if change[a] != 0.0:
-                    x[a] = min(max(x[a] + defect / count, lower[a]), upper[a])
+        for k in range(len(terms.sums)):
+            (first, end), total = summed_slots(terms, k), flat(terms.total)[i * len(terms.sums) + k]
+            for _ in range(first, end):
+                defect, count = total, 0
+                for a in range(n):
+                    defect -= x[a] if first <= a < end else 0.0
+                if abs(defect) <= 1e-15 * abs(total):
+                    break
+                for a in range(first, end):
+                    has_room = x[a] < upper[a] if defect > 0 else x[a] > lower[a]
+                    count += change[a] != 0.0 and has_room
+                if count == 0:
+                    break
+                for a in range(first, end):
+                    if change[a] != 0.0:
+                        x[a] = min(max(x[a] + defect / count, lower[a]), upper[a])
 
 
 @kernel
@@ -94,19 +105,21 @@ def smoother_diagonal(
 
 @kernel
 def sum_multiplier(terms: Nonsmooth, u: Floats, force: Floats, result: Floats) -> None:
-    """The net force on each node's roomiest component; if none has room, the least that holds."""
+    """The net force on each sum's roomiest component; if none has room, the least that holds."""
     n = u.shape[1]
     for i in range(len(result)):
-        most_room, rising, falling = 0.0, -np.inf, np.inf
-        for a in range(n):
-            dof, x = i * n + a, u[i, a]
-            left, right = piece(terms, dof, x, 1.0)
-            net = force[i, a] - evaluate(terms, i, dof, x, left, right)[0]
-            if x < right:
-                rising = max(rising, net)
-            elif x > left:
-                falling = min(falling, net)
-            if min(x - left, right - x) > most_room:
-                most_room, result[i, 0] = min(x - left, right - x), net
-        if most_room == 0.0:
-            result[i, 0] = rising if rising > -np.inf else min(falling, 0.0)
+        for k in range(len(terms.sums)):
+            most_room, rising, falling = 0.0, -np.inf, np.inf
+            first, end = summed_slots(terms, k)
+            for a in range(first, end):
+                dof, x = i * n + a, u[i, a]
+                left, right = piece(terms, dof, x, 1.0)
+                net = force[i, a] - evaluate(terms, i, dof, x, left, right)[0]
+                if x < right:
+                    rising = max(rising, net)
+                elif x > left:
+                    falling = min(falling, net)
+                if min(x - left, right - x) > most_room:
+                    most_room, result[i, k] = min(x - left, right - x), net
+            if most_room == 0.0:
+                result[i, k] = rising if rising > -np.inf else min(falling, 0.0)

@@ -1,23 +1,88 @@
-"""The truncated linear systems of both Newton methods."""
+"""The truncated linear systems of the Newton methods."""
 
-from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_nsn._algebra.jit import Floats, Indices
-from dolfinx_nsn._algebra.model import Coupling
+from dolfinx_nsn._algebra.model import Coupling, NodeShape
 from dolfinx_nsn._multigrid.cycle import DirectSolver, Multigrid
-from dolfinx_nsn._multigrid.krylov import GMRES, KrylovResult
+from dolfinx_nsn._multigrid.krylov import GMRES
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
-from dolfinx_nsn._solvers.primal import NO_MATRIX, QuadraticModel
-from dolfinx_nsn._solvers.scalar import Nonsmooth
+from dolfinx_nsn._solvers.gauge import Gauge
+from dolfinx_nsn._solvers.primal import NO_MATRIX, NO_VECTOR, NodalProblem
 from dolfinx_nsn._solvers.truncation import Truncation
 
-_MAX_CYCLES = 120
 # The coarse levels are built anew after a larger drift of the active set.
 _STALE = 0.003
+# After a solve with more cycles than this, they follow every change.
+_SLOW = 8
+# A sound cycle gives about the solution. One that gives this multiple of it amplifies some mode.
+_AMPLIFIED = 3.0
+
+
+class DualBlocks(NamedTuple):
+    """The dual part of a Newton system: the coupling, the diagonal of E, and the right sides."""
+
+    coupling: Coupling
+    corner: Floats
+    nodal_residual: Floats
+    integral_residual: Floats
+
+
+class NewtonSystem(NamedTuple):
+    """What defines a truncated Newton system.
+
+    Attributes:
+        problem: The primal part.
+        u: The iterate.
+        candidates: Owned nodes among which are all inactive ones.
+        shift: A vector to add to the primal diagonal; it may be empty.
+        dual: The dual part, if there is one.
+    """
+
+    problem: NodalProblem
+    u: Floats
+    candidates: Indices
+    shift: Floats = NO_VECTOR
+    dual: DualBlocks | None = None
+
+
+class Forcing(NamedTuple):
+    """How far a system is solved: to a relative error, or to an absolute one in u if that is met
+    first, on the gauge's scale."""
+
+    relative: float
+    absolute: float = 0.0
+    max_cycles: int = 120
+
+
+class Correction(NamedTuple):
+    """The solution of a Newton system.
+
+    Attributes:
+        primal: The change in u. Its ghosts are zero.
+        rows: The inactive nodes, outside which it is zero.
+        w: The change in the nodal dual unknowns, with current ghosts.
+        s: The change in the other dual unknowns.
+        size: The gauge of the change in u.
+        errors: Its largest nodal error in each function, as estimated.
+        cycles: The multigrid cycles that it took.
+        converged: Whether the forcing was met.
+        repeated: Whether it took a second solve, after kept coarse levels had failed.
+    """
+
+    primal: Floats
+    rows: Indices
+    w: Floats
+    s: Floats
+    size: float
+    errors: Floats
+    cycles: int
+    converged: bool
+    repeated: bool = False
 
 
 class LinearSolver:
@@ -26,74 +91,126 @@ class LinearSolver:
         [ K   -Z ] [x]   [b]
         [ -Z' -E ] [s] = [c].
 
-    A solution is one flat array: x with current ghosts, and then s.
+    The columns of Z are a coupling's integrals. GMRES works on flat arrays: x with current ghosts,
+    and then s.
 
-    Attributes:
-        struggling: Set it to have the coarse levels follow every change.
+    Args:
+        levels: The multigrid levels.
+        shape: The unknowns of a node.
+        gauge: Measures the changes in u.
+        f_cycle: Whether to take F-cycles in place of V-cycles.
+        options: The settings.
     """
 
     def __init__(
-        self, levels: Levels, width: int, reduced: int, dual: int, f_cycle: bool, options: Options
+        self, levels: Levels, shape: NodeShape, gauge: Gauge, f_cycle: bool, options: Options
     ) -> None:
-        self.truncation = Truncation(levels.graph, width, reduced)
+        self.truncation, dual = Truncation(levels.graph, shape), shape.dual_width or 0
         self.inverse = (
-            DirectSolver(levels.graph, reduced, dual, options.petsc_options)
+            DirectSolver(levels.graph, shape.reduced, dual, options.petsc_options)
             if options.linear_solver == "direct"
-            else Multigrid(levels, reduced, dual, f_cycle)
+            else Multigrid(levels, shape.reduced, dual, f_cycle)
         )
         self.system = self.inverse.fine
-        self._nodes = levels.graph.nodes
+        self._nodes, self._gauge = levels.graph.nodes, gauge
         self._borders: list[Floats] = []
         self._coarsened_for: Floats | None = None
         self._gmres: GMRES | None = None
-        self.struggling = False
+        self._cycles = 0
+
+    def close(self) -> None:
+        """Release what PETSc holds. Collective."""
+        self.inverse.close()
 
     def set_compliance(self, compliance: Floats) -> None:
         """Replace the dual block."""
         self._coarsened_for = None
         self.inverse.set_compliance(compliance)
 
-    def set_up(
-        self, model: QuadraticModel, terms: Nonsmooth, load: Floats, u: Floats,
-        candidates: Indices, shift: Floats, coupling: Coupling | None = None,
-        corner: Floats | None = None,
-    ) -> Floats:  # fmt: skip
-        """Prepare the Newton system at u. Returns its b, with the dual slots left zero.
+    def truncate(self, newton: NewtonSystem, *, current_levels: bool = False) -> None:
+        """Restrict a Newton system to the inactive unknowns, for one call of `cycle` or `solve`.
 
-        Args:
-            model: The primal matrix. Coarse levels are kept while it is the same object and the
-                active set is nearly the same.
-            terms: The bounds and the potential.
-            load: The primal load.
-            u: The iterate.
-            candidates: Owned nodes among which are all inactive ones.
-            shift: A vector to add to the primal diagonal; it may be empty.
-            coupling: The dual part, whose integrals are the columns of Z.
-            corner: The diagonal of E.
+        The coarse levels are kept while the model's matrix is the same object and the active set is
+        nearly the same; with `current_levels`, only while it is the same.
         """
-        truncation, system = self.truncation, self.system
-        b = self._nodes.zeros(system.width)
-        rows = truncation.rows
-        truncation.update(model, terms, load, u, candidates, b)
+        truncation, system, model = self.truncation, self.system, newton.problem.model
+        rows, self._newton, self._b = truncation.rows, newton, self._nodes.zeros(system.width)
+        truncation.update(newton.problem, newton.u, newton.candidates, self._b)
         # A potential's curvature can rule the coarse levels while it is slight on the finest.
         keep = self._coarsened_for is model.matrix and not truncation.has_potential
-        keep = keep and self.inverse.keeps_levels
-        keep = keep and truncation.drift() <= (1e-12 if self.struggling else _STALE)
-        same = keep and terms.lower.shape[1] == 1
+        drift = truncation.drift() if keep and self.inverse.keeps_levels else np.inf
+        keep = drift <= (1e-12 if current_levels or self._cycles > _SLOW else _STALE)
+        same = keep and newton.u.shape[1] == 1
         same = same and not self._nodes.max(not np.array_equal(rows, truncation.rows))
-        self._coarsened_for = None
+        self._coarsened_for, self._is_stale, self._cycles = None, keep and drift > 1e-12, 0
         if not (keep or truncation.has_potential):
             truncation.remember()
         if system.dual:
-            truncation.taper(model, b, not keep, system)
+            truncation.taper(model, self._b, not keep, system)
+        coupling = newton.dual.coupling if newton.dual else None
         if not same:
             mixed = (coupling.matrix, coupling.transpose) if coupling else (NO_MATRIX, NO_MATRIX)
-            truncation.fill(system, model, shift, mixed)
+            truncation.fill(system, model, newton.shift, mixed)
             self.inverse.set_up(keep, concave=bool(coupling and coupling.convexified))
         self._coarsened_for, self._redundant = model.matrix, truncation.redundant()
-        if coupling and corner is not None:
-            self._set_borders(coupling.integrals, corner)
-        return b
+        if newton.dual:
+            self._b[:, system.primal :] = newton.dual.nodal_residual
+            self._set_borders(newton.dual.coupling.integrals, newton.dual.corner)
+
+    def cycle(self, *, rescale: bool) -> Floats:
+        """The change in u from one cycle, for a system with no dual part.
+
+        With `rescale` it is the multiple that minimises the truncated quadratic model.
+        """
+        x = np.empty_like(self._b)
+        self.inverse.apply(self._b, x)
+        if rescale:
+            product = np.zeros_like(x)
+            self.system.multiply(x, product)
+            slope, curvature = self._nodes.sum([np.vdot(x, self._b), np.vdot(x, product)])
+            x *= min(slope / curvature, 4.0) if slope > 0 and curvature > 0 else 1.0
+        return self.truncation.expand(x)
+
+    def solve(self, forcing: Forcing) -> Correction:
+        """Solve by GMRES, and again on new coarse levels if kept ones fail.
+
+        They fail when a node turns inactive under a coarse function that had next to no energy.
+        A cycle then amplifies that function by many decades, and an error that is small beside
+        the first cycle's result, which is what GMRES looks at, may still exceed the solution.
+        """
+        correction, first_size = self._gmres_solve(forcing)
+        if not self._is_stale or (
+            correction.converged and first_size <= _AMPLIFIED * correction.size
+        ):
+            return correction
+        self.truncate(self._newton, current_levels=True)
+        second = self._gmres_solve(forcing)[0]
+        return second._replace(cycles=correction.cycles + second.cycles, repeated=True)
+
+    def _gmres_solve(self, forcing: Forcing) -> tuple[Correction, float]:
+        """The solution, and the gauge of the first cycle's change in u."""
+        system, dual, expand = self.system, self._newton.dual, self.truncation.expand
+        weights = system.pivots.ravel()
+        if self._borders:
+            weights = np.append(weights, self._border_pivots / self._nodes.comm.size)
+        if self._gmres is None or len(self._gmres.first_guess) != len(weights):
+            self._gmres = GMRES(len(weights), self._nodes.sum)
+        guess = self._gmres.first_guess
+        self._precondition(self._b, dual.integral_residual if dual else np.zeros(0), guess)
+        first_size, tolerance = self._gauge(expand(self._split(guess)[0])), forcing.relative
+        if first_size > 0:
+            # GMRES's estimate runs low by a factor of about three.
+            tolerance = max(tolerance, min(0.3 * forcing.absolute / first_size, 0.1))
+        operator = partial(self._operator, self._b)
+        result = self._gmres.solve(operator, weights, tolerance, forcing.max_cycles)
+        (x, s), self._cycles = self._split(result.x), result.cycles
+        change = expand(x)
+        w = np.where(system.pivots[:, system.primal :] > 0, x[:, system.primal :], 0.0)
+        if system.dual:
+            self._nodes.update(w)
+        sizes = self._gauge(change), self._gauge.sizes(expand(self._split(result.error)[0]))
+        rows, cycles = self.truncation.rows, result.cycles + len(s)
+        return Correction(change, rows, w, s.copy(), *sizes, cycles, result.converged), first_size
 
     def _set_borders(self, integrals: Floats, corner: Floats) -> None:
         self._borders = [self.truncation.reduce(row, self.system.width) for row in integrals]
@@ -106,32 +223,19 @@ class LinearSolver:
         self._border_pivots = np.abs(schur.diagonal())
         scale = 1 / np.sqrt(np.where(self._border_pivots > 0, self._border_pivots, np.inf))
         scale = np.outer(scale, scale)
-        self._schur_inverse = np.linalg.pinv(schur * scale, rtol=1e-14) * scale
+        scaled = np.nan_to_num(schur * scale, posinf=0.0, neginf=0.0)
+        self._schur_inverse = np.linalg.pinv(scaled, rtol=1e-14) * scale
 
-    def split(self, solution: Floats) -> tuple[Floats, Floats]:
+    def _split(self, solution: Floats) -> tuple[Floats, Floats]:
         """Views of x and s."""
         end = self._nodes.size * self.system.width
         return solution[:end].reshape(self._nodes.size, self.system.width), solution[end:]
-
-    def solve(self, b: Floats, c: Floats, tolerance_for: Callable[[Floats], float]) -> KrylovResult:
-        """Solve to the relative tolerance that `tolerance_for` chooses from a first guess at x.
-
-        b is overwritten.
-        """
-        weights = self.system.pivots.ravel()
-        if self._borders:
-            weights = np.append(weights, self._border_pivots / self._nodes.comm.size)
-        if self._gmres is None or len(self._gmres.first_guess) != len(weights):
-            self._gmres = GMRES(len(weights), self._nodes.sum)
-        self._precondition(b, c, self._gmres.first_guess)
-        tolerance = tolerance_for(self.split(self._gmres.first_guess)[0])
-        return self._gmres.solve(partial(self._operator, b), weights, tolerance, _MAX_CYCLES)
 
     def _border_products(self, x: Floats) -> Floats:
         return self._nodes.sum([np.vdot(border, x) for border in self._borders])
 
     def _operator(self, work: Floats, solution: Floats, result: Floats) -> None:
-        x, s = self.split(solution)
+        x, s = self._split(solution)
         self.system.multiply(x, work)
         for border, amount in zip(self._borders, s, strict=True):
             work -= amount * border
@@ -140,12 +244,11 @@ class LinearSolver:
         )
 
     def _precondition(self, b: Floats, c: Floats, result: Floats) -> None:
-        x, s = self.split(result)
+        x, s = self._split(result)
         self.inverse.apply(b, x)
         # Coarse levels leave rounding noise in the null space, which GMRES would take for error.
-        rows, spared = self._redundant
-        if len(rows):
-            x[rows, : self.system.primal] -= x[rows, spared][:, None]
+        for rows, vectors, spared in self._redundant:
+            x[rows, vectors] -= x[rows, spared][:, None]
         if self._borders:
             s[:] = -self._schur_inverse @ (c + self._border_products(x))
             x += np.tensordot(s, self._responses, 1)

@@ -79,7 +79,7 @@ class Coarsening:
             self._transfer.coarse,
             self._transfer.galerkin(model.matrix),
             self.restrict(model.load),
-            FeasibleSet(self.inject(bounds.lower), self.inject(bounds.upper), total),
+            FeasibleSet(self.inject(bounds.lower), self.inject(bounds.upper), total, bounds.sums),
             potential._replace(
                 kind=self.inject(potential.kind),
                 data=self.inject(potential.data),

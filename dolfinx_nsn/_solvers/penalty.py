@@ -17,7 +17,7 @@ class Penalty:
         nodes: The distribution.
         rows: One row for each equation, over the flattened vector, with owned entries only.
         stiffness: The diagonal of the primal matrix.
-        slack: The wanted energy of a constant, as a fraction of that diagonal.
+        gap: The wanted energy of a constant, as a fraction of that diagonal.
 
     Attributes:
         totals: The right sides, for the caller to set.
@@ -25,13 +25,13 @@ class Penalty:
     """
 
     def __init__(
-        self, nodes: Distribution, rows: sp.csr_array, stiffness: Floats, slack: float
+        self, nodes: Distribution, rows: sp.csr_array, stiffness: Floats, gap: float
     ) -> None:
         self._nodes, self._rows, self._columns = nodes, rows, rows.T
         magnitudes = abs(rows)
         lengths = nodes.sum(magnitudes.sum(axis=1))
         supported = nodes.sum(magnitudes.sign() @ stiffness.ravel())
-        self._weights = slack * supported / np.where(lengths > 0, lengths, 1) ** 2
+        self._weights = gap * supported / np.where(lengths > 0, lengths, 1) ** 2
         self.shift = (magnitudes.T @ (self._weights * lengths)).reshape(stiffness.shape)
         self.totals = np.zeros(rows.shape[0])
 

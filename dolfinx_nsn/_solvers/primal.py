@@ -1,5 +1,7 @@
 """An objective as TNNMG sees it: a quadratic model and nodal terms."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dolfinx_nsn._algebra.blocks import Sparse
@@ -16,12 +18,12 @@ NO_MATRIX = np.zeros((0, 0, 0))
 def nonsmooth_terms(objective: Objective) -> Nonsmooth:
     """The bounds and the potential of an objective, for the kernels."""
     feasible, potential = objective.feasible, objective.potential
-    total = np.zeros(0) if feasible.total is None else feasible.total
+    total = NO_VECTOR if feasible.total is None else feasible.total
     weights = np.zeros(0) if objective.potential_weights is None else objective.potential_weights
-    return Nonsmooth(
-        feasible.lower, feasible.upper, total, potential.kind, potential.slopes, potential.first,
-        potential.data, potential.kinks, weights,
-    )  # fmt: skip
+    sums = np.array([(slots.start, slots.stop) for slots in feasible.sums], np.int32).reshape(-1, 2)
+    assert total.shape[1:] == (len(sums),), "FeasibleSet.total needs a column for each sum"
+    functions = potential.kind, potential.slopes, potential.first, potential.data, potential.kinks
+    return Nonsmooth(feasible.lower, feasible.upper, total, *functions, weights, sums)
 
 
 def project(objective: Objective, u: Floats) -> None:
@@ -43,12 +45,12 @@ def objective_value(objective: Objective, u: Floats) -> float:
 
 
 def sum_multiplier(objective: Objective, u: Floats, force: Floats | float) -> Floats:
-    """The force that holds each node's sum, at the minimiser of the objective minus force' u."""
+    """The force that holds each fixed sum, at the minimiser of the objective minus force' u."""
     graph = objective.graph
     residual = objective.load + force - graph.multiply(objective.matrix, u)
     if objective.smooth:
         residual -= objective.smooth.gradient(u)
-    result = graph.nodes.zeros(1)
+    result = graph.nodes.zeros(len(objective.feasible.sums))
     kernels.sum_multiplier(nonsmooth_terms(objective), u, residual, result[: graph.nodes.owned])
     return result
 
@@ -81,7 +83,7 @@ class QuadraticModel:
 
     def expand_at(self, objective: Objective, u: Floats) -> None:
         """Make the model touch the objective at u, to second order."""
-        graph, matrix = self._graph, objective.matrix
+        graph, matrix, self._hessian = self._graph, objective.matrix, NO_MATRIX
         if objective.smooth is not None:
             self._hessian = objective.smooth.hessian(u)
             matrix = matrix + self._hessian
@@ -89,10 +91,8 @@ class QuadraticModel:
             # Nodes that move at the same time are damped, so that the energy still falls.
             stiffness = graph.nodes.zeros(u.shape[1])
             first_simultaneous = 0 if self._jacobi else graph.nodes.owned
-            kernels.smoother_diagonal(
-                graph.sparse(matrix), graph.diagonal[: graph.nodes.owned],
-                first_simultaneous, stiffness,
-            )  # fmt: skip
+            diagonal = graph.diagonal[: graph.nodes.owned]
+            kernels.smoother_diagonal(graph.sparse(matrix), diagonal, first_simultaneous, stiffness)
             graph.nodes.update(stiffness)
             self.matrix, self.stiffness = matrix, stiffness
         self.shift_to(objective, u)
@@ -104,9 +104,17 @@ class QuadraticModel:
             self.load = self.load - (objective.smooth.gradient(u) if gradient is None else gradient)
             self._graph.multiply_add(self._hessian, u, self.load, 1.0)
 
-    def is_soft_on_constants(self, slack: float) -> bool:
+    def is_soft_on_constants(self, fraction: float) -> bool:
         """Whether some component's constants cost less than this fraction of the diagonal."""
         graph = self._graph
         totals = np.einsum("kaa->a", self.matrix[: graph.owned_entries])
-        excess = totals - slack * self.stiffness[: graph.nodes.owned].sum(axis=0)
+        excess = totals - fraction * self.stiffness[: graph.nodes.owned].sum(axis=0)
         return bool((graph.nodes.sum(excess) < 0).any())
+
+
+class NodalProblem(NamedTuple):
+    """Minimise u' model.matrix u / 2 - load' u plus the nodal terms: what the kernels work on."""
+
+    model: QuadraticModel
+    terms: Nonsmooth
+    load: Floats

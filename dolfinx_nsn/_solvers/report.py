@@ -8,12 +8,7 @@ from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
-from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._interrupt import check_interrupt
-from dolfinx_nsn._options import Options
-
-# The largest error that is put down to rounding once further steps no longer lower it.
-ROUNDING_FLOOR = 1e-7
 
 logger = logging.getLogger("dolfinx_nsn")
 
@@ -46,6 +41,7 @@ class Report:
         iterations: Outer steps: of Schur-Newton, or of TNNMG when there are only bounds.
         tnnmg_iterations: TNNMG steps in all.
         linear_iterations: Multigrid cycles for the linear systems of the outer steps.
+        fallbacks: How often a shortcut failed its check, and a more careful step took its place.
         history: One record for each outer step.
         timings: Seconds on this rank, by part; "total" is their sum.
     """
@@ -54,15 +50,16 @@ class Report:
     iterations: int
     tnnmg_iterations: int
     linear_iterations: int
+    fallbacks: int = 0
     history: tuple[Iteration, ...] = field(repr=False)
     timings: Mapping[str, float] = field(repr=False, compare=False)
 
 
 class Recorder:
-    """Collects a `Report` while a solve runs."""
+    """Collects a `Report` while one solve runs, or several in a row."""
 
     def __init__(self, comm: MPI.Comm, verbose: bool = True) -> None:
-        self.tnnmg_iterations = self.linear_iterations = 0
+        self.tnnmg_iterations = self.linear_iterations = self.fallbacks = 0
         self.history: list[Iteration] = []
         self._comm, self._verbose = comm, verbose and comm.rank == 0
         self._counted = 0, 0
@@ -93,14 +90,6 @@ class Recorder:
         if self._verbose:
             logger.debug("iteration %d: %s", len(self.history), step)
 
-    def has_converged(self, tolerance: float, options: Options) -> bool:
-        """Whether the tolerance is met or, unless the user chose it, rounding bars the way."""
-        errors = [step.error for step in self.history[-8:]]
-        if errors[-1] <= tolerance:
-            return True
-        stagnant = len(errors) == 8 and min(errors[4:]) > 0.9 * min(errors[:4])
-        return stagnant and options.tolerance is None and errors[-1] <= ROUNDING_FLOOR
-
     def report(self, converged: bool) -> Report:
         """The report so far."""
         self._switch(self._part)
@@ -109,17 +98,9 @@ class Recorder:
             iterations=len(self.history),
             tnnmg_iterations=self.tnnmg_iterations,
             linear_iterations=self.linear_iterations,
+            fallbacks=self.fallbacks,
             history=tuple(self.history),
             timings={**self._timings, "total": sum(self._timings.values())},
-        )
-
-    def failure(self, method: str, tolerance: float) -> ConvergenceError:
-        """The error for a solve that ran out of steps."""
-        error = self.history[-1].error if self.history else float("inf")
-        return ConvergenceError(
-            f"{method} stopped after {len(self.history)} steps with an estimated error of "
-            f"{error:.1e}, above the tolerance {tolerance:.1e}. Raise Options.max_iterations or "
-            "Options.tolerance; in a flow, try a smaller dt."
         )
 
     def _switch(self, part: str) -> str:

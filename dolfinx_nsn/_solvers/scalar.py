@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from dolfinx_nsn._algebra.jit import (
     Floats,
     GlobalIndices,
+    Indices,
     flat,
+    following,
     helper,
     routine,
     scratch,
@@ -31,6 +33,7 @@ class Nonsmooth(NamedTuple):
     """A `FeasibleSet` and a `Potential` as kernels take them. Empty arrays stand for "none".
 
     `functions` holds the potential's slopes, and `weights` is a factor on each node's potential.
+    Each row of `sums` is the first slot and the end of a range whose sum is fixed.
     """
 
     lower: Floats
@@ -42,12 +45,29 @@ class Nonsmooth(NamedTuple):
     data: Floats
     kinks: Floats
     weights: Floats
+    sums: Indices = np.zeros((0, 2), np.int32)
 
 
 @helper
 def has_potential(terms: Nonsmooth, dof: int) -> bool:
     """Whether an unknown has a potential."""
     return len(terms.functions) > 0 and flat(terms.kind)[dof] >= 0
+
+
+@helper
+def summed_slots(terms: Nonsmooth, k: int) -> tuple[int, int]:
+    """The first slot and the end of the k-th fixed sum."""
+    return np.intp(flat(terms.sums)[2 * k]), np.intp(flat(terms.sums)[2 * k + 1])
+
+
+@helper
+def sum_around(terms: Nonsmooth, slot: int) -> tuple[int, int]:
+    """The range of the fixed sum that holds a slot; that slot only if there is none."""
+    for k in range(len(terms.sums)):
+        first, end = summed_slots(terms, k)
+        if first <= slot < end:
+            return first, end
+    return slot, slot + 1
 
 
 @helper
@@ -67,8 +87,11 @@ def piece(terms: Nonsmooth, dof: int, x: float, side: float) -> tuple[float, flo
 @helper
 def margin(terms: Nonsmooth, node: int, left: float, right: float) -> float:
     """How near to the end of a piece a value can be told from it."""
-    size = abs(flat(terms.total)[node]) if len(terms.total) else 0.0
-    size = max(size, abs(left) if left > -inf else 0.0, abs(right) if right < inf else 0.0)
+    size = max(abs(left) if left > -inf else 0.0, abs(right) if right < inf else 0.0)
+    count = terms.total.shape[1]
+    k = node * count
+    while k < (node + 1) * count:
+        size, k = max(size, abs(flat(terms.total)[k])), following(k)
     return _ULPS * size + _TINY
 
 
@@ -105,9 +128,16 @@ def relax_single(
 
 @routine
 def relax(
-    terms: Nonsmooth, node: int, p: int, x: float, q: int, y: float, force: float,
-    stiffness: float, size: float,
-) -> tuple[float, float]:  # fmt: skip
+    terms: Nonsmooth,
+    node: int,
+    p: int,
+    x: float,
+    q: int,
+    y: float,
+    force: float,
+    stiffness: float,
+    size: float,
+) -> tuple[float, float]:
     """Lower the energy by moving unknown p from x and, if q >= 0, unknown q from y the other way.
 
     The smooth part has the slope `-force` and the curvature `stiffness` along that line. The move

@@ -15,12 +15,14 @@ from dolfinx_nsn._algebra.jit import (
     Mask,
     block,
     flat,
+    following,
     helper,
     kernel,
     scratch,
     shifted,
 )
-from dolfinx_nsn._solvers.primal import QuadraticModel
+from dolfinx_nsn._algebra.model import NodeShape
+from dolfinx_nsn._solvers.primal import NodalProblem
 from dolfinx_nsn._solvers.scalar import (
     Nonsmooth,
     evaluate,
@@ -28,6 +30,7 @@ from dolfinx_nsn._solvers.scalar import (
     piece,
     relax,
     relax_single,
+    sum_around,
 )
 
 # A round is a sweep, at most this many more over the nodes that stay awake, and an exchange.
@@ -43,6 +46,21 @@ class _Flags(NamedTuple):
     beside_ghosts: bool
 
 
+class _Sweep(NamedTuple):
+    """What a sweep reads, beside the matrix and the nonsmooth terms.
+
+    `diagonal` lists the owned rows' own entries, and `end_slopes` caches the potential's slope at
+    each bound. `size` and `notable` are as in `Smoother.smooth`.
+    """
+
+    diagonal: Indices
+    stiffness: Floats
+    load: Floats
+    end_slopes: Floats
+    size: float
+    notable: float
+
+
 class Smoother:
     """Minimises node by node.
 
@@ -51,19 +69,18 @@ class Smoother:
 
     Args:
         graph: The graph.
-        width: The number of unknowns of a node.
-        fixed_sum: Whether their sum is fixed.
+        shape: The unknowns of a node.
         jacobi: Whether all nodes move at the same time.
     """
 
-    def __init__(self, graph: Graph, width: int, fixed_sum: bool, jacobi: bool) -> None:
+    def __init__(self, graph: Graph, shape: NodeShape, jacobi: bool) -> None:
         self._graph, self._nodes, self._jacobi = graph, graph.nodes, jacobi
-        self._sweep: Callable[..., Any] = _sweep_simplex if fixed_sum else _sweep_box
-        self._block = block(width)
+        self._sweep: Callable[..., Any] = _sweep_sums if shape.sums else _sweep_box
+        self._block = block(shape.width)
         # Padded to whole words, so that a sweep can skip eight sleeping nodes at a time.
         self._awake, self._free = np.zeros((2, graph.nodes.size // 8 * 8 + 8), bool)
         self._rows = np.empty(graph.nodes.owned + 1, np.int32)
-        self._end_slopes = np.empty((graph.nodes.owned, width, 2))
+        self._end_slopes = np.empty((graph.nodes.owned, shape.width, 2))
 
     def begin(self, terms: Nonsmooth) -> None:
         """Take up new bounds and a new potential."""
@@ -75,15 +92,12 @@ class Smoother:
         return self._rows[: _list(self._free[: self._nodes.owned], self._rows)]
 
     def smooth(
-        self, model: QuadraticModel, terms: Nonsmooth, load: Floats, u: Floats, size: float,
-        notable: float, *, everywhere: bool,
-    ) -> None:  # fmt: skip
-        """Lower u' matrix u / 2 - load' u + terms, in place.
+        self, problem: NodalProblem, u: Floats, size: float, notable: float, *, everywhere: bool
+    ) -> None:
+        """Lower a problem's energy by nonlinear Gauss-Seidel or Jacobi sweeps, in place.
 
         Args:
-            model: The matrix. If it holds only near its point, extra sweeps would do harm.
-            terms: The bounds and the potential.
-            load: The load.
+            problem: The problem. If its matrix holds only near one point, extra sweeps would harm.
             u: The iterate, with current ghosts.
             size: A typical value of the unknowns.
             notable: The change of an inactive unknown that is worth another visit.
@@ -95,13 +109,15 @@ class Smoother:
         else:
             graph.mark_neighbours(self.free_rows(), awake)
 
+        model, notable = problem.model, 0.0 if self._jacobi else notable
+        data = _Sweep(
+            graph.diagonal[:owned], model.stiffness, problem.load, self._end_slopes, size, notable
+        )
+
         def sweep(beside_ghosts: bool) -> int:
-            return self._sweep(
-                model.arrays, graph.diagonal[:owned], model.stiffness, load, terms,
-                self._end_slopes, u.copy() if self._jacobi else u, u,
-                _Flags(awake, awake.view(np.uint64), self._free, beside_ghosts), size,
-                0.0 if self._jacobi else notable, self._block,
-            )  # fmt: skip
+            flags = _Flags(awake, awake.view(np.uint64), self._free, beside_ghosts)
+            source = u.copy() if self._jacobi else u
+            return self._sweep(model.arrays, problem.terms, data, source, u, flags, self._block)
 
         for _ in range(_ROUNDS):
             awake[graph.beside_ghosts] = True
@@ -156,84 +172,118 @@ def _is_held(
     return force >= 0.0 if side else force <= 0.0
 
 
+@helper
+def _relax_slot(
+    terms: Nonsmooth, sweep: _Sweep, i: int, dof: int, old: float, force: float
+) -> float:
+    """The value of an unknown under bounds that lowers the energy, with all others held."""
+    lower, upper = flat(terms.lower)[dof], flat(terms.upper)[dof]
+    on_bound, side = old <= lower or old >= upper, 1 if old >= upper else 0
+    if on_bound and _is_held(terms, sweep.end_slopes, i, dof, old, force, side):
+        return old
+    resistance = flat(sweep.stiffness)[dof]
+    if has_potential(terms, dof) or resistance <= 0.0:
+        return relax_single(terms, i, dof, old, force, resistance, sweep.size)
+    return min(max(old + force * (1.0 / resistance), lower), upper)
+
+
 @kernel
 def _sweep_box(
-    matrix: Sparse, diagonal: Indices, stiffness: Floats, load: Floats, terms: Nonsmooth,
-    end_slopes: Floats, source: Floats, u: Floats, flags: _Flags, size: float, notable: float,
+    matrix: Sparse,
+    terms: Nonsmooth,
+    sweep: _Sweep,
+    source: Floats,
+    u: Floats,
+    flags: _Flags,
     width: Block,
-) -> int:  # fmt: skip
+) -> int:
     """One sweep under bounds: Gauss-Seidel if `source` is `u`, else Jacobi. Counts its visits."""
-    n, visits, i = len(width), 0, _next_due(matrix, flags, 0, len(diagonal))
-    force = scratch(width, (0,))
-    while i < len(diagonal):
-        net_force(force, matrix, load, source, i, width)
+    n, owned, visits = len(width), len(sweep.diagonal), 0
+    force, i = scratch(width, (0,)), _next_due(matrix, flags, 0, owned)
+    while i < owned:
+        net_force(force, matrix, sweep.load, source, i, width)
         inside = restless = False
         for a in range(n):
             dof = i * n + a
-            old, lower, upper = flat(u)[dof], flat(terms.lower)[dof], flat(terms.upper)[dof]
-            on_bound, side = old <= lower or old >= upper, 1 if old >= upper else 0
-            if on_bound and _is_held(terms, end_slopes, i, dof, old, force[a], side):
-                continue
-            resistance = flat(stiffness)[dof]
-            if has_potential(terms, dof) or resistance <= 0.0:
-                new = relax_single(terms, i, dof, old, force[a], resistance, size)
-            else:
-                new = min(max(old + force[a] * (1.0 / resistance), lower), upper)
-            flat(u)[dof] = new
-            inside |= lower < new < upper
-            restless |= abs(new - old) > (notable if lower < new < upper else 0.0)
-            for b in range(a + 1, n):
-                force[b] -= flat(matrix[2])[(flat(diagonal)[i] * n + b) * n + a] * (new - old)
+            old = flat(u)[dof]
+            new = _relax_slot(terms, sweep, i, dof, old, force[a])
+            free = flat(terms.lower)[dof] < new < flat(terms.upper)[dof]
+            inside |= free
+            if new != old:
+                flat(u)[dof] = new
+                restless |= abs(new - old) > (sweep.notable if free else 0.0)
+                own = shifted(flat(matrix[2]), flat(sweep.diagonal)[i] * n * n)
+                for b in range(a + 1, n):
+                    force[b] -= own[b * n + a] * (new - old)
         _settle(matrix, flags, i, inside, restless)
-        visits, i = visits + 1, _next_due(matrix, flags, i + 1, len(diagonal))
+        visits, i = visits + 1, _next_due(matrix, flags, i + 1, owned)
     return visits
 
 
 @helper
-def _roomiest(terms: Nonsmooth, u: Floats, i: int, n: int) -> tuple[int, int]:
-    """The component of a node that is furthest from a bound or kink, and how many are off them."""
-    roomiest, most_room, count = 0, 0.0, 0
-    for a in range(n):
-        x = flat(u)[i * n + a]
-        left, right = piece(terms, i * n + a, x, 1.0)
+def _roomiest(terms: Nonsmooth, u: Floats, offset: int, first: int, end: int) -> tuple[int, int]:
+    """The slot in a range that is furthest from a bound or kink, and how many are off them."""
+    roomiest, most_room, count = first, 0.0, 0
+    a = first
+    while a < end:
+        x = flat(u)[offset + a]
+        left, right = piece(terms, offset + a, x, 1.0)
         room = min(x - left, right - x)
         count += room > 0.0
         if room > most_room:
             roomiest, most_room = a, room
+        a = following(a)
     return roomiest, count
 
 
 @kernel
-def _sweep_simplex(
-    matrix: Sparse, diagonal: Indices, stiffness: Floats, load: Floats, terms: Nonsmooth,
-    end_slopes: Floats, source: Floats, u: Floats, flags: _Flags, size: float, notable: float,
+def _sweep_sums(
+    matrix: Sparse,
+    terms: Nonsmooth,
+    sweep: _Sweep,
+    source: Floats,
+    u: Floats,
+    flags: _Flags,
     width: Block,
-) -> int:  # fmt: skip
-    """As `_sweep_box`, but each move trades one component of a node for another."""
-    n, visits, i = len(width), 0, _next_due(matrix, flags, 0, len(diagonal))
-    force = scratch(width, (0,))
-    while i < len(diagonal):
-        net_force(force, matrix, load, source, i, width)
-        x, own = shifted(flat(u), i * n), shifted(flat(matrix[2]), flat(diagonal)[i] * n * n)
-        (roomiest, inactive), largest = _roomiest(terms, u, i, n), 0.0
-        # Trades with one inactive component span all others; without one, try every pair.
-        for q in range(roomiest, roomiest + 1 if inactive else n):
-            for p in range(n if inactive else q):
-                if p == q:
-                    continue
-                resistance = flat(stiffness)[i * n + p] + flat(stiffness)[i * n + q]
-                resistance -= 2 * own[p * n + q]
-                pull = force[p] - force[q]
-                plain = not (has_potential(terms, i * n + p) or has_potential(terms, i * n + q))
-                if plain and pull <= 0.0 and x[p] == flat(terms.lower)[i * n + p]:
-                    continue
-                new = relax(terms, i, i * n + p, x[p], i * n + q, x[q], pull, resistance, size)
-                change = new[0] - x[p]
-                x[p], x[q] = new
-                largest = max(largest, abs(change))
+) -> int:
+    """As `_sweep_box`, but within a fixed sum each move trades one component for another."""
+    n, owned, visits = len(width), len(sweep.diagonal), 0
+    force, i = scratch(width, (0,)), _next_due(matrix, flags, 0, owned)
+    while i < owned:
+        net_force(force, matrix, sweep.load, source, i, width)
+        x, stiffness = shifted(flat(u), i * n), shifted(flat(sweep.stiffness), i * n)
+        own = shifted(flat(matrix[2]), flat(sweep.diagonal)[i] * n * n)
+        inside, restless, end = False, False, 0
+        while end < n:
+            first, end = sum_around(terms, end)
+            if end - first == 1:
+                dof, old = i * n + first, x[first]
+                x[first] = _relax_slot(terms, sweep, i, dof, old, force[first])
+                free = flat(terms.lower)[dof] < x[first] < flat(terms.upper)[dof]
+                largest = abs(x[first] - old)
                 for b in range(n):
-                    force[b] -= (own[b * n + p] - own[b * n + q]) * change
-        inside = (_roomiest(terms, u, i, n)[1] if largest else inactive) > 1
-        _settle(matrix, flags, i, inside, largest > (notable if inside else 0.0))
-        visits, i = visits + 1, _next_due(matrix, flags, i + 1, len(diagonal))
+                    force[b] -= own[b * n + first] * (x[first] - old)
+            else:
+                (roomiest, inactive), largest = _roomiest(terms, u, i * n, first, end), 0.0
+                # Trades with one inactive component span all others; without one, try every pair.
+                for q in range(roomiest, roomiest + 1 if inactive else end):
+                    for p in range(first, end if inactive else q):
+                        pull, dofs = force[p] - force[q], (i * n + p, i * n + q)
+                        plain = not (has_potential(terms, dofs[0]) or has_potential(terms, dofs[1]))
+                        if p == q or (plain and pull <= 0.0 and x[p] == flat(terms.lower)[dofs[0]]):
+                            continue
+                        resistance = stiffness[p] + stiffness[q] - 2 * own[p * n + q]
+                        new = relax(
+                            terms, i, dofs[0], x[p], dofs[1], x[q], pull, resistance, sweep.size
+                        )
+                        change = new[0] - x[p]
+                        x[p], x[q] = new
+                        largest = max(largest, abs(change))
+                        for b in range(n):
+                            force[b] -= (own[b * n + p] - own[b * n + q]) * change
+                free = (_roomiest(terms, u, i * n, first, end)[1] if largest else inactive) > 1
+            inside |= free
+            restless |= largest > (sweep.notable if free else 0.0)
+        _settle(matrix, flags, i, inside, restless)
+        visits, i = visits + 1, _next_due(matrix, flags, i + 1, owned)
     return visits

@@ -1,27 +1,56 @@
 """The entry to the solvers: picks the method, and finds it a start on coarser meshes."""
 
-from collections.abc import Sequence
-from contextlib import closing, suppress
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._algebra.model import Coupling, Objective
+from dolfinx_nsn._algebra.model import Coupling, NodeShape, Objective
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers.anchor import springs
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.gauge import Gauge
+from dolfinx_nsn._solvers.linear import Forcing, LinearSolver
 from dolfinx_nsn._solvers.nested import Coarsening
 from dolfinx_nsn._solvers.primal import objective_value, project
-from dolfinx_nsn._solvers.report import ROUNDING_FLOOR, Recorder
+from dolfinx_nsn._solvers.problem import PrimalProblem
+from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.schur_newton import SchurNewton
+from dolfinx_nsn._solvers.semismooth import NewtonStep, SemismoothNewton
+from dolfinx_nsn._solvers.stopping import Stopping
 from dolfinx_nsn._solvers.tnnmg import TNNMG
 
-# A coarse solution need not be much better than the discretisation.
-_NESTED_TOLERANCE = 1e-3
+# A coarse solution need not be much better than the discretisation; under equations that is an
+# interface's, which is poor.
+_NESTED_TOLERANCE, _NESTED_SADDLE_TOLERANCE = 1e-3, 1e-2
+# A coarse solve that needs more steps than this is no help.
+_NESTED_STEPS = 30
+# Rounding bars a smaller relative error.
+_TIGHTEST = 1e-13
+# A single Newton step whose system needs more cycles had better be taken another way.
+_NEWTON_STEP_CYCLES = 30
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What is known of a solve's start, and how far it is to go.
+
+    Attributes:
+        start: A "poor" one is improved on coarser levels first. From a "warm" one, such as the last
+            time step, Schur-Newton tries sweeps in place of primal solves.
+        tolerance: The relative error to reach; by default the solver's.
+    """
+
+    start: Literal["poor", "plain", "warm"] = "plain"
+    tolerance: float | None = None
+
+
+_PLAIN = Goal()
 
 
 class Solver:
@@ -29,105 +58,193 @@ class Solver:
 
     Args:
         levels: The multigrid levels.
-        width: The number of primal unknowns of a node.
-        fixed_sum: Whether the feasible sets fix their sum.
-        dual_width: The number of dual unknowns of a node, or None if there is no coupling.
+        shape: The unknowns of a node.
         parts: The owned rows and the slots of each unknown function.
-        tolerance: The relative tolerance.
+        tolerance: The relative tolerance of a solve that states none.
         options: The settings.
+
+    Attributes:
+        gauge: Measures changes, relative to the last iterate.
     """
 
     def __init__(
-        self, levels: Levels, width: int, fixed_sum: bool, dual_width: int | None,
-        parts: Sequence[tuple[slice, slice]], tolerance: float, options: Options,
-    ) -> None:  # fmt: skip
-        self._levels, self._options, self.tolerance = levels, options, tolerance
-        self._shape = width, fixed_sum, dual_width
-        self.gauge = Gauge(levels.graph.nodes, parts)
-        self._method: TNNMG | SchurNewton = (
-            TNNMG(levels, width, fixed_sum, self.gauge, options, alone=True)
-            if dual_width is None
-            else SchurNewton(levels, width, fixed_sum, dual_width, self.gauge, options)
-        )
+        self,
+        levels: Levels,
+        shape: NodeShape,
+        parts: Sequence[tuple[slice, slice]],
+        tolerance: float,
+        options: Options,
+    ) -> None:
+        self._levels, self._shape, self._options, self.tolerance = levels, shape, options, tolerance
+        self.gauge = gauge = Gauge(levels.graph.nodes, parts)
+        problem = PrimalProblem(levels.graph, shape, gauge, options)
+        # Within Schur-Newton, TNNMG starts so near its solution that cheaper steps will do.
+        bounds_only = shape.dual_width is None
+        linear = LinearSolver(levels, replace(shape, dual_width=None), gauge, bounds_only, options)
+        self.tnnmg = TNNMG(problem, linear, rescales=bounds_only)
+        self.schur_newton, equations = None, None
+        if not bounds_only:
+            linear = LinearSolver(levels, shape, gauge, False, options)
+            self.schur_newton = SchurNewton(self.tnnmg, linear, levels.gap, options)
+            equations = self.schur_newton.equations
+        self._semismooth = SemismoothNewton(problem, linear, equations)
 
     def solve(
-        self, objective: Objective, coupling: Coupling | None, u: Floats, dual: Dual,
-        recorder: Recorder, *, nested: bool = False, warm: bool = False, sharpen: float = 1.0,
-    ) -> tuple[Floats, Dual]:  # fmt: skip
-        """The solution, with current ghosts, from any start.
+        self,
+        objective: Objective,
+        coupling: Coupling | None,
+        u: Floats,
+        dual: Dual,
+        recorder: Recorder,
+        goal: Goal = _PLAIN,
+    ) -> tuple[Floats, Dual]:
+        """The solution of a convex problem, with current ghosts, from any start.
 
-        `nested` marks a poor start and `warm` a good one; `sharpen` is a factor on the tolerance.
+        Raises:
+            Unbounded: The objective has no minimum.
+            Infeasible: The equations cannot be met.
+            ConvergenceError: The tolerance was not reached.
         """
-        tolerance = max(sharpen * self.tolerance, min(self.tolerance, 1e-13))
-        u = u.copy()
-        project(objective, u)
-        if nested and self._options.nested_iteration and self._can_coarsen(coupling):
-            with recorder.timing("coarser meshes"):
-                u, dual = self._nested_start(objective, coupling, u, dual)
-        with closing(self._method) as method:
-            if isinstance(method, TNNMG):
-                method.solve(objective, u, tolerance, recorder)
+        tolerance = max(goal.tolerance or self.tolerance, min(self.tolerance, _TIGHTEST))
+        with self._solving():
+            u = u.copy()
+            project(objective, u)
+            if goal.start == "poor" and self._can_coarsen(coupling):
+                with recorder.timing("coarser meshes"):
+                    u, dual = self._nested_start(objective, coupling, u, dual, recorder)
+            if self.schur_newton is None:
+                with recorder.timing("tnnmg"):
+                    self._minimise(objective, u, tolerance, recorder)
                 return u, dual
             assert coupling is not None
-            return method.solve(objective, coupling, u, dual, tolerance, recorder, warm)
+            with recorder.timing("setup"):
+                self.schur_newton.begin(objective, coupling, u)
+            return self.schur_newton.solve(u, dual, tolerance, recorder, warm=goal.start == "warm")
+
+    def newton_step(
+        self,
+        objective: Objective,
+        coupling: Coupling | None,
+        u: Floats,
+        dual: Dual,
+        recorder: Recorder,
+        forcing: float,
+        tolerance: float,
+    ) -> NewtonStep:
+        """One undamped semismooth Newton step, on an objective with no smooth part.
+
+        The matrix may be indefinite if its diagonal is positive, and the potential need be convex
+        only near u. The linear system is solved to the relative accuracy `forcing`, or until the
+        error in u is below `tolerance`. Work on the coupling is kept while its arrays and the lower
+        bounds are the same objects. A failure is reported in the result, and never raised.
+        """
+        with self._solving():
+            with recorder.timing("setup"):
+                self._semismooth.begin(objective, coupling, u)
+            accuracy = Forcing(forcing, tolerance, _NEWTON_STEP_CYCLES)
+            return self._semismooth.step(u, dual, accuracy, recorder)
 
     def solve_anchored(
-        self, objective: Objective, coupling: Coupling | None, u: Floats, dual: Dual,
-        recorder: Recorder, *, nested: bool = False,
-    ) -> tuple[Floats, Dual]:  # fmt: skip
-        """As `solve`, for an objective that need not be strictly convex."""
+        self,
+        objective: Objective,
+        coupling: Coupling | None,
+        u: Floats,
+        dual: Dual,
+        recorder: Recorder,
+        goal: Goal = _PLAIN,
+    ) -> tuple[Floats, Dual]:
+        """As `solve`, for an objective that need not be strictly convex.
+
+        This is the proximal point method, u <- argmin objective(v) + |v - u|^2_springs / 2.
+        """
         stiffness = None
         if coupling is not None:
             stiffness = springs(objective, coupling, u, self.gauge, self._levels.gap)
         if stiffness is None:
-            return self.solve(objective, coupling, u, dual, recorder, nested=nested)
+            return self.solve(objective, coupling, u, dual, recorder, goal)
+        tolerance = goal.tolerance or self.tolerance
+        stopping = Stopping("The proximal iteration", tolerance, self._options)
         correction, anchored = np.inf, None
-        for _ in range(self._options.max_iterations):
+        while True:
             if anchored is None:
                 anchored = replace(objective, matrix=objective.matrix.copy())
                 objective.graph.add_to_diagonal(anchored.matrix, stiffness)
             anchor, anchored.load = u, objective.load + stiffness * u
-            u, dual = self.solve(anchored, coupling, anchor, dual, recorder)
+            u, dual = self.solve(anchored, coupling, u, dual, recorder, Goal("plain", tolerance))
             previous, correction = correction, self.gauge(u - anchor)
-            if correction <= 3 * self.tolerance or previous <= correction < ROUNDING_FLOOR:
+            # The change holds the errors of two solves, and more than the error that is left.
+            if stopping.is_reached(correction / 3):
                 return u, dual
             if correction > 0.2 * previous:
                 stiffness, anchored = stiffness / 10, None
-        raise recorder.failure("The proximal iteration", self.tolerance)
+
+    @contextmanager
+    def _solving(self) -> Iterator[None]:
+        """Release PETSc's objects afterwards. The methods check trial points for overflow."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            self.tnnmg.linear.close()
+            if self.schur_newton:
+                self.schur_newton.linear.close()
+
+    def _minimise(
+        self, objective: Objective, u: Floats, tolerance: float, recorder: Recorder
+    ) -> None:
+        """Take TNNMG steps in place until the tolerance is met."""
+        tnnmg, stopping = self.tnnmg, Stopping("TNNMG", tolerance, self._options)
+        tnnmg.problem.begin(objective, u)
+        tnnmg.problem.apply_force(None, u)
+        tnnmg.smooth(u)
+        for correction, error, step, cycles in tnnmg.steps(u, recorder):
+            recorder.tnnmg_iterations += 1
+            recorder.linear_iterations += cycles
+            recorder.record(correction, error, step)
+            if stopping.is_reached(error):
+                return
 
     def _can_coarsen(self, coupling: Coupling | None) -> bool:
         levels = self._levels
+        if not self._options.nested_iteration:
+            return False
         if coupling is not None:
             return levels.nested > 0 and not len(coupling.totals)
         return bool(levels.transfers) and levels.first_eliminated is None
 
     def _nested_start(
-        self, objective: Objective, coupling: Coupling | None, u: Floats, dual: Dual
+        self,
+        objective: Objective,
+        coupling: Coupling | None,
+        u: Floats,
+        dual: Dual,
+        recorder: Recorder,
     ) -> tuple[Floats, Dual]:
+        """The solution on the next coarser level, unless there is none or its energy is higher."""
         levels = self._levels.without_finest()
         coarsening = Coarsening(self._levels.transfers[0], objective.feasible)
         if coupling is not None:
             # Meshes that do not resolve the interface cost many steps and give a poor start.
             levels.nested = 0
-        rows = slice(0, levels.graph.nodes.owned)
-        parts = [(rows, slots) for _, slots in self.gauge.parts]
-        tolerance = _NESTED_TOLERANCE if coupling is None else 1e-2
-        options = replace(self._options, max_iterations=30)
-        coarse = Solver(levels, *self._shape, parts, tolerance, options)
-        # The coarse problem only offers a start: its bounds may leave it without a solution.
-        with suppress(ConvergenceError, ModelError):
-            coarse_u, coarse_dual = coarse.solve(
+        parts = [(slice(0, levels.graph.nodes.owned), slots) for _, slots in self.gauge.parts]
+        tolerance = _NESTED_TOLERANCE if coupling is None else _NESTED_SADDLE_TOLERANCE
+        options = replace(self._options, max_iterations=_NESTED_STEPS)
+        try:
+            coarse_u, coarse_dual = Solver(levels, self._shape, parts, tolerance, options).solve(
                 coarsening.objective(objective, u),
                 None if coupling is None else coarsening.coupling(coupling),
                 coarsening.inject(u),
                 Dual(coarsening.inject(dual.w), dual.s),
                 Recorder(levels.graph.nodes.comm, verbose=False),
-                nested=True,
+                Goal("poor"),
             )
-            start = coarsening.prolong(coarse_u)
-            project(objective, start)
-            if coupling is not None:
-                return start, Dual(coarsening.prolong(coarse_dual.w), dual.s)
-            if objective_value(objective, start) < objective_value(objective, u):
-                return start, dual
-        return u, dual
+        except (ConvergenceError, ModelError):
+            # The coarse bounds may leave no solution, though the fine ones do.
+            recorder.fallbacks += 1
+            return u, dual
+        start = coarsening.prolong(coarse_u)
+        project(objective, start)
+        if coupling is not None:
+            return start, Dual(coarsening.prolong(coarse_dual.w), dual.s)
+        is_lower = objective_value(objective, start) < objective_value(objective, u)
+        return start if is_lower else u, dual

@@ -1,300 +1,181 @@
-"""Truncated Nonsmooth Newton Multigrid.
+"""Truncated Nonsmooth Newton Multigrid."""
 
-See C. Gräser, "Convex Minimization and Phase Field Models", 2011, chapter 4.
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats, Indices, Mask, block
-from dolfinx_nsn._algebra.model import Objective
+from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._multigrid.levels import Levels
-from dolfinx_nsn._options import Options
-from dolfinx_nsn._solvers import kernels
-from dolfinx_nsn._solvers.gauge import Gauge
-from dolfinx_nsn._solvers.line_search import find_step
-from dolfinx_nsn._solvers.linear import LinearSolver
-from dolfinx_nsn._solvers.penalty import Penalty
-from dolfinx_nsn._solvers.primal import NO_VECTOR, QuadraticModel, nonsmooth_terms
+from dolfinx_nsn._solvers.line_search import HUGE, Line, Minimum, search_model, search_objective
+from dolfinx_nsn._solvers.linear import Forcing, LinearSolver, NewtonSystem
+from dolfinx_nsn._solvers.primal import NO_VECTOR
+from dolfinx_nsn._solvers.problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder
-from dolfinx_nsn._solvers.smoother import Smoother
 
 # Growth beyond this leaves the data below the rounding error of the iterate.
 _RUNAWAY = 1e12
-# The Hessian of the smooth part is kept while the steps contract at least this fast.
-_LAG = 0.2
-# Steps that contract more slowly than these get fresh coarse levels, and then GMRES too.
-_SLOW, _CRAWLING = 0.1, 0.5
-# The share of a correction that is worth another visit of the smoother.
-_NOTABLE = 1e-3
+# A step shorter than this suggests that the projection has ruined the correction.
+_RUINED = 0.1
+# About what one cycle gains where multigrid works well.
+_KRYLOV_FORCING = Forcing(0.02)
+
+
+class Unbounded(ModelError):
+    """The iterates grow without bound while the energy falls."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(
+            message
+            or "The energy is unbounded below: it keeps falling as the unknown grows. Add a bound, "
+            "a Dirichlet condition or a convex term that holds it."
+        )
 
 
 class Progress(NamedTuple):
-    """The outcome of one step, on the gauge's scale."""
+    """The outcome of one step. The correction and the error are on the gauge's scale."""
 
     correction: float
     error: float
     step_size: float
+    cycles: int
+
+
+class Contraction:
+    """The rate at which the steps shrink. The slower they do, the fewer shortcuts the next takes.
+
+    A sound step contracts by 0.1 or better.
+    """
+
+    def __init__(self) -> None:
+        self.rate, self._size = 0.0, np.inf
+
+    @property
+    def keeps_levels(self) -> bool:
+        """Whether coarse levels from a slightly different active set will do."""
+        return self.rate <= 0.1
+
+    @property
+    def keeps_hessian(self) -> bool:
+        """Whether the last Hessian will do. Assembling one costs about as much as a step."""
+        return self.rate <= 0.2
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether it takes GMRES in place of one cycle, and a strict line search."""
+        return self.rate > 0.5
+
+    def error_after(self, size: float) -> float:
+        """Take up a step's undamped size d. The error left is about d max(1, rate / (1 - rate))."""
+        self.rate = min(size / self._size, 0.99) if self._size and size < np.inf else 0.0
+        self._size = size
+        return size * max(1.0, self.rate / (1 - self.rate))
 
 
 class TNNMG:
-    """Minimises convex objectives that share their levels and the shape of their unknowns.
+    """Minimises J(u) + sum phi_i(u_i), with J smooth and each phi_i convex.
 
     Args:
-        levels: The multigrid levels.
-        width: The number of unknowns of a node.
-        fixed_sum: Whether the feasible sets fix their sum.
-        gauge: Measures the corrections.
-        options: The settings.
-        alone: Whether it solves whole problems. Its steps are then more thorough than those
-            within Schur-Newton need to be.
-
-    Attributes:
-        widths: The number of unknowns of a node, and of independent ones among them.
-        frozen: Unknowns that `steps` leaves alone, if any.
+        problem: The problem, whose objective and force the caller sets.
+        linear: The solver for its Newton systems.
+        rescales: Whether a cycle's correction is stretched to its best length. That costs a
+            product with the matrix, which pays only over many steps.
     """
 
-    def __init__(
-        self,
-        levels: Levels,
-        width: int,
-        fixed_sum: bool,
-        gauge: Gauge,
-        options: Options,
-        *,
-        alone: bool,
-    ) -> None:
-        self._graph, self._nodes = levels.graph, levels.graph.nodes
-        self._options, self._block, self.gauge = options, block(width), gauge
-        jacobi = options.smoother == "jacobi"
-        self.model = QuadraticModel(self._graph, jacobi)
-        self._smoother = Smoother(self._graph, width, fixed_sum, jacobi)
-        self.widths = width, width - fixed_sum
-        self._linear = LinearSolver(levels, *self.widths, 0, alone, options)
-        self.close = self._linear.inverse.close
-        self.penalty: Penalty | None = None
-        self.cycles, self._alone = 0, alone
-        self.frozen: Mask | None = None
+    def __init__(self, problem: PrimalProblem, linear: LinearSolver, *, rescales: bool) -> None:
+        self.problem, self.linear, self._rescales = problem, linear, rescales
 
-    def solve(self, objective: Objective, u: Floats, tolerance: float, recorder: Recorder) -> None:
-        """Minimise in place, from a feasible u with current ghosts."""
-        self.begin(objective, u)
-        counted = self.cycles
-        with recorder.timing("tnnmg"):
-            self.relax(u)
-            for progress in self.steps(u):
-                recorder.tnnmg_iterations += 1
-                recorder.linear_iterations += self.cycles - counted
-                counted = self.cycles
-                recorder.record(*progress)
-                if recorder.has_converged(tolerance, self._options):
-                    return
-                if len(recorder.history) >= self._options.max_iterations:
-                    raise recorder.failure("TNNMG", tolerance)
-
-    def begin(self, objective: Objective, u: Floats) -> None:
-        """Take up an objective, near the feasible point u."""
-        self.objective, self.terms = objective, nonsmooth_terms(objective)
-        self.model.expand_at(objective, u)
-        self._smoother.begin(self.terms)
-        self.gauge.reset(self.model.stiffness)
-        self.gauge.observe(u)
-
-    def relax(self, u: Floats, force: Floats | float = 0.0, moved: float = 0.0) -> Progress:
-        """Begin to lower the objective minus force' u, in place, by nonlinear sweeps alone.
+    def smooth(self, u: Floats, moved: float = 0.0) -> float:
+        """The sweeps of the first step, in place. Returns the size of their change.
 
         `moved` is the size of the change that led to u, if there was one.
         """
-        self._force, self._stepping = force, self.terms
-        if self.frozen is not None:
-            lower, upper = (np.where(self.frozen, u, bound) for bound in self.terms[:2])
-            self._stepping = self.terms._replace(lower=lower, upper=upper)
-        self._start, self._stepped = u.copy(), False
-        self._load = self._load_at(u)
-        self._smooth(u, moved, everywhere=True)
-        self._first_scale = self._observe(u, None)
-        correction = self.gauge(u - self._start)
-        return Progress(correction, correction, 0.0)
+        problem, self._start = self.problem, u.copy()
+        problem.smooth(u, moved, everywhere=True)
+        # On a model that holds only near its point, sweeps may overshoot by any amount.
+        if problem.model.is_exact:
+            problem.gauge.observe(u)
+        return problem.gauge(u - self._start)
 
-    def steps(self, u: Floats) -> Iterator[Progress]:
-        """Go on from `relax` with whole steps, for as long as the caller does."""
-        start, first_scale, self._stepped = self._start, self._first_scale, True
-        correction, rate = np.inf, 0.0
-        while True:
-            step_size, moved = self._correct(u, rate)
-            self._smooth(u, moved, everywhere=False)
-            if self.objective.smooth is not None:
-                step_size = self._search_true_energy(u, start, renew=rate > _LAG)
-            first_scale = self._observe(u, first_scale)
-            previous, correction = correction, self.gauge(u - start)
-            rate = min(correction / previous, 0.99) if previous else 0.0
-            yield Progress(correction, correction * max(1, rate / (1 - rate)), step_size)
-            start = u.copy()
-            if self.objective.smooth is not None:
-                self._load = self._load_at(u)
-                self._smooth(u, correction, everywhere=True)
-            elif self.penalty:
-                self._load = self._load_at(u)
+    def steps(self, u: Floats, recorder: Recorder) -> Iterator[Progress]:
+        """Go on from `smooth`, in place, for as long as the caller does.
 
-    def jump(self, start: Floats, step: float, direction: Floats, rows: Indices) -> Floats:
-        """A new iterate from which `relax` can go on: the projection of start + step direction."""
-        u = start.copy()
-        kernels.move(self.terms, rows, start, step, direction, False, u, self._block)
-        self._nodes.update(u)
-        self.model.expand_at(self.objective, u)
-        return u
+            u <- nonlinear Gauss-Seidel from u,
+            v  = -(J'' + phi'')^-1 (J' + phi') on the inactive unknowns, by multigrid,
+            d  = projection(u + v) - u,
+            u <- u + t d, with t minimising the energy.
 
-    def renew_model(self, u: Floats) -> None:
-        """Expand the model at u again, if more than sweeps have moved it since the last time."""
-        if self._stepped:
-            self.model.expand_at(self.objective, u)
-
-    def candidate_rows(self) -> Indices:
-        """Owned nodes among which are all that the last step left inactive."""
-        return self._smoother.free_rows() if self.frozen is None else self._graph.owned_rows
-
-    def _observe(self, u: Floats, first_scale: Floats | None) -> Floats:
-        self.gauge.observe(u)
-        scale = self.gauge.scales
-        if first_scale is None or not first_scale.all():
-            first_scale = scale
-        if not (scale < np.inf).all() or (scale > _RUNAWAY * first_scale).any():
-            raise ModelError(
-                "The energy is unbounded below: it keeps falling as the unknown grows. Add a "
-                "bound, a Dirichlet condition or a convex term that holds it."
-            )
-        return first_scale
-
-    def _load_at(self, u: Floats) -> Floats:
-        """The model's load. The penalty is so soft that its gradient can be frozen for a while."""
-        load = self.model.load + self._force
-        if self.penalty:
-            load -= self.penalty.gradient(u)
-        return load
-
-    def _smooth(self, u: Floats, moved: float, *, everywhere: bool) -> None:
-        scales = self.gauge.scales
-        self._smoother.smooth(
-            self.model, self._stepping, self._load, u, float(scales.max()) or 1.0,
-            _NOTABLE * moved * float(scales.min()), everywhere=everywhere,
-        )  # fmt: skip
-
-    def _correct(self, u: Floats, rate: float) -> tuple[float, float]:
-        """Add the truncated Newton correction, projected and damped.
-
-        `rate` is the contraction of the step before.
-
-        Returns:
-            The damping, and the size of the change.
+        Each step ends with the sweeps that begin the next. A J that is not quadratic is replaced by
+        its quadratic model within a step. The energy falls in every part, so the sweeps guarantee
+        convergence whatever v is. See C. Gräser, "Convex Minimization and Phase Field Models",
+        2011, chapter 4.
         """
-        linear, truncation, load = self._linear, self._linear.truncation, self._load
-        linear.struggling, shift = rate > _SLOW, self.penalty.shift if self.penalty else NO_VECTOR
-        free = self._smoother.free_rows()
-        residual = linear.set_up(self.model, self._stepping, load, u, free, shift)
-        if rate > _CRAWLING:
-            result = linear.solve(residual.copy(), np.zeros(0), lambda _: 0.02)
-            x, cycles = linear.split(result.x)[0], result.cycles
+        problem, gauge, start = self.problem, self.problem.gauge, self._start
+        contraction, first_scales = Contraction(), gauge.scales * problem.model.is_exact
+        while True:
+            self._truncate(u, contraction)
+            newton, cycles = self._correct(u, contraction)
+            line, step, _ = self._project_and_search(newton)
+            if step:
+                line.move(step, u, within_piece=True)
+            problem.smooth(u, step * gauge(line.direction) if step else 0.0, everywhere=False)
+            stretch = 1.0
+            if not problem.model.is_exact:
+                step = stretch = self._follow_objective(start, u, contraction)
+
+            first_scales = self._check_growth(u, first_scales)
+            correction = gauge(u - start)
+            # A step that was cut short says nothing about the error; its full length does.
+            undamped = correction / min(stretch, 1.0) if stretch else np.inf
+            size = max(undamped, gauge(line.direction)) if step < _RUINED else undamped
+            was_slow, error = contraction.is_slow, contraction.error_after(size)
+            yield Progress(correction, error, step, cycles)
+
+            recorder.fallbacks += contraction.is_slow and not was_slow
+            start = u.copy()
+            if problem.penalty or not problem.model.is_exact:
+                problem.renew_load(u)
+            if not problem.model.is_exact:
+                problem.smooth(u, correction, everywhere=True)
+
+    def _truncate(self, u: Floats, contraction: Contraction) -> None:
+        problem = self.problem
+        shift = problem.penalty.shift if problem.penalty else NO_VECTOR
+        system = NewtonSystem(problem.nodal, u, problem.free_rows(), shift)
+        self.linear.truncate(system, current_levels=not contraction.keeps_levels)
+
+    def _correct(self, u: Floats, contraction: Contraction) -> tuple[Line, int]:
+        """The line along the Newton correction, and the cycles that it took."""
+        if contraction.is_slow:
+            correction = self.linear.solve(_KRYLOV_FORCING)
+            change, cycles = correction.primal, correction.cycles
         else:
-            x, cycles = np.empty_like(residual), 1
-            linear.inverse.apply(residual, x)
-        self.cycles += cycles
-        newton, rows = truncation.expand(x), truncation.rows
+            change, cycles = self.linear.cycle(rescale=self._rescales), 1
+        return Line(self.problem, u, self.linear.truncation.rows, change), cycles
 
-        length = self._best_length(x, residual) if self._alone else 1.0
-        direction, step, gain = self._search(u, load, rows, newton, length)
-        if step < 0.1:
-            # Projection ruins a correction along a rigid motion; stop at the first contact instead.
-            contact = self._search(u, load, rows, newton, self._first_contact(u, rows, newton))
-            direction, step, gain = max((direction, step, gain), contact, key=lambda c: c[2])
-        kernels.move(self.terms, rows, u, step, direction, True, u, self._block)
-        self._nodes.update(u)
-        return step, step * self.gauge(direction)
+    def _project_and_search(self, newton: Line) -> Minimum:
+        minimum = search_model(self.problem, newton.projected(1.0))
+        if minimum.step >= _RUINED:
+            return minimum
+        # That happens along a rigid motion, which had better stop at the first contact.
+        contact = search_model(self.problem, newton.projected(min(newton.first_contact(), 1.0)))
+        return contact if contact.gain > minimum.gain else minimum
 
-    def _best_length(self, x: Floats, residual: Floats) -> float:
-        """The multiple of a correction that minimises the truncated quadratic model."""
-        product = np.zeros_like(x)
-        self._linear.system.multiply(x, product)
-        slope, curvature = self._nodes.sum([np.vdot(x, residual), np.vdot(x, product)])
-        return min(slope / curvature, 4.0) if slope > 0 and curvature > 0 else 1.0
-
-    def _first_contact(self, u: Floats, rows: Indices, direction: Floats) -> float:
-        change = direction[rows]
-        room = np.where(change > 0, self.terms.upper[rows], self.terms.lower[rows]) - u[rows]
-        moving = change != 0
-        return float(-self._nodes.max(-(room[moving] / change[moving]).min(initial=1.0)))
-
-    def _search(
-        self, u: Floats, load: Floats, rows: Indices, newton: Floats, length: float
-    ) -> tuple[Floats, float, float]:
-        """Project a correction and minimise along it. Returns direction, step and rough gain."""
-        direction = u.copy()
-        kernels.move(self.terms, rows, u, length, newton, True, direction, self._block)
-        direction -= u
-        self._nodes.update(direction)
-        slope = self._slope_along(self.model.matrix, load, rows, u, direction)
-        at_zero = slope(0.0)
-        if not at_zero < 0.0:
-            return direction, 0.0, 0.0
-        at_one = slope(1.0)
-        if at_one <= 0.0:
-            step = 1.0
-        elif len(self.terms.functions) == 0:
-            step = at_zero / (at_zero - at_one)
+    def _follow_objective(self, start: Floats, u: Floats, contraction: Contraction) -> float:
+        """Scale the whole step so that it lowers the true energy, and move the model along."""
+        problem = self.problem
+        step, gradient = search_objective(problem, start, u, strict=contraction.is_slow)
+        if step == 1.0 and contraction.keeps_hessian:
+            problem.model.shift_to(problem.objective, u, gradient)
         else:
-            step = find_step(slope, at_zero, at_one, slack=0.05)
-        return direction, step, -at_zero * step
-
-    def _slope_along(
-        self, matrix: Floats, load: Floats, rows: Indices, u: Floats, direction: Floats
-    ) -> Callable[[float], float]:
-        """The slope of a quadratic, the penalty and the potential, as a function of the step."""
-        arrays = self._graph.sparse(matrix)
-        slope, curvature = self._nodes.sum(
-            kernels.parabola(arrays, load, rows, u, direction, self._block)
-        )
-        if self.penalty:
-            curvature += self.penalty.curvature(direction)
-
-        def total(step: float) -> float:
-            nodal = 0.0
-            if len(self.terms.functions):
-                nodal = self._nodes.sum(
-                    kernels.potential_slope(self.terms, rows, u, step, direction)
-                )
-            return float(slope + step * curvature + nodal)
-
-        return total
-
-    def _search_true_energy(self, u: Floats, start: Floats, renew: bool) -> float:
-        """Damp a change that lowered the model until it lowers the objective; move the model."""
-        objective, model, smooth = self.objective, self.model, self.objective.smooth
-        assert smooth is not None
-        direction = u - start
-        rows = direction[: self._nodes.owned].any(axis=1).nonzero()[0].astype(np.int32)
-        load = self._load - model.load + objective.load
-        rest = self._slope_along(objective.matrix, load, rows, start, direction)
-        gradient = None
-
-        def slope(step: float) -> float:
-            nonlocal gradient
-            if step != 1.0:
-                kernels.move(self.terms, rows, start, step, direction, False, u, self._block)
-                self._nodes.update(u)
-            gradient = smooth.gradient(u)
-            return rest(step) + self._nodes.dot(gradient, direction)
-
-        step, at_one = 1.0, slope(1.0)
-        bend = kernels.parabola(model.arrays, load, rows, start, direction, self._block)[1]
-        # The model fell by about half its curvature, which a smaller slope cannot have undone.
-        if not at_one <= 0.5 * self._nodes.sum(bend) and self.gauge(direction) > 1e-12:
-            at_zero = self._slope_along(model.matrix, self._load, rows, start, direction)(0.0)
-            if at_zero < 0.0:
-                step = find_step(slope, at_zero, min(at_one, -1e30 * at_zero), slack=0.3)
-        if renew or step < 1.0:
-            model.expand_at(objective, u)
-        else:
-            model.shift_to(objective, u, gradient)
+            problem.model.expand_at(problem.objective, u)
         return step
+
+    def _check_growth(self, u: Floats, first_scales: Floats) -> Floats:
+        """Take the gauge's scales from u. Returns the first ones that were not zero."""
+        gauge = self.problem.gauge
+        gauge.observe(u)
+        first_scales = first_scales if first_scales.all() else gauge.scales
+        if not (gauge.scales <= np.minimum(_RUNAWAY * first_scales, 0.1 * HUGE)).all():
+            raise Unbounded
+        return first_scales

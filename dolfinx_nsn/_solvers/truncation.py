@@ -4,11 +4,12 @@ import numpy as np
 
 from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._algebra.jit import Floats, Indices, block
+from dolfinx_nsn._algebra.model import NodeShape
 from dolfinx_nsn._multigrid.system import LevelSystem
 from dolfinx_nsn._solvers import truncation_kernels as kernels
-from dolfinx_nsn._solvers.primal import QuadraticModel
-from dolfinx_nsn._solvers.scalar import Nonsmooth
+from dolfinx_nsn._solvers.primal import NodalProblem, QuadraticModel
 
+# Enough to spread the hold of the active set over a few cells; each round ends in an exchange.
 _TAPER_ROUNDS, _TAPER_SWEEPS = 2, 3
 
 
@@ -17,42 +18,44 @@ class Truncation:
 
     Args:
         graph: The graph.
-        width: The number of unknowns of a node.
-        reduced: How many of them are independent: one fewer if their sum is fixed.
+        shape: The unknowns of a node.
 
     Attributes:
         rows: The owned inactive nodes.
         has_potential: Whether the basis follows a lumped potential too.
     """
 
-    def __init__(self, graph: Graph, width: int, reduced: int) -> None:
-        self._graph, self._nodes, self.reduced = graph, graph.nodes, reduced
-        self._blocks = block(width), block(reduced)
+    def __init__(self, graph: Graph, shape: NodeShape) -> None:
+        self._graph, self._nodes = graph, graph.nodes
+        self._blocks = block(shape.width), block(shape.reduced)
         self._inactive = np.zeros(graph.nodes.size, bool)
-        self._basis = graph.nodes.zeros(width, reduced)
-        self._curvature = graph.nodes.zeros(width)
+        self._basis = graph.nodes.zeros(shape.width, shape.reduced)
+        self._bases = kernels.Bases(self._inactive, self._basis, graph.nodes.zeros(shape.width))
+        # Each slot has a basis vector of its own, but for the last one of each sum.
+        self._sums, last = shape.sums, [slots.stop - 1 for slots in shape.sums]
+        self._slots = np.delete(np.arange(shape.width, dtype=np.int32), last)
         self._taper = graph.nodes.zeros()
         self._known, self._known_total = graph.nodes.zeros(), 0.0
         self.rows: Indices = np.zeros(0, np.int32)
         self.has_potential = False
 
     def update(
-        self, model: QuadraticModel, terms: Nonsmooth, load: Floats, u: Floats,
-        candidates: Indices, residual: Floats,
-    ) -> None:  # fmt: skip
+        self, problem: NodalProblem, u: Floats, candidates: Indices, residual: Floats
+    ) -> None:
         """Truncate at u, and add the truncated residual to the leading slots of `residual`."""
+        model, terms, load = problem
         self._inactive.fill(False)
         self.has_potential = len(terms.functions) > 0
-        kernels.linearise(
-            model.arrays, model.stiffness, load, terms, u, candidates, self._inactive,
-            self._basis, self._curvature, residual, *self._blocks,
-        )  # fmt: skip
+        inputs = model.arrays, model.stiffness, load, terms, u
+        kernels.linearise(*inputs, candidates, self._bases, residual, *self._blocks)
         self.rows = candidates[self._inactive.take(candidates)]
         self._nodes.update(self._inactive)
 
     def drift(self) -> float:
         """The nodes changed since `remember`, over the active or the inactive ones, if fewer."""
-        total, before, distance = kernels.drift(self.rows, self._basis, self._known, False)
+        total, before, distance = kernels.drift(
+            self.rows, self._basis, self._slots, self._known, False
+        )
         changed, size, count = self._nodes.sum(
             [distance + self._known_total - before, total, len(self.rows)]
         )
@@ -61,7 +64,7 @@ class Truncation:
     def remember(self) -> None:
         """Measure `drift` from the present basis."""
         self._known.fill(0.0)
-        self._known_total = kernels.drift(self.rows, self._basis, self._known, True)[0]
+        self._known_total = kernels.drift(self.rows, self._basis, self._slots, self._known, True)[0]
 
     def taper(
         self, model: QuadraticModel, residual: Floats, renew: bool, room: LevelSystem
@@ -84,9 +87,12 @@ class Truncation:
         kernels.apply_taper(rows, self._taper, self._basis, residual)
 
     def fill(
-        self, system: LevelSystem, model: QuadraticModel, shift: Floats,
+        self,
+        system: LevelSystem,
+        model: QuadraticModel,
+        shift: Floats,
         coupling: tuple[Floats, Floats],
-    ) -> None:  # fmt: skip
+    ) -> None:
         """Write the truncated matrix, with `shift` added to its primal diagonal."""
         self._nodes.update(self._basis)
         system.coupled[:] = self._inactive
@@ -94,25 +100,28 @@ class Truncation:
             self._graph.mark_neighbours(self.rows, system.coupled)
             self._nodes.accumulate(system.coupled, np.logical_or)
         system.list_rows()
-        kernels.truncate(
-            model.arrays, coupling, self._curvature, shift, system.packed_rows, self._inactive,
-            self._basis, system.packed, system.stiffness, *self._blocks, block(system.dual),
-            block(system.width**2),
-        )  # fmt: skip
+        blocks = *self._blocks, block(system.dual), block(system.width**2)
+        rows, result = system.packed_rows, (system.packed, system.stiffness)
+        kernels.truncate(model.arrays, coupling, shift, rows, self._bases, *result, blocks)
 
-    def redundant(self) -> tuple[Indices, Indices]:
-        """The nodes whose basis vectors sum to zero, and one vector of each that can be spared.
+    def redundant(self) -> list[tuple[Indices, slice, Indices]]:
+        """For each fixed sum: the nodes whose basis vectors for it add up to zero, the range of
+        those vectors, and one of them at each node that can be spared.
 
-        With a fixed sum, those are the inactive nodes whose last component is active.
+        These are the inactive nodes at which the sum's last component is active.
         """
-        if self.reduced == self._basis.shape[1]:
-            return self.rows[:0], self.rows[:0]
-        rows = self.rows[~self._basis[self.rows, -1].any(axis=1)]
-        return rows, np.abs(self._basis[rows]).sum(axis=1).argmax(axis=1)
+        result = []
+        for slots in self._sums:
+            first = int(np.searchsorted(self._slots, slots.start))
+            vectors = slice(first, first + slots.stop - slots.start - 1)
+            rows = self.rows[~self._basis[self.rows, slots.stop - 1].any(axis=1)]
+            own = self._basis[rows[:, None], self._slots[vectors], np.r_[vectors]]
+            result.append((rows, vectors, first + own.argmax(axis=1)))
+        return result
 
     def expand(self, x: Floats) -> Floats:
         """The primal vector that the leading slots of x stand for. Its ghosts are zero."""
-        result = np.zeros(self._curvature.shape)
+        result = np.zeros(self._basis.shape[:2])
         kernels.expand(self._basis, self.rows, x, result, *self._blocks)
         return result
 

@@ -1,5 +1,7 @@
 """The nodal loops that restrict a Newton system to the inactive unknowns."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dolfinx_nsn._algebra.blocks import Sparse, add_product, add_scaled, copy, fill, net_force
@@ -8,13 +10,15 @@ from dolfinx_nsn._algebra.jit import (
     Floats,
     Indices,
     Mask,
+    Pointer,
     flat,
     following,
+    helper,
     kernel,
     scratch,
     shifted,
 )
-from dolfinx_nsn._solvers.scalar import Nonsmooth, evaluate, has_potential, piece
+from dolfinx_nsn._solvers.scalar import Nonsmooth, evaluate, has_potential, piece, sum_around
 
 # An unknown whose potential is this much stiffer than its smooth part counts as active.
 _RIGID = 1e-10
@@ -22,18 +26,46 @@ _RIGID = 1e-10
 _LEAST_TAPER = 0.02
 
 
+class Bases(NamedTuple):
+    """For each node: whether it is inactive, and if so its basis and the potential's curvature."""
+
+    inactive: Mask
+    vectors: Floats
+    curvature: Floats
+
+
+@helper
+def _can_move(terms: Nonsmooth, softness: Pointer, n: int) -> bool:
+    """Whether a node has a soft unknown outside the fixed sums, or two within one."""
+    end = 0
+    while end < n:
+        (first, end), count = sum_around(terms, end), 0
+        for a in range(n):
+            count += first <= a < end and softness[a] > 0.0
+        if count >= min(end - first, 2):
+            return True
+    return False
+
+
 @kernel
 def linearise(
-    matrix: Sparse, stiffness: Floats, load: Floats, terms: Nonsmooth, u: Floats, rows: Indices,
-    inactive: Mask, basis: Floats, curvature: Floats, residual: Floats, width: Block,
+    matrix: Sparse,
+    stiffness: Floats,
+    load: Floats,
+    terms: Nonsmooth,
+    u: Floats,
+    rows: Indices,
+    bases: Bases,
+    residual: Floats,
+    width: Block,
     reduced: Block,
-) -> None:  # fmt: skip
+) -> None:
     """Find the inactive nodes among `rows`, and their basis, curvature and projected residual.
 
     A node's basis spans the directions in which its energy is smooth. It shrinks as the potential
     gets stiff, so that nearly active nodes do not spoil the coarse matrices.
     """
-    n, m = len(width), len(reduced)
+    n, m, (inactive, basis, curvature) = len(width), len(reduced), bases
     force, slopes, softness = scratch(width, (0,)), scratch(width, (0,)), scratch(width, (0,))
     for i in rows:
         count = 0
@@ -50,19 +82,28 @@ def linearise(
             softness[a] = soft if soft > _RIGID else 0.0
             slopes[a], flat(curvature)[dof] = slope, bend
             count += soft > _RIGID
-        if count <= n - m:
+        if count == 0 or (m < n and not _can_move(terms, softness, n)):
             continue
         flat(inactive)[i] = True
-        vectors = shifted(flat(basis), i * n * m)
-        for b in range(m):
-            others = 0.0
-            for a in range(n):
-                others += softness[a] if a != b else 0.0
-            # With a fixed sum, what component b gains is taken from the others.
-            share = softness[b] / (softness[b] + others) if m < n else 0.0
-            for a in range(n):
-                vectors[a * m + b] = -share * softness[a]
-            vectors[b * m + b] = share * others if m < n else softness[b]
+        vectors, b = shifted(flat(basis), i * n * m), 0
+        for a in range(n):
+            fill(shifted(vectors, a * m), 0.0, reduced)
+        for own in range(n):
+            first, end = sum_around(terms, own) if m < n else (own, own + 1)
+            if end - first == 1:
+                vectors[own * m + b] = softness[own]
+            elif own == end - 1:
+                continue
+            elif softness[own] > 0.0:
+                # With a fixed sum, what one component gains is taken from the others.
+                others = 0.0
+                for a in range(first, end):
+                    others += softness[a] if a != own else 0.0
+                share = softness[own] / (softness[own] + others)
+                for a in range(first, end):
+                    vectors[a * m + b] = -share * softness[a]
+                vectors[own * m + b] = share * others
+            b += 1
         net_force(force, matrix, load, u, i, width)
         target = shifted(flat(residual), i * residual.shape[1])
         for a in range(n):
@@ -71,15 +112,22 @@ def linearise(
 
 @kernel
 def truncate(
-    matrix: Sparse, coupling: tuple[Floats, Floats], curvature: Floats, shift: Floats,
-    rows: Indices, inactive: Mask, basis: Floats, packed: Sparse, stiffness: Floats, width: Block,
-    reduced: Block, dual: Block, items: Block,
-) -> None:  # fmt: skip
+    matrix: Sparse,
+    coupling: tuple[Floats, Floats],
+    shift: Floats,
+    rows: Indices,
+    bases: Bases,
+    packed: Sparse,
+    stiffness: Floats,
+    blocks: tuple[Block, Block, Block, Block],
+) -> None:
     """Pack the given rows of the Newton matrix, without its compliance, in the nodal bases.
 
     With dual unknowns, the primal diagonal also goes to `stiffness`. Without, zeros are left out.
+    `blocks` has the sizes of the primal, the reduced and the dual unknowns, and of a packed block.
     """
     starts, columns, values = flat(matrix[0]), flat(matrix[1]), flat(matrix[2])
+    (inactive, basis, curvature), (width, reduced, dual, items) = bases, blocks
     n, m, d = len(width), len(reduced), len(dual)
     size, count = m + d, 0
     half, out = scratch(reduced, (0,)), scratch(items, (0,))
@@ -184,15 +232,18 @@ def apply_taper(rows: Indices, taper: Floats, basis: Floats, residual: Floats) -
 
 @kernel
 def drift(
-    rows: Indices, basis: Floats, known: Floats, remember: bool
+    rows: Indices, basis: Floats, slots: Indices, known: Floats, remember: bool
 ) -> tuple[float, float, float]:
-    """Sum over the rows a fingerprint of the basis, its known value, and their distance."""
+    """Sum over the rows a fingerprint of the basis, its known value, and their distance.
+
+    The fingerprint adds up each basis vector's entry in its own slot, which `slots` lists.
+    """
     _, n, m = basis.shape
     total = before = distance = 0.0
     for i in rows:
         fingerprint = 0.0
         for b in range(m):
-            fingerprint += flat(basis)[(i * n + b) * m + b]
+            fingerprint += flat(basis)[(i * n + flat(slots)[b]) * m + b]
         total, before = total + fingerprint, before + flat(known)[i]
         distance += abs(fingerprint - flat(known)[i])
         if remember:

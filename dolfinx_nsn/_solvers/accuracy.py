@@ -1,0 +1,101 @@
+"""How accurate each part of a Schur-Newton step is: which shortcuts it takes, and for how long."""
+
+from enum import IntEnum
+
+from dolfinx_nsn._solvers.linear import Forcing
+from dolfinx_nsn._solvers.report import Recorder
+
+
+class Stage(IntEnum):
+    """From the cheapest step to the one whose convergence is proven."""
+
+    SWEEPS = 0
+    """Nonlinear sweeps stand in for all primal solves but the last. There is no line search."""
+    INEXACT = 1
+    """Primal solves and directions are about as accurate as the step can use."""
+    TIGHT = 2
+    """Both have three digits, and the coarse levels are current."""
+    EXACT = 3
+    """Both are solved to the tolerance."""
+
+
+# By stage: the largest relative error of a direction, which two cycles reach at first ...
+_FORCING = 0.03, 0.03, 1e-3, 1e-10
+# ... and the error that a primal solve leaves, relative to its change.
+_PRIMAL = 0.1, 0.1, 1e-3, 0.0
+# Sweeps leave a smooth error of this order, so a better direction after them is wasted.
+_BEST_AFTER_SWEEPS = 3e-3
+# Within this factor of the tolerance, one accurate step is cheaper than two loose ones.
+_IN_REACH = 3e3
+# Sweeps that change u by less than this share of the tolerance leave no smooth error either.
+_SETTLED = 0.02
+# Sweeps that change u by more on a quadratic model need a step that checks the true energy.
+_BEYOND_MODEL = 5e-3
+# A sound TNNMG solve takes a tenth of this.
+_MAX_PRIMAL_STEPS = 100
+# The steps within which the error must halve. While the active set is being found it may not.
+_PATIENCE = 5
+# A damped step has lowered the dual functional, so it counts for less against that.
+_DAMPED = 0.2
+
+
+class Accuracy:
+    """Chooses the accuracies of one solve, and gives up a shortcut whenever its check fails.
+
+    Args:
+        stage: The stage to begin with.
+        tolerance: The tolerance of the solve.
+        recorder: Counts the fallbacks.
+    """
+
+    def __init__(self, stage: Stage, tolerance: float, recorder: Recorder) -> None:
+        self.stage, self.tolerance, self._recorder = stage, tolerance, recorder
+        self._usual = max(stage, Stage.INEXACT)
+        self._wanted, self._best, self._waited = 1.0, float("inf"), 0.0
+
+    @property
+    def forcing(self) -> Forcing:
+        """The accuracy of the next direction."""
+        return Forcing(min(self._wanted, _FORCING[self.stage]), self.tolerance)
+
+    def primal(self, *, in_line_search: bool) -> float:
+        """The error that a primal solve may leave, relative to its change."""
+        return _PRIMAL[max(self.stage, Stage.TIGHT) if in_line_search else self.stage]
+
+    def primal_steps(self, swept: float, *, on_model: bool) -> int:
+        """The most TNNMG steps to take, once sweeps have changed u by this much."""
+        if swept <= _SETTLED * self.tolerance and not (on_model and self.stage > Stage.INEXACT):
+            return 0
+        if self.stage > Stage.SWEEPS or swept <= self.tolerance:
+            return _MAX_PRIMAL_STEPS
+        # Another Newton step follows, and removes the smooth error too.
+        return int(on_model and swept > _BEYOND_MODEL)
+
+    def tighten(self) -> bool:
+        """Give up a shortcut. Returns whether there was one left."""
+        if self.stage == Stage.EXACT:
+            return False
+        self.stage, self._waited = Stage(self.stage + 1), 0
+        self._recorder.fallbacks += 1
+        return True
+
+    def observe(self, error: float, size: float, step: float) -> None:
+        """Follow a step along a direction of this size, which left this error.
+
+        The next direction is as accurate as the method's contraction, error / size, lets it use;
+        compare Eisenstat and Walker's forcing terms.
+        """
+        self._waited += _DAMPED if 0 < step < 1 else 1
+        if error < 0.1 * self._best and self.stage > self._usual:
+            self.stage = Stage(self.stage - 1)
+        if error < 0.5 * self._best:
+            self._best, self._waited = error, 0
+        elif self._waited >= _PATIENCE:
+            self.tighten()
+        contraction = min(error / (size or 1.0), 1.0)
+        if self.stage > Stage.SWEEPS:
+            self._wanted = max(contraction, 1e-3) ** 2
+        elif error < _IN_REACH * self.tolerance:
+            self._wanted = 0.1 / _IN_REACH
+        else:
+            self._wanted = max(contraction, _BEST_AFTER_SWEEPS)

@@ -1,0 +1,56 @@
+"""When an iteration ends."""
+
+from dolfinx_nsn._errors import ConvergenceError
+from dolfinx_nsn._options import Options
+
+# The largest error that is put down to rounding once further steps no longer lower it.
+ROUNDING_FLOOR = 1e-7
+# Rounding noise varies from step to step, so the least errors of two runs of steps are compared.
+_RUN = 4
+
+
+class Stopping:
+    """Follows the estimated errors of one solve.
+
+    Args:
+        method: The method's name, for the message.
+        tolerance: The error to reach.
+        options: The settings.
+    """
+
+    def __init__(self, method: str, tolerance: float, options: Options) -> None:
+        self._method, self._tolerance, self._options = method, tolerance, options
+        self._errors: list[float] = []
+
+    def is_reached(self, error: float, *, can_go_on: bool = True) -> bool:
+        """Whether the tolerance is met or, unless the user chose it, rounding bars the way.
+
+        Raises:
+            ConvergenceError: It is not, and this step was the last.
+        """
+        self._errors.append(error)
+        before, lately = self._errors[-2 * _RUN : -_RUN], self._errors[-_RUN:]
+        stagnant = not can_go_on or (len(before) == _RUN and min(lately) > 0.9 * min(before))
+        # One small error among large ones is luck.
+        is_steady = not can_go_on or max(lately) <= 100 * ROUNDING_FLOOR
+        at_rounding = stagnant and is_steady and error <= ROUNDING_FLOOR
+        if error <= self._tolerance or (at_rounding and self._options.tolerance is None):
+            return True
+        if can_go_on and len(self._errors) < self._options.max_iterations:
+            return False
+        if at_rounding:
+            remedy = "Rounding stops all progress. Raise Options.tolerance, or leave it out."
+        elif stagnant:
+            remedy = (
+                "It makes no progress. Check that the solution is unique: that a Dirichlet "
+                "condition or a bound holds every constant and rigid motion. In a flow, try a "
+                "smaller dt."
+            )
+        else:
+            remedy = (
+                "Raise Options.max_iterations or Options.tolerance; in a flow, try a smaller dt."
+            )
+        raise ConvergenceError(
+            f"{self._method} stopped after {len(self._errors)} steps with an estimated error of "
+            f"{error:.1e}, above the tolerance {self._tolerance:.1e}. {remedy}"
+        )
