@@ -151,8 +151,9 @@ class DiscreteEnergy:
             self._refresh_potential(lower, upper)
         if self._balance and new_potential:
             self.matrix = self._balance.matrix(self._reading)
-        for part in filter(None, (self.pointwise, self.smooth, self._explicit)):
-            part.refresh(force)
+        for terms in (self.pointwise, self.smooth, self._explicit):
+            if terms:
+                terms.refresh(force)
         bounds = (self.lower, self.upper) if new_potential else None
         if self._convexity.refresh(force, bounds) and self.smooth:
             self.smooth.set_direction(self._convexity.direction)
@@ -171,13 +172,13 @@ class DiscreteEnergy:
         part.refresh(lower, upper, self._balance.concave_weights() if self._balance else None)
         self.potential, self.lower, self.upper = part.potential, part.lower, part.upper
         if self._split:
-            self.shift, largest = part.shift, 0.0
-            for variable in part.wells if self.shift is not None else ():
+            self.shift, self.lumped_concavity = part.shift, 0.0
+        if self.shift is not None:
+            largest = 0.0
+            for variable in part.wells:
                 rows, slot = part.place(variable)
-                densities = (
-                    self.shift[rows, slot] / self._volume.nodal_volumes(variable.field)[rows]
-                )
-                largest = densities.max(initial=largest)
+                volumes = self._volume.nodal_volumes(variable.field)[rows]
+                largest = (self.shift[rows, slot] / volumes).max(initial=largest)
             self.lumped_concavity = float(self._nodes.max(largest))
         part.watch.accept()
 

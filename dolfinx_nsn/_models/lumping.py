@@ -14,7 +14,7 @@ from dolfinx_nsn._spaces.layout import is_cellwise
 from dolfinx_nsn._spaces.nodal import CellPoints, NodeSampler, is_constant_in_cells, is_continuous
 from dolfinx_nsn._symbolic.calculus import Slots, Values
 from dolfinx_nsn._symbolic.measures import VERTEX, Domain, Quadrature
-from dolfinx_nsn._symbolic.nodes import CONDITIONS, ONE, ZERO, Node, call, separate
+from dolfinx_nsn._symbolic.nodes import CONDITIONS, ONE, ZERO, Node, call, leaves, separate
 
 
 class Lumping:
@@ -46,7 +46,12 @@ class Lumping:
             if is_continuous(factor):
                 return np.where(weights > 0, weights * sampler.extreme(factor, snap=True), 0.0)
             uniform, rest = separate(factor, lambda part: part.uniform)
-            return Values(snap=True)(uniform) * self.integrals(field, domain, rest, rule)
+            result = Values(snap=True)(uniform) * self.integrals(field, domain, rest, rule)
+            if domain.kind == "cell" and leaves([rest], "add") and is_constant_in_cells(rest):
+                # A form does not know a sum that cancels to rounding from a negative one.
+                sizes = self.regions.masked(domain, call("abs", rest))
+                result[sampler.extreme(sizes, snap=True) == 0] = 0.0
+            return result
 
     def integrals(
         self, field: int | None, domain: Domain, factor: Node, rule: Quadrature | None = None

@@ -112,7 +112,7 @@ class SmoothTerms:
         """The cell integrals of continuous unknowns, and the rest."""
         forms, others = list[ufl.Form | None](), dict[Measure, Entries]()
         for measure, shape in self._shapes.items():
-            entries = derivatives(shape, rank) if rank else {(): self._for_values(shape)}
+            entries: Entries = derivatives(shape, rank) if rank else {(): self._for_values(shape)}
             keys = sorted(entries)
             nodes = without_angles([entries[key] for key in keys])
             self._floor = max(self._floor, smallest_safe(nodes))

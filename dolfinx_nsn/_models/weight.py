@@ -38,8 +38,8 @@ class VolumeElement:
 
     def __init__(self, lumping: Lumping, weight: Any, unknowns: Sequence[fem.Function]) -> None:
         self._lumping, self._layout = lumping, lumping.layout
-        self._name = show(weight, unknowns)
-        self.node = ONE if weight is None else _read(weight, self._name, unknowns)
+        self._weight = weight
+        self.node = ONE if weight is None else _read(weight, unknowns)
         self._varying, self._uniform = separate(self.node, lambda part: part.varying)
         self._averages: dict[tuple[Domain, Node], fem.Function] = {}
         self._volumes: Floats | None = None
@@ -73,9 +73,7 @@ class VolumeElement:
 
     def _average(self, domain: Domain, node: Node) -> Node:
         if (domain, node) not in self._averages:
-            name = show_node(node, ())
-            name = f"({name})" if node.op == "add" else name
-            self._averages[domain, node] = fem.Function(self._layout.space, name=name)
+            self._averages[domain, node] = fem.Function(self._layout.space, name="weight")
         return function_node(self._averages[domain, node])
 
     def start_watching(self) -> list[Node]:
@@ -107,26 +105,29 @@ class VolumeElement:
         values = np.concatenate(
             [lumping.sample(CELLS, [self.node], corners=fine).ravel() for fine in (True, False)]
         )
-        remedy = "A volume element must be positive inside the mesh; check its data."
-        broken = f"The weight {self._name} is NaN or infinite somewhere. {remedy}"
-        refuse_if(layout.comm, None if np.isfinite(values).all() else broken)
+
+        def fault(what: str) -> str:
+            return (
+                f"The weight {show(self._weight)} is {what}. A volume element must be positive "
+                "inside the mesh; check its data."
+            )
+
+        refuse_if(layout.comm, None if np.isfinite(values).all() else fault("NaN or infinite"))
         largest, negative = layout.nodes.max([values.max(initial=0), -values.min(initial=0)])
         if negative > _ROUNDING * largest:
-            raise ModelError(
-                f"The weight {self._name} is negative, down to {-negative:g}. {remedy}"
-            )
+            raise ModelError(fault(f"negative, down to {-negative:g}"))
         volumes = lumping.integrals(None, CELLS, self.node)
         cellwise = [k for k, space in enumerate(lumping.fields.spaces) if is_cellwise(space)]
         if cellwise:
             volumes += lumping.integrals(cellwise[0], CELLS, self.node)
         layout.refuse_where(
             ~(volumes[: None if cellwise else layout.owned_vertices] > 0),
-            lambda _, place: f"The weight {self._name} is zero all around a node {place}. {remedy}",
+            lambda _, place: fault(f"zero all around a node {place}"),
         )
         return volumes
 
 
-def _read(weight: Any, name: str, unknowns: Sequence[fem.Function]) -> Node:
+def _read(weight: Any, unknowns: Sequence[fem.Function]) -> Node:
     if isinstance(weight, int | float | np.number):
         weight = ufl.as_ufl(float(weight))
     if isinstance(weight, uc.Expr) and not (weight.ufl_shape or weight.ufl_free_indices):
@@ -136,8 +137,8 @@ def _read(weight: Any, name: str, unknowns: Sequence[fem.Function]) -> Node:
         if here and not tested and not (node := Reader(unknowns)(weight)).variables:
             return node
     raise ModelError(
-        f"The weight {name} is no volume element. Pass a number or a scalar expression on the "
-        "unknown's mesh that is free of the unknowns, such as x[0] or x[0]**2."
+        f"The weight {show(weight, unknowns)} is no volume element. Pass a number or a scalar "
+        "expression on the unknown's mesh that is free of the unknowns, such as x[0] or x[0]**2."
     )
 
 
@@ -171,7 +172,7 @@ def _is_radial(lumping: Lumping, node: Node) -> bool:
 
 
 def _angle(terms: Sequence[Term]) -> str:
-    """ "2*pi*" or "4*pi*", if all the user's summands are multiplied by that."""
+    """The text of 2 pi or 4 pi as a factor, if all the user's summands have it."""
 
     def multiple(item: Any) -> float:
         if isinstance(item, uc.Product):

@@ -13,6 +13,7 @@ from dolfinx_nsn._models.reading import Concavity, Reading, raise_first
 from dolfinx_nsn._spaces.nodal import is_continuous
 from dolfinx_nsn._symbolic import wells
 from dolfinx_nsn._symbolic.calculus import Slots, collect
+from dolfinx_nsn._symbolic.division import ratio_of_sums
 from dolfinx_nsn._symbolic.measures import CELLS, Domain
 from dolfinx_nsn._symbolic.nodes import (
     MINUS_ONE,
@@ -27,7 +28,9 @@ from dolfinx_nsn._symbolic.nodes import (
     separate,
     summands,
 )
+from dolfinx_nsn._symbolic.printing import show
 from dolfinx_nsn._symbolic.terms import Term, as_written
+from dolfinx_nsn._symbolic.translation import component_of
 
 _SQUARE = mul(wells.X, wells.X)
 # Up to this many distinct sets of data are sampled without looking for a cheaper argument.
@@ -35,17 +38,17 @@ _FEW_ROWS = 16
 _FAULTS = {
     "empty": "is defined for no value of the unknown: the arguments of its logarithms and roots "
     "are never all positive. Check their signs.",
-    "undefined": "is not defined at u = {:.6g}, where the argument of a logarithm or root is "
+    "undefined": "is not defined at {}, where the argument of a logarithm or root is "
     "negative. That argument cannot be read as bounds, so state bounds that keep it positive.",
-    "discontinuous": "is discontinuous at u = {:.6g}. Make its branches meet there.",
+    "discontinuous": "is discontinuous at {}. Make its branches meet there.",
     "not finite": "has data that are NaN or infinite, or a logarithm whose argument no longer "
     "changes sign. Check its Constants and Functions.",
 }
 _CONCAVITIES = {
-    "concave kink": "is not convex: it has a concave kink or a pole at u = {:.6g}, which no "
+    "concave kink": "is not convex: it has a concave kink or a pole at {}, which no "
     "stated bound excludes.",
     "unbounded": "is not convex, and no quadratic makes it so: its second derivative falls "
-    "without limit towards u = {:.6g}, which no stated bound excludes.",
+    "without limit towards {}, which no stated bound excludes.",
 }
 
 
@@ -90,6 +93,7 @@ class Well:
     def __init__(self, lumping: Lumping, terms: Sequence[Term], reading: Reading) -> None:
         self._lumping, self._field = lumping, min(terms[0].core.variables).field
         self._terms, self._reading = terms, reading
+        self._multiples: dict[Node, tuple[float, Node]] = {}
         self._slots = Slots(lambda node: not node.variables)
         self._weights: dict[int, tuple[tuple[Domain, Node], ...]] = {}
         cores = [wells.with_factored_roots(wells.in_one_variable(term.core)) for term in terms]
@@ -199,7 +203,10 @@ class Well:
         return data
 
     def _explain(self, fault: str, where: float) -> ModelError:
-        text = f"The potential {self} " + (_FAULTS | _CONCAVITIES)[fault].format(where)
+        (variable,), unknowns = self._terms[0].core.variables, self._terms[0].sources[0].unknowns
+        name = show(component_of(unknowns[variable.field], variable), unknowns)
+        cause = (_FAULTS | _CONCAVITIES)[fault].format(f"{name} = {where:.6g}")
+        text = f"The potential {self} {cause}"
         if fault in _FAULTS:
             return ModelError(text)
         return self._reading.not_convex(
@@ -210,8 +217,22 @@ class Well:
         total = self._lumping.layout.nodes.zeros()
         with np.errstate(invalid="ignore"):
             for domain, factor in parts:
-                total += self._lumping.weights(self._field, domain, factor)
+                scale, shared = self._multiple(factor)
+                total += scale * self._lumping.weights(self._field, domain, shared)
         return total[: self._lumping.layout.nodes.owned]
+
+    def _multiple(self, factor: Node) -> tuple[float, Node]:
+        """A factor as a number times one that was met before, if possible.
+
+        The coefficients of (1 - h) (u - a)^4 then vanish together where h is 1 up to rounding.
+        """
+        if factor not in self._multiples:
+            ratios = (
+                (ratio_of_sums(factor, known), known) for _, known in self._multiples.values()
+            )
+            found = ((ratio.payload, known) for ratio, known in ratios if ratio)
+            self._multiples[factor] = next(found, (1.0, factor))
+        return self._multiples[factor]
 
     def _support(self, limit: _Limit, table: Floats) -> Mask:
         domain, factor = limit.term.domain, limit.term.factor

@@ -1,6 +1,6 @@
 """Assembly of UFL forms into the solvers' vectors and matrices. All calls are collective."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -11,9 +11,10 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
-from dolfinx_nsn._algebra.jit import Floats, Indices, flat, kernel
+from dolfinx_nsn._algebra.jit import Floats, Indices, kernel
 from dolfinx_nsn._spaces.compiling import compile_form
-from dolfinx_nsn._spaces.layout import Fields, Layout, is_cellwise
+from dolfinx_nsn._spaces.element_matrices import BilinearForm
+from dolfinx_nsn._spaces.layout import Fields, Layout
 
 
 class VectorForm:
@@ -28,9 +29,9 @@ class VectorForm:
         fields, result = self._fields, self._fields.zeros()
         for form, nodes, slots in zip(self._forms, fields.nodes, fields.slots, strict=True):
             if form is not None:
-                local = np.zeros((len(nodes), slots.stop - slots.start, 1))
+                local = np.zeros((len(nodes), slots.stop - slots.start))
                 fem.assemble_vector(local.ravel(), form)
-                _add_blocks(result[:, :, None], nodes, local, slots.start, 0)
+                _add_rows(result, nodes, local, slots.start)
         fields.layout.nodes.accumulate(result)
         fields.layout.nodes.update(result)
         return result
@@ -44,11 +45,10 @@ class MatrixForm:
     ) -> None:
         self._graph, self._shape = rows.layout.graph, (rows.width, columns.width)
         self._parts = [
-            _Part(rows.layout, part, rows.slots[i].start + a, columns.slots[j].start + b)
+            BilinearForm(rows.layout, form, (rows.slots[i].start, columns.slots[j].start))
             for i, row in enumerate(forms)
             for j, form in enumerate(row)
-            if form is not None and not form.empty()
-            for a, b, part in _square_parts(form, rows.layout)
+            if form is not None and not expand_derivatives(form).empty()
         ]
 
     def assemble(self) -> Floats:
@@ -58,59 +58,6 @@ class MatrixForm:
             part.add_to(result)
         self._graph.accumulate(result)
         return result
-
-
-def _square_parts(form: ufl.Form, layout: Layout) -> Iterator[tuple[int, int, ufl.Form]]:
-    """DOLFINx assembles square blocks only, so others are cut into their components."""
-    test, trial = form.arguments()
-    if test.ufl_function_space().dofmap.bs == trial.ufl_function_space().dofmap.bs:
-        yield 0, 0, form
-        return
-
-    def components(argument: Any) -> Iterator[Any]:
-        space = argument.ufl_function_space()
-        scalar = layout.cell_space if is_cellwise(space) else layout.space
-        basis = ufl.Argument(scalar, argument.number())
-        count = space.dofmap.bs
-        for k in range(count):
-            unit = [basis if c == k else 0 for c in range(count)]
-            yield ufl.as_vector(unit) if argument.ufl_shape else basis
-
-    for a, v in enumerate(components(test)):
-        for b, u in enumerate(components(trial)):
-            part = expand_derivatives(ufl.replace(form, {test: v, trial: u}))
-            if not part.empty():
-                yield a, b, part
-
-
-class _Part:
-    """One bilinear form and the corner of the blocks at which it goes."""
-
-    def __init__(self, layout: Layout, form: ufl.Form, row: int, column: int) -> None:
-        self._layout, self._corner = layout, (row, column)
-        self._spaces = [argument.ufl_function_space() for argument in form.arguments()]
-        self._form = compile_form(form)
-        self._target: tuple[Any, Indices] | None = None
-        self._assembled_before = False
-
-    def add_to(self, matrix: Floats) -> None:
-        local, entries = self._target or self._create_target()
-        # Most forms are assembled once; only the others are worth the memory.
-        if self._assembled_before:
-            self._target = local, entries
-        self._assembled_before = True
-        local.data[:] = 0.0
-        fem.assemble_matrix(local, self._form)
-        _add_blocks(matrix, entries, local.data.reshape(-1, *local.block_size), *self._corner)
-
-    def _create_target(self) -> tuple[Any, Indices]:
-        local = fem.create_matrix(self._form)
-        row_nodes, column_nodes = map(self._layout.nodes_of, self._spaces)
-        rows = np.repeat(row_nodes, np.diff(local.indptr))
-        entries = self._layout.graph.find(rows, column_nodes.take(local.indices, mode="clip"))
-        # DOLFINx adds columns for what other ranks would send. They stay zero here.
-        entries[local.indices >= len(column_nodes)] = -1
-        return local, entries
 
 
 def scalar_matrix(layout: Layout, form: Callable[[Any, Any], ufl.Form]) -> Floats:
@@ -161,14 +108,7 @@ class Watch:
 
 
 @kernel
-def _add_blocks(
-    target: Floats, where: Indices, blocks: Floats, first_row: int, first_column: int
-) -> None:
-    source = flat(blocks)
-    _, height, width = blocks.shape
-    for k in range(len(where)):
-        if where[k] >= 0:
-            for a in range(height):
-                for b in range(width):
-                    value = source[(k * height + a) * width + b]
-                    target[where[k], first_row + a, first_column + b] += value
+def _add_rows(target: Floats, nodes: Indices, rows: Floats, first: int) -> None:
+    for k in range(len(nodes)):
+        for a in range(rows.shape[1]):
+            target[nodes[k], first + a] += rows[k, a]

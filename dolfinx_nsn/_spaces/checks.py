@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import CellType
 
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._spaces.elements import nodal_order
 
 _CELLS = (
     CellType.interval,
@@ -61,6 +62,11 @@ def check_spaces(spaces: Sequence[fem.FunctionSpace], first: fem.Function, name:
             raise ModelError(
                 f"{name} has the element {kind} of degree {element.degree}, on which nodal bounds "
                 "do not bound the function. Use ('Lagrange', 1), or ('DG', 0) in a minimisation."
+            )
+        if len(space.value_shape) <= 1 and nodal_order(space) is None:
+            raise ModelError(
+                f"{name} has an element of the variant {element.lagrange_variant.name}, whose "
+                "coefficients are not its values. Leave the variant out, as in ('DG', 0)."
             )
         if len(space.value_shape) > 1:
             raise ModelError(

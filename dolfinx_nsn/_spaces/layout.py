@@ -18,6 +18,7 @@ from dolfinx_nsn._algebra.jit import Floats, Indices, Mask
 from dolfinx_nsn._algebra.pieces import find_pieces
 from dolfinx_nsn._errors import refuse_if
 from dolfinx_nsn._spaces.compiling import compile_form
+from dolfinx_nsn._spaces.elements import nodal_dofs
 from dolfinx_nsn._spaces.vertices import number_vertices
 
 
@@ -88,7 +89,7 @@ class Layout:
         if is_cellwise(space):
             result[space.dofmap.list[:, 0]] = self._cell_nodes
         else:
-            result[space.dofmap.list] = self._vertex_nodes[self.space.dofmap.list]
+            result[nodal_dofs(space)] = self._vertex_nodes[self.space.dofmap.list]
         return result
 
     @cached_property

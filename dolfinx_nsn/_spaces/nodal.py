@@ -9,10 +9,11 @@ import ufl
 from dolfinx import fem
 from ufl import classes as uc
 
-from dolfinx_nsn._algebra.jit import Floats, Mask
+from dolfinx_nsn._algebra.jit import Floats, Indices, Mask
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.assembly import compile_form
 from dolfinx_nsn._spaces.compiling import compile_expression
+from dolfinx_nsn._spaces.elements import corner_points, nodal_dofs, nodal_order
 from dolfinx_nsn._spaces.layout import Fields, Layout, is_cellwise
 from dolfinx_nsn._symbolic.calculus import Values
 from dolfinx_nsn._symbolic.nodes import Node, leaves
@@ -57,26 +58,12 @@ class CellPoints:
 
     def _field(self, field: Node, chosen: Any) -> Floats:
         item, component = field.payload
-        mesh, (cells, count) = self._layout.mesh, self.shape
-        values = None
-        if isinstance(item, uc.SpatialCoordinate):
-            values, dofs = mesh.geometry.x[:, component[0]], mesh.geometry.dofmaps[0]
-            if dofs.shape[1] != self._layout.space.dofmap.list.shape[1]:
-                values, dofs = values if self._corners else None, dofs[:, :count]
-        elif isinstance(item, fem.Function) and _is_plain(item):
-            dofmap = item.function_space.dofmap
-            offset = int(np.ravel_multi_index(component, item.ufl_shape)) if component else 0
-            values, dofs = item.x.array[offset :: dofmap.bs], dofmap.list
-        elif isinstance(item, fem.Function) and item.ufl_element().is_quadrature:
-            # It has values at its own points only, so their mean stands for the cell.
-            dofmap = item.function_space.dofmap
-            offset = int(np.ravel_multi_index(component, item.ufl_shape)) if component else 0
-            values = item.x.array[offset :: dofmap.bs][dofmap.list].mean(axis=1)
-            dofs = np.arange(cells)[:, None]
-        if values is not None:
+        mesh, cells = self._layout.mesh, self.shape[0]
+        if stored := self._stored(item, component):
+            values, dofs = stored[0], stored[1][:cells]
             if self._corners or dofs.shape[1] == 1:
-                return values[np.broadcast_to(dofs[:cells], self.shape).ravel()[chosen]]
-            return values[dofs[:cells][chosen]].mean(axis=1)
+                return values[np.broadcast_to(dofs, self.shape).ravel()[chosen]]
+            return values[dofs[chosen]].mean(axis=1)
         if field not in self._compiled:
             if any(isinstance(x, uc.GeometricFacetQuantity) for x in subexpressions(item)):
                 raise ModelError(
@@ -88,15 +75,25 @@ class CellPoints:
             )
         return self._compiled[field].eval(mesh, np.arange(cells, dtype=np.int32)).ravel()[chosen]
 
-
-def _is_plain(function: fem.Function) -> bool:
-    """Whether a function's array holds its values at the corners, or in the cells."""
-    space, element = function.function_space, function.ufl_element()
-    if space.component() or element.is_mixed or element.is_quadrature or element.is_symmetric:
-        return False
-    return element.element_family == basix.ElementFamily.P and (
-        element.degree == 0 or (element.degree == 1 and not element.discontinuous)
-    )
+    def _stored(self, item: Any, component: tuple[int, ...]) -> tuple[Floats, Indices] | None:
+        """An array with the values at the corners or in the cells, and each cell's places in it."""
+        mesh = self._layout.mesh
+        if isinstance(item, uc.SpatialCoordinate):
+            straight = mesh.geometry.cmaps[0].degree == 1
+            stored = mesh.geometry.x[:, component[0]], corner_points(mesh)
+            return stored if straight or self._corners else None
+        if not isinstance(item, fem.Function):
+            return None
+        space, element = item.function_space, item.ufl_element()
+        offset = int(np.ravel_multi_index(component, item.ufl_shape)) if component else 0
+        values = item.x.array[offset :: space.dofmap.bs]
+        if nodal_order(space) is not None:
+            return values, nodal_dofs(space)
+        if element.is_quadrature and not (element.is_symmetric or space.component()):
+            # It has values at its own points only, so their mean stands for the cell.
+            means = np.average(values[space.dofmap.list], 1, element.custom_quadrature()[1])
+            return means, np.arange(len(means), dtype=np.int32)[:, None]
+        return None
 
 
 class NodeSampler:

@@ -46,6 +46,35 @@ class Integral(NamedTuple):
     first: int
 
 
+class Connectivity(NamedTuple):
+    """Where the cells are, in space and in a matrix.
+
+    Attributes:
+        nodes: The nodes of each cell.
+        points: Its rows of `x`.
+        x: The mesh's geometry.
+        starts: The first entry of each row of the matrix.
+        offsets: For each cell and pair of its nodes, the position of their entry within its row.
+    """
+
+    nodes: Indices
+    points: Indices
+    x: Floats
+    starts: Indices
+    offsets: NDArray[np.unsignedinteger]
+
+
+class Work(NamedTuple):
+    """Room for one cell's coordinates and tensor, and the sizes for which a kernel is compiled."""
+
+    coordinates: Floats
+    tensor: Floats
+    corners: Block
+    points: Block
+    width: Block
+    rank: Block
+
+
 class Cells:
     """The owned cells of a mesh, with the nodes of its P1 or Q1 unknowns.
 
@@ -110,12 +139,11 @@ class Patched:
             result[graph.owned_entries :] = 0.0
         count, points = cells.corners.shape[1], cells.geometry[0].shape[1]
         offsets = cells.offsets if rank == 2 else np.zeros((0, 0, 0), np.uint8)
+        mesh = Connectivity(cells.corners, *cells.geometry, graph.starts, offsets)
+        arrays = np.empty(3 * points), np.empty((count * width) ** rank)
+        work = Work(*arrays, *map(block, (count, points, width, rank)))
         for number, integral in enumerate(integrals if stale.any() else []):
-            _assemble(
-                integral, cells.corners, cells.geometry, graph.starts, offsets, stale, u,
-                np.empty(3 * points), np.empty((count * width) ** rank), result.ravel(),
-                number == 0, block(count), block(points), block(width), block(rank),
-            )  # fmt: skip
+            _assemble(integral, mesh, work, stale, u, result.ravel(), number == 0)
         if rank == 1:
             nodes.accumulate(result)
             nodes.update(result)
@@ -126,7 +154,8 @@ class Patched:
 
     def _integral(self, form: Any) -> Integral:
         code = form.ufcx_form.form_integrals[0].tabulate_tensor_float64
-        coefficients, unknown = form._cpp_object.coefficients, self._cells.function._cpp_object
+        coefficients = form._cpp_object.coefficients  # noqa: SLF001
+        unknown = self._cells.function._cpp_object  # noqa: SLF001
         sizes = [c.function_space.element.space_dimension for c in coefficients]
         first = next((sum(sizes[:k]) for k, c in enumerate(coefficients) if c is unknown), -1)
         table = np.zeros((1, sum(sizes)))
@@ -137,46 +166,50 @@ class Patched:
 
 
 @helper
-def _evaluate(
-    integral: Integral, cell: int, own: Any, geometry: tuple[Indices, Floats], u: Floats,
-    coordinates: Floats, tensor: Any, corners: Block, points: Block, width: Block,
-) -> None:  # fmt: skip
-    """Add a cell's tensor."""
-    table, n = integral.table, len(width)
+def _evaluate(integral: Integral, cell: int, mesh: Connectivity, u: Floats, work: Work) -> None:
+    """Add a cell's tensor to `work.tensor`."""
+    table, k, n = integral.table, len(work.corners), len(work.width)
     values = shifted(flat(table), min(cell, len(table) - 1) * table.shape[1])
-    for a in range(len(corners) if integral.first >= 0 else 0):
-        copy(shifted(values, integral.first + a * n), shifted(flat(u), own[a] * n), width)
-    for a in range(len(points)):
-        point = shifted(flat(geometry[1]), 3 * flat(geometry[0])[cell * len(points) + a])
-        copy(shifted(flat(coordinates), 3 * a), point, (0, 0, 0))
-    tabulate(integral.address, tensor, values, flat(integral.constants), flat(coordinates))
+    for a in range(k if integral.first >= 0 else 0):
+        own = shifted(flat(u), flat(mesh.nodes)[cell * k + a] * n)
+        copy(shifted(values, integral.first + a * n), own, work.width)
+    coordinates = flat(work.coordinates)
+    for a in range(len(work.points)):
+        point = shifted(flat(mesh.x), 3 * flat(mesh.points)[cell * len(work.points) + a])
+        copy(shifted(coordinates, 3 * a), point, (0, 0, 0))
+    tabulate(integral.address, flat(work.tensor), values, flat(integral.constants), coordinates)
 
 
 @kernel
 def _assemble(
-    integral: Integral, nodes: Indices, geometry: tuple[Indices, Floats], starts: Indices,
-    offsets: Any, stale: Mask, u: Floats, coordinates: Floats, work: Floats, result: Floats,
-    first: bool, corners: Block, points: Block, width: Block, rank: Block,
-) -> None:  # fmt: skip
+    integral: Integral,
+    mesh: Connectivity,
+    work: Work,
+    stale: Mask,
+    u: Floats,
+    result: Floats,
+    first: bool,
+) -> None:
     """Add to the stale rows. With no arguments, add to their cells' values, or set them `first`."""
-    k, n, tensor = len(corners), len(width), flat(work)
-    for cell in range(len(nodes)):
-        own, touched = shifted(flat(nodes), cell * k), 0
+    k, n, rank, tensor = len(work.corners), len(work.width), len(work.rank), flat(work.tensor)
+    for cell in range(len(mesh.nodes)):
+        own, touched = shifted(flat(mesh.nodes), cell * k), 0
         for a in range(k):
             touched |= flat(stale)[own[a]]
         if not touched:
             continue
-        tensor[0] = 0.0 if first or len(rank) else flat(result)[cell]
-        for item in range((0, k, k * k * n)[len(rank)]):
-            fill(shifted(tensor, item * n), 0.0, width)
-        _evaluate(integral, cell, own, geometry, u, coordinates, tensor, corners, points, width)
-        if len(rank) == 0:
+        tensor[0] = 0.0 if first or rank else flat(result)[cell]
+        for item in range((0, k, k * k * n)[rank]):
+            fill(shifted(tensor, item * n), 0.0, work.width)
+        _evaluate(integral, cell, mesh, u, work)
+        if rank == 0:
             flat(result)[cell] = tensor[0]
-        for a in range(k if len(rank) else 0):
+        for a in range(k if rank else 0):
             for c in range(n if flat(stale)[own[a]] else 0):
-                if len(rank) == 1:
+                if rank == 1:
                     flat(result)[own[a] * n + c] += tensor[a * n + c]
-                for b in range(k if len(rank) == 2 else 0):
-                    entry = flat(starts)[own[a]] + np.intp(flat(offsets)[(cell * k + a) * k + b])
+                for b in range(k if rank == 2 else 0):
+                    offset = np.intp(flat(mesh.offsets)[(cell * k + a) * k + b])
+                    target = ((flat(mesh.starts)[own[a]] + offset) * n + c) * n
                     source = shifted(tensor, ((a * n + c) * k + b) * n)
-                    add_scaled(shifted(flat(result), (entry * n + c) * n), 1.0, source, width)
+                    add_scaled(shifted(flat(result), target), 1.0, source, work.width)

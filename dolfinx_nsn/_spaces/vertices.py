@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Indices
 from dolfinx_nsn._errors import ModelError, refuse_if
+from dolfinx_nsn._spaces.elements import corner_points, nodal_dofs
 from dolfinx_nsn._spaces.exchange import fetch
 
 # Points closer than this fraction of the bounding box, along every axis, are the same.
@@ -62,9 +63,9 @@ def vertex_coordinates(space: fem.FunctionSpace) -> Floats:
 
 def geometry_nodes(space: fem.FunctionSpace) -> Indices:
     """The node of the mesh's geometry at each local degree of freedom of a P1 or Q1 space."""
-    index_map, dofs = space.dofmap.index_map, space.dofmap.list
+    index_map = space.dofmap.index_map
     result = np.empty(index_map.size_local + index_map.num_ghosts, np.int32)
-    result[dofs] = space.mesh.geometry.dofmaps[0][:, : dofs.shape[1]]
+    result[nodal_dofs(space)] = corner_points(space.mesh)
     return result
 
 

@@ -35,6 +35,8 @@ from dolfinx_nsn._symbolic.nodes import (
 
 MAX_PRODUCTS = 20_000
 _TWO, _MINUS_HALF = number(2), number(-0.5)
+# A sum this small against its terms is rounding: theirs too, as in 1 - n^3 (6 n^2 - 15 n + 10).
+_CANCELLATION = 128 * EPS
 # Far below rounding, yet its first few negative powers are finite.
 _NEARLY_ZERO = number(1e-60)
 
@@ -176,7 +178,7 @@ class Values:
             return FUNCTIONS[node.op](*args)
         total = reduce(np.add, args)
         if self._snap:
-            return np.where(abs(total) < 2 * EPS * sum(map(abs, args)), 0.0, total)
+            return np.where(abs(total) < _CANCELLATION * sum(map(abs, args)), 0.0, total)
         return total
 
 

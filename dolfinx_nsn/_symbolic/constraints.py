@@ -13,6 +13,7 @@ from ufl.equation import Equation
 
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._symbolic.printing import show
+from dolfinx_nsn._symbolic.translation import subexpressions
 
 _EXAMPLES = "u >= psi, abs(u) <= 1, ufl.eq(sum(u), 1) or u * dx == 0.3"
 
@@ -51,11 +52,33 @@ def simplex(u: Any) -> list[Any]:
     return [*(component >= 0 for component in u), ufl.eq(sum(u), 1)]
 
 
+@dataclass(frozen=True, eq=False)
+class Written:
+    """A constraint as the user wrote it. It is put into words only if a message needs them."""
+
+    item: Any
+    unknowns: Sequence[Any]
+
+    def __str__(self) -> str:
+        return show(self.item, self.unknowns)
+
+
 @dataclass(frozen=True)
-class Affine:
+class Constraint:
+    """A constraint that has been read."""
+
+    written: Written
+
+    @property
+    def name(self) -> str:
+        """Its text."""
+        return str(self.written)
+
+
+@dataclass(frozen=True)
+class Affine(Constraint):
     """offset + the sum of slopes[f, c] times component c of unknown f, at each node."""
 
-    name: str
     slopes: dict[tuple[int, int], Any]
     offset: Any
     measure: ufl.Measure | None = None
@@ -67,10 +90,9 @@ class Affine:
 
 
 @dataclass(frozen=True)
-class Weak:
+class Weak(Constraint):
     """A form that is affine in the unknowns, with or without a test function, and its value."""
 
-    name: str
     form: ufl.Form
     value: Any
 
@@ -90,12 +112,12 @@ def read_constraints(constraints: Any, unknowns: Sequence[Any]) -> Constraints:
         if isinstance(item, classes.LE | classes.GE):
             small, large = item.ufl_operands[:: 1 if isinstance(item, classes.LE) else -1]
             result.bounds += [
-                _affine(side, show(item), unknowns, measure, _NOT_A_BOUND)
+                _affine(side, Written(item, unknowns), measure, _NOT_A_BOUND)
                 for side in _sides(small, large, unknowns)
             ]
         elif isinstance(item, classes.EQ) and measure is None:
             difference = item.ufl_operands[0] - item.ufl_operands[1]
-            result.equations.append(_affine(difference, show(item), unknowns, None, _NOT_LINEAR))
+            result.equations.append(_affine(difference, Written(item, unknowns), None, _NOT_LINEAR))
         elif isinstance(item, Equation) and measure is None:
             result.equations.append(_weak(item, unknowns))
         else:
@@ -167,10 +189,8 @@ def _sides(small: Any, large: Any, unknowns: Sequence[Any]) -> Iterator[Any]:
         yield small - large
 
 
-def _affine(
-    expression: Any, name: str, unknowns: Sequence[Any], measure: ufl.Measure | None, fault: str
-) -> Affine:
-    expression = expand_derivatives(expression)
+def _affine(expression: Any, name: Written, measure: ufl.Measure | None, fault: str) -> Affine:
+    expression, unknowns = expand_derivatives(expression), name.unknowns
     if expression.ufl_shape:
         raise ModelError(f"The constraint {name} is not scalar. State it for each component.")
     if any(contains(part, unknowns) for part in extract_type(expression, classes.Grad)):
@@ -178,8 +198,9 @@ def _affine(
     zeros = {u: ufl.zero(*u.ufl_shape) for u in unknowns}
     slopes = {}
     for number, u in enumerate(unknowns):
-        for component, unit in enumerate(np.eye(u.ufl_shape[0] if u.ufl_shape else 1)):
-            direction = ufl.as_vector(unit.tolist()) if u.ufl_shape else ufl.as_ufl(1.0)
+        units = np.eye(u.ufl_shape[0] if u.ufl_shape else 1)
+        for component in _components_in(expression, u):
+            direction = ufl.as_vector(units[component].tolist()) if u.ufl_shape else ufl.as_ufl(1.0)
             slope = _literal(expand_derivatives(ufl.derivative(expression, u, direction)))
             if not isinstance(slope, classes.Zero):
                 slopes[number, component] = slope
@@ -190,6 +211,20 @@ def _affine(
             f"The constraint {name} does not contain the unknown. Write it in terms of u."
         )
     return Affine(name, slopes, _literal(ufl.replace(expression, zeros)), measure)
+
+
+def _components_in(expression: Any, u: Any) -> list[int]:
+    """The components of u that an expression may contain. Most bounds name only one."""
+    found: set[int] = set()
+    for item in subexpressions(expression):
+        if isinstance(item, classes.Indexed) and item.ufl_operands[0] is u:
+            (index,) = item.ufl_operands[1]
+            found |= {int(index)} if isinstance(index, classes.FixedIndex) else set(range(len(u)))
+        elif any(part is u for part in (item, *item.ufl_operands)) and not (
+            item is u and u.ufl_shape
+        ):
+            return list(range(u.ufl_shape[0] if u.ufl_shape else 1))
+    return sorted(found)
 
 
 def _literal(expression: Any) -> Any:
@@ -204,8 +239,7 @@ def _literal(expression: Any) -> Any:
 
 def _weak(equation: Equation, unknowns: Sequence[Any]) -> Weak:
     form, value = equation.lhs, equation.rhs
-    is_ufl = isinstance(value, classes.Expr | ufl.Form)
-    name = f"{show(form)} == {show(value) if is_ufl else value}"
+    name = Written(equation, unknowns)
     if isinstance(value, ufl.Form):
         form, value = form - value, 0.0
     try:

@@ -40,15 +40,17 @@ def _cancel(node: Node, base: Node) -> Node | None:
             if inner := _cancel(factor, base):
                 return mul(inner, *node.args[:k], *node.args[k + 1 :])
     if node.op == "add":
-        if base.op == "add" and (ratio := _ratio(node, base)):
+        if ratio := ratio_of_sums(node, base):
             return ratio
         parts = [_cancel(summand, base) for summand in node.args]
         return add(*filter(None, parts)) if all(parts) else None
     return None
 
 
-def _ratio(node: Node, base: Node) -> Node | None:
+def ratio_of_sums(node: Node, base: Node) -> Node | None:
     """The number by which one sum is a multiple of another: numbers are multiplied into sums."""
+    if not node.op == base.op == "add":
+        return None
 
     def coefficients(total: Node) -> dict[Node, float]:
         pairs = (separate(summand, lambda part: part.op == "number") for summand in total.args)

@@ -18,15 +18,31 @@ TINY = 1e-300
 
 # "lnabs" is ln|x|, and "if" takes a condition and two values.
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "abs": np.abs, "exp": np.exp, "ln": np.log, "erf": scipy.special.erf,
+    "abs": np.abs,
+    "exp": np.exp,
+    "ln": np.log,
+    "erf": scipy.special.erf,
     "lnabs": lambda x: np.log(np.maximum(np.abs(x), TINY)),
-    "sin": np.sin, "cos": np.cos, "tan": np.tan,
-    "sinh": np.sinh, "cosh": np.cosh, "tanh": np.tanh,
-    "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2,
-    "pow": np.power, "if": np.where,
-    "lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal,
-    "And": np.logical_and, "Or": np.logical_or, "Not": np.logical_not,
-}  # fmt: skip
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "pow": np.power,
+    "if": np.where,
+    "lt": np.less,
+    "le": np.less_equal,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "And": np.logical_and,
+    "Or": np.logical_or,
+    "Not": np.logical_not,
+}
 COMPARISONS = ("lt", "le", "eq", "ne")
 CONDITIONS = (*COMPARISONS, "And", "Or", "Not")
 

@@ -1,27 +1,48 @@
 """Short renderings of UFL objects, for messages."""
 
+from collections import Counter
+from functools import cached_property
 from typing import Any
 
 import ufl
 from ufl import classes as uc
 
-_WIDTH = 160
+from dolfinx_nsn._symbolic.names import names_in_callers
+
+# Beyond the first length parts are named if possible, and at the second the text is cut.
+_SHORT, _WIDTH = 80, 160
 _SUM, _PRODUCT, _POWER, _ATOM = 1, 2, 3, 4
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
 _NAMES = {"MaxValue": "max_value", "MinValue": "min_value", "Trace": "tr", "ListTensor": ""}
+_COMPARISONS = {
+    uc.LT: "<",
+    uc.LE: "<=",
+    uc.GT: ">",
+    uc.GE: ">=",
+    uc.EQ: "==",
+    uc.NE: "!=",
+    uc.AndCondition: "&&",
+    uc.OrCondition: "||",
+}
 _TRANSPARENT = (uc.Variable, uc.Conj, uc.Real, uc.ComponentTensor, uc.IndexSum)
 
 
 def show(item: Any, unknowns: Any = (), *, as_factor: bool = False) -> str:
-    """A readable, truncated rendering of an expression, condition, form or equation.
+    """A short rendering of an expression, condition, form or equation.
+
+    A Function or Constant without a name is called as the calling program calls it. So are the
+    parts of an expression that is too long to write out.
 
     Args:
         item: What to render.
-        unknowns: Functions that are called u (or u0, u1, ...) unless they have a name.
+        unknowns: Functions that are called u (or u0, u1, ...) if no other name is found.
         as_factor: Whether a sum gets brackets.
     """
-    text = _Printer(list(unknowns)).text(item, _PRODUCT if as_factor else 0)
-    return text if len(text) <= _WIDTH else text[: _WIDTH - 3] + "..."
+    for abridged in (False, True):
+        text = _Printer(list(unknowns), abridged).text(item, _PRODUCT if as_factor else 0)
+        if len(text) <= (_WIDTH if abridged else _SHORT):
+            return text
+    return text[: _WIDTH - 3] + "..."
 
 
 def measure_name(kind: str, subdomain: Any) -> str:
@@ -31,13 +52,18 @@ def measure_name(kind: str, subdomain: Any) -> str:
 
 
 class _Printer:
-    def __init__(self, unknowns: list[Any]) -> None:
+    def __init__(self, unknowns: list[Any], abridged: bool) -> None:
+        self._abridged = abridged
         self._names = {
             id(u): "u" if len(unknowns) == 1 else f"u{k}" for k, u in enumerate(unknowns)
         }
-        self._others = 0
+        self._others: Counter[str] = Counter()
         self._indices: dict[Any, str] = {}
         self._budget = 150
+
+    @cached_property
+    def _variables(self) -> dict[int, str]:
+        return names_in_callers()
 
     def text(self, item: Any, context: int = 0) -> str:
         self._budget -= 1
@@ -56,8 +82,10 @@ class _Printer:
             return f"{self.text(item.integrand(), _PRODUCT)}*{measure}", _PRODUCT
         if not isinstance(item, uc.Expr):
             return str(item), _ATOM
-        if item._ufl_is_terminal_:
+        if isinstance(item, uc.Terminal):
             return self._terminal(item), _ATOM
+        if self._abridged and id(item) in self._variables:
+            return self._variables[id(item)], _ATOM
         return self._operator(item, *item.ufl_operands)
 
     def _operator(self, item: Any, *args: Any) -> tuple[str, int]:
@@ -76,7 +104,7 @@ class _Printer:
         if isinstance(item, uc.Indexed):
             return f"{text(args[0], _ATOM)}[{text(args[1])}]", _ATOM
         if isinstance(item, uc.BinaryCondition):
-            return f"{text(args[0], _SUM)} {item._name} {text(args[1], _SUM)}", 0
+            return f"{text(args[0], _SUM)} {_COMPARISONS[type(item)]} {text(args[1], _SUM)}", 0
         name = type(item).__name__
         inside = ", ".join(map(text, args[:20]))
         return f"{_NAMES.get(name, name.lower())}({inside})", _ATOM
@@ -85,19 +113,33 @@ class _Printer:
         if isinstance(item, uc.RealValue):
             return f"{item.value():.6g}"
         if isinstance(item, uc.Constant) and hasattr(item, "value"):
-            return "Constant" if item.ufl_shape else f"{float(item.value):.6g}"
+            value = "Constant" if item.ufl_shape else f"{float(item.value):.6g}"
+            return self._variables.get(id(item), value)
         if isinstance(item, uc.Coefficient):
+            # DOLFINx calls every Function "f" unless it is given a name.
             if getattr(item, "name", "f") != "f":
                 return str(item.name)
-            if id(item) not in self._names:
-                self._others += 1
-                self._names[id(item)] = "f" if self._others == 1 else f"f{self._others}"
-            return self._names[id(item)]
+            return self._variables.get(id(item)) or self._by_element(item)
         if isinstance(item, uc.Argument):
             return "trial" if item.number() else "v"
         if isinstance(item, uc.MultiIndex):
             return ", ".join(map(self._index, item))
         return "0" if isinstance(item, uc.Zero) else str(item)
+
+    def _by_element(self, function: Any) -> str:
+        """A name such as <DG0 Function>, numbered if there are several."""
+        if id(function) not in self._names:
+            element = function.ufl_element()
+            kind = "mixed"
+            if not element.is_mixed:
+                family = element.family_name
+                kind = (
+                    f"{'DG' if family == 'P' and element.discontinuous else family}{element.degree}"
+                )
+            self._others[kind] += 1
+            number = f" {self._others[kind]}" * (self._others[kind] > 1)
+            self._names[id(function)] = f"<{kind} Function{number}>"
+        return self._names[id(function)]
 
     def _index(self, index: Any) -> str:
         if isinstance(index, uc.FixedIndex):

@@ -27,10 +27,18 @@ from dolfinx_nsn._symbolic.printing import show
 
 MAX_OPERATIONS = 100_000
 _OPERATIONS = {
-    uc.Product: "mul", uc.Power: "pow", uc.Atan2: "atan2", uc.Conditional: "if",
-    uc.LT: "lt", uc.LE: "le", uc.EQ: "eq", uc.NE: "ne",
-    uc.AndCondition: "And", uc.OrCondition: "Or", uc.NotCondition: "Not",
-}  # fmt: skip
+    uc.Product: "mul",
+    uc.Power: "pow",
+    uc.Atan2: "atan2",
+    uc.Conditional: "if",
+    uc.LT: "lt",
+    uc.LE: "le",
+    uc.EQ: "eq",
+    uc.NE: "ne",
+    uc.AndCondition: "And",
+    uc.OrCondition: "Or",
+    uc.NotCondition: "Not",
+}
 _COMPOUND = (uc.CompoundTensorOperator, uc.Derivative)
 
 type Bindings = dict[int, int]
@@ -99,7 +107,7 @@ class Reader:
             return node(args[component[0]], component[1:], bound)
         if isinstance(item, (uc.Variable, uc.Conj, uc.Real)):
             return node(args[0], component, bound)
-        if item._ufl_is_terminal_ or _is_plain_gradient(item):
+        if isinstance(item, uc.Terminal) or _is_plain_gradient(item):
             return self._terminal(item, component)
         if isinstance(item, _COMPOUND):
             if id(item) not in self._expanded:
@@ -132,8 +140,8 @@ class Reader:
             a, b = operands()
             first, second = (a, b) if isinstance(item, uc.MaxValue) else (b, a)
             return if_less(first, second, b, a)
-        if isinstance(item, uc.MathFunction) and item._name in FUNCTIONS:
-            return call(item._name, *operands())
+        if isinstance(item, uc.MathFunction) and (name := type(item).__name__.lower()) in FUNCTIONS:
+            return call(name, *operands())
         return self._field(item, component)
 
     def _terminal(self, item: Any, component: tuple[int, ...]) -> Node:
@@ -168,7 +176,7 @@ class Reader:
         while isinstance(inner, uc.Grad):
             inner, depth = inner.ufl_operands[0], depth + 1
         geometric = isinstance(inner, uc.GeometricQuantity)
-        identity = (type(inner), id(inner._domain)) if geometric else id(inner)
+        identity = (type(inner), id(inner.ufl_domains()[0])) if geometric else id(inner)
         return leaf("field", (item, component), (identity, depth, component))
 
 

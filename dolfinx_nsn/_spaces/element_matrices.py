@@ -1,0 +1,138 @@
+"""Adding the element matrices of a bilinear form to a block matrix.
+
+DOLFINx assembles only square blocks of size 9 or less into its own matrices, and builds a pattern
+for each form. So FFCx's kernels are called here.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic
+
+from dolfinx_nsn._algebra.jit import Floats, Indices, flat, kernel, shifted
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._spaces.compiling import compile_form
+from dolfinx_nsn._spaces.layout import Layout
+from dolfinx_nsn._symbolic.printing import show
+
+
+class _Side(NamedTuple):
+    """The rows or the columns of a form.
+
+    Attributes:
+        dofs: The blocks of degrees of freedom of each cell.
+        nodes: The node of each of those.
+        width: The size of a block.
+        first: The slot at which they start.
+    """
+
+    dofs: Indices
+    nodes: Indices
+    width: int
+    first: int
+
+
+class _Integral(NamedTuple):
+    """An FFCx kernel, and what it reads.
+
+    Attributes:
+        address: The kernel.
+        entities: A row for each cell, with its number and, for a facet, that within the cell.
+        coefficients: The packed coefficients of each row.
+        constants: The packed Constants.
+    """
+
+    address: np.uintp
+    entities: Indices
+    coefficients: Floats
+    constants: Floats
+
+
+class BilinearForm:
+    """A form on cells and boundary facets, and the corner of the blocks at which it goes."""
+
+    def __init__(self, layout: Layout, form: ufl.Form, corner: tuple[int, int]) -> None:
+        for integral in form.integrals():
+            if integral.integral_type() not in ("cell", "exterior_facet"):
+                raise ModelError(f"{show(integral)} is not supported. Use dx and ds only.")
+        self._layout, self._form = layout, compile_form(form)
+        spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        self._sides = [
+            _Side(space.dofmap.list, layout.nodes_of(space), space.dofmap.bs, int(first))
+            for space, first in zip(spaces, corner, strict=True)
+        ]
+
+    def add_to(self, matrix: Floats) -> None:
+        """Add this rank's share. Ghost rows are left to be sent to their owners."""
+        form, graph, geometry = self._form, self._layout.graph, self._layout.mesh.geometry
+        constants, code = np.array(fem.pack_constants(form)), form.ufcx_form
+        size = np.prod([side.dofs.shape[1] * side.width for side in self._sides])
+        work = np.empty(size), np.empty(3 * geometry.dofmaps[0].shape[1]), np.zeros(2, np.uint8)
+        for (kind, number), coefficients in fem.pack_coefficients(form).items():
+            compiled = code.form_integrals[code.form_integral_offsets[kind.value] + number]
+            address = int(form.module.ffi.cast("uintptr_t", compiled.tabulate_tensor_float64))
+            entities = np.array(form._cpp_object.domains(kind, number))  # noqa: SLF001
+            entities = entities.reshape(-1, 1 if kind == fem.IntegralType.cell else 2)
+            _add_element_matrices(
+                _Integral(np.uintp(address), entities, coefficients, constants),
+                *self._sides,
+                (geometry.dofmaps[0], geometry.x),
+                (graph.starts, graph.columns, matrix),
+                work,
+            )
+
+
+@intrinsic
+def _tabulate(typing_context: Any, address: Any, pointers: Any) -> Any:
+    """Call the FFCx kernel at an address with a tuple of its first six arguments."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        given = [builder.extract_value(arguments[1], k) for k in range(len(pointers))]
+        given.append(ir.Constant(given[0].type, None))
+        function = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in given])
+        builder.call(builder.inttoptr(arguments[0], function.as_pointer()), given)
+        return context.get_dummy_value()
+
+    return types.void(types.uintp, pointers), generate
+
+
+@kernel
+def _add_element_matrices(
+    integral: _Integral,
+    rows: _Side,
+    columns: _Side,
+    geometry: tuple[Indices, Floats],
+    matrix: tuple[Indices, Indices, Floats],
+    work: tuple[Floats, Floats, Any],
+) -> None:
+    (points, x), (starts, neighbours, blocks) = geometry, matrix
+    tensor, coordinates, permutation = work
+    entities, stride = integral.entities, columns.dofs.shape[1] * columns.width
+    for k in range(len(entities)):
+        cell = entities[k, 0]
+        for a in range(points.shape[1]):
+            for axis in range(3):
+                flat(coordinates)[3 * a + axis] = flat(x)[3 * points[cell, a] + axis]
+        for item in range(len(tensor)):
+            tensor[item] = 0.0
+        data = shifted(flat(integral.coefficients), k * integral.coefficients.shape[1])
+        facet = shifted(flat(entities), (k + 1) * entities.shape[1] - 1)
+        constants, place = flat(integral.constants), flat(coordinates)
+        _tabulate(
+            integral.address, (flat(tensor), data, constants, place, facet, flat(permutation))
+        )
+        for a in range(rows.dofs.shape[1]):
+            row = flat(rows.nodes)[rows.dofs[cell, a]]
+            for b in range(columns.dofs.shape[1]):
+                column, entry = flat(columns.nodes)[columns.dofs[cell, b]], flat(starts)[row]
+                while entry < flat(starts)[row + 1] - 1 and flat(neighbours)[entry] != column:
+                    entry += 1
+                for c in range(rows.width):
+                    source = (a * rows.width + c) * stride + b * columns.width
+                    target = (entry * blocks.shape[1] + rows.first + c) * blocks.shape[2]
+                    for d in range(columns.width):
+                        flat(blocks)[target + columns.first + d] += flat(tensor)[source + d]
