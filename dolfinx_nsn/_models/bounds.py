@@ -1,7 +1,7 @@
 """Nodal bounds, Dirichlet values and fixed sums, evaluated at the nodes."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -24,7 +24,7 @@ class NodalAffine:
     """The numbers in an `Affine` at each node."""
 
     def __init__(self, fields: Fields, affine: Affine) -> None:
-        self.name, self._fields, self._affine = affine.name, fields, affine
+        self._fields, self._affine = fields, affine
         self.cellwise = is_cellwise(fields.spaces[affine.field])
         if any(is_cellwise(fields.spaces[f]) != self.cellwise for f, _ in affine.slopes):
             raise ModelError(
@@ -34,6 +34,11 @@ class NodalAffine:
         self.expressions = [affine.offset, *affine.slopes.values()]
         self._weights = None if affine.measure is None else self._lumped(1.0)
         self._values = [self._evaluator(expression) for expression in self.expressions]
+
+    @property
+    def name(self) -> str:
+        """The constraint's text."""
+        return self._affine.name
 
     def evaluate(self) -> tuple[Floats, Floats, Mask]:
         """The slopes, the offset, and the owned nodes at which the constraint applies."""
@@ -47,7 +52,7 @@ class NodalAffine:
         offset, *values = (np.where(applies, evaluate(), 0.0) for evaluate in self._values)
         slopes = fields.zeros()
         for (field, component), value in zip(self._affine.slopes, values, strict=True):
-            slopes[:, fields.slots[field].start + component] = value
+            slopes[:, fields.slot(field, component)] = value
         fields.layout.refuse_where(
             np.isnan(offset) | ~np.isfinite(slopes).all(axis=1),
             lambda _, place: f"The constraint {self.name} is NaN {place}. Check the data in it.",
@@ -71,13 +76,18 @@ class NodalAffine:
         return lambda: integrals.assemble()[:, 0] / np.maximum(weights.assemble()[:, 0], 1e-300)
 
 
-def dirichlet_values(
-    fields: Fields, bcs: Sequence[fem.DirichletBC], targets: Sequence[Sequence[int]]
-) -> tuple[Mask, Floats]:
-    """Which unknowns the conditions fix, and at what. `targets` lists each condition's fields."""
+class Condition(NamedTuple):
+    """A Dirichlet condition, and the fields to which it applies."""
+
+    bc: fem.DirichletBC
+    fields: Sequence[int]
+
+
+def dirichlet_values(fields: Fields, conditions: Sequence[Condition]) -> tuple[Mask, Floats]:
+    """Which unknowns the conditions fix, and at what."""
     values = np.full((fields.layout.nodes.size, fields.width), -np.inf)
-    for bc, bc_fields in zip(bcs, targets, strict=True):
-        for field in bc_fields:
+    for bc, targets in conditions:
+        for field in targets:
             nodes, slots = fields.nodes[field], fields.slots[field]
             width, dofs = slots.stop - slots.start, bc.dof_indices()[0]
             local = np.zeros(len(nodes) * width)
@@ -99,7 +109,8 @@ def fields_of(bc: fem.DirichletBC, spaces: Sequence[fem.FunctionSpace]) -> list[
     if not isinstance(bc, fem.DirichletBC):
         raise ModelError(f"bcs must be a list of dolfinx.fem.dirichletbc objects, not of {bc!r}.")
     space = getattr(bc.function_space, "_cpp_object", bc.function_space)
-    return [k for k, candidate in enumerate(spaces) if candidate._cpp_object.contains(space)]
+    candidates = [candidate._cpp_object for candidate in spaces]  # noqa: SLF001
+    return [k for k, candidate in enumerate(candidates) if candidate.contains(space)]
 
 
 class Bounds:
@@ -108,9 +119,8 @@ class Bounds:
     Args:
         fields: The unknowns.
         inequalities: The bounds.
-        fixed_sum: An equation for the plain sum of the one unknown's components, if there is one.
-        bcs: The Dirichlet conditions.
-        bc_fields: The fields to which each of them applies.
+        fixed_sums: For some fields, an equation for the plain sum of their components.
+        conditions: The Dirichlet conditions.
 
     Attributes:
         stated: The result of `refresh`. A new object whenever it changes.
@@ -118,13 +128,17 @@ class Bounds:
     """
 
     def __init__(
-        self, fields: Fields, inequalities: Sequence[Affine], fixed_sum: Affine | None,
-        bcs: Sequence[fem.DirichletBC], bc_fields: Sequence[Sequence[int]],
-    ) -> None:  # fmt: skip
-        self._fields, self._layout, self._bcs = fields, fields.layout, (bcs, bc_fields)
+        self,
+        fields: Fields,
+        inequalities: Sequence[Affine],
+        fixed_sums: dict[int, Affine],
+        conditions: Sequence[Condition],
+    ) -> None:
+        self._fields, self._layout, self._conditions = fields, fields.layout, conditions
         self._inequalities = [NodalAffine(fields, affine) for affine in inequalities]
-        self.fixed_sum = None if fixed_sum is None else NodalAffine(fields, fixed_sum)
-        parts = [*self._inequalities, *filter(None, [self.fixed_sum])]
+        self._sums = [NodalAffine(fields, fixed_sums[field]) for field in sorted(fixed_sums)]
+        self._summed = tuple(fields.slots[field] for field in sorted(fixed_sums))
+        parts = self._inequalities + self._sums
         self._watch = Watch(self._layout.comm, [e for part in parts for e in part.expressions])
         self.dirichlet = np.zeros((self._layout.nodes.size, fields.width), bool)
         self._dirichlet_values = np.zeros(0)
@@ -132,8 +146,8 @@ class Bounds:
     def refresh(self) -> None:
         """Follow changes in the data."""
         changed, values = self._watch.changed(), self._dirichlet_values
-        if self._bcs[0]:
-            self.dirichlet, everywhere = dirichlet_values(self._fields, *self._bcs)
+        if self._conditions:
+            self.dirichlet, everywhere = dirichlet_values(self._fields, self._conditions)
             values = everywhere[self.dirichlet]
             changed |= bool(
                 self._layout.nodes.max(not np.array_equal(values, self._dirichlet_values))
@@ -159,22 +173,23 @@ class Bounds:
 
         values = fields.zeros()
         values[self.dirichlet] = dirichlet
-        slack = ROUNDING * nodes.max(np.abs(finite(lower, upper, values)).max(initial=0))
+        rounding = ROUNDING * nodes.max(np.abs(finite(lower, upper, values)).max(initial=0))
         self._layout.refuse_where(
-            self.dirichlet & ((values < lower - slack) | (values > upper + slack)),
+            self.dirichlet & ((values < lower - rounding) | (values > upper + rounding)),
             lambda at, place: (
                 f"The Dirichlet value {values[at]:g} {place} lies outside the bounds "
                 f"[{lower[at]:g}, {upper[at]:g}]. Change one of them."
             ),
         )
-        lower[self.dirichlet] = upper[self.dirichlet] = np.clip(values, lower, upper)[
-            self.dirichlet
-        ]
-        if self.fixed_sum is None:
+        fixed = np.clip(values, lower, upper)[self.dirichlet]
+        lower[self.dirichlet] = upper[self.dirichlet] = fixed
+        if not self._sums:
             return FeasibleSet(lower, upper)
-        slopes, offset, applies = self.fixed_sum.evaluate()
-        total = -offset / np.where(applies, slopes[:, 0], 1.0)
-        return FeasibleSet(lower, upper, total[:, None], (slice(0, lower.shape[1]),))
+        totals = []
+        for equation, slots in zip(self._sums, self._summed, strict=True):
+            slopes, offset, applies = equation.evaluate()
+            totals.append(-offset / np.where(applies, slopes[:, slots.start], 1.0))
+        return FeasibleSet(lower, upper, np.column_stack(totals), self._summed)
 
     def _limits(self, inequality: NodalAffine) -> tuple[Floats, Floats]:
         slopes, offset, applies = inequality.evaluate()
@@ -183,8 +198,9 @@ class Bounds:
             present.sum(axis=1) > 1,
             lambda _, place: (
                 f"The constraint {inequality.name} joins several unknowns {place}, so "
-                "it cannot be read as bounds. Bound single components, or add a slack unknown with "
-                "an equation and bound that."
+                "it cannot be read as bounds. Bound single components. Or, for a <= b, add a slack "
+                "unknown s >= 0 and the weak equation (a + s - b)*v*m == 0, where v is a test "
+                "function and m the measure on which it holds."
             ),
         )
         self._layout.refuse_where(
@@ -199,27 +215,33 @@ class Bounds:
 
     def check(self, feasible: FeasibleSet, subject: str) -> None:
         """Refuse a feasible set that is empty at some node. Bounds that touch are made equal."""
-        lower, upper, total = feasible.lower, feasible.upper, feasible.total
-        slack = ROUNDING * self._layout.nodes.max(np.abs(finite(lower, upper)).max(initial=0))
+        lower, upper = feasible.lower, feasible.upper
+        largest = self._layout.nodes.max(np.abs(finite(lower, upper)).max(initial=0))
+        # Rounding in the bounds themselves, and in larger numbers from which they may come.
+        overlap = np.minimum(ROUNDING * largest, 1e-14 * np.abs(finite(upper)[0]) + 1e-16 * largest)
         self._layout.refuse_where(
-            lower
-            > upper + np.minimum(slack, 1e-4 * ROUNDING * np.abs(finite(upper)[0]) + 1e-6 * slack),
+            lower > upper + overlap,
             lambda at, place: (
                 f"{subject} cross {place}: the lower bound {lower[at]:g} is above the "
                 f"upper bound {upper[at]:g}. Change the constraints so that some value meets them."
             ),
         )
         np.minimum(lower, upper, out=lower)
-        if total is not None and (fixed_sum := self.fixed_sum):
-            total = total[:, 0]
-            slack = ROUNDING * np.abs(total) + 1e-4 * slack
-            self._layout.refuse_where(
-                (lower.sum(axis=1) > total + slack) | (upper.sum(axis=1) < total - slack),
-                lambda _, place: (
-                    f"The constraint {fixed_sum.name} is infeasible {place}: no values "
-                    "within the bounds and Dirichlet conditions have that sum. Change one of them."
-                ),
-            )
+        if feasible.total is None:
+            return
+        for equation, slots, total in zip(self._sums, feasible.sums, feasible.total.T, strict=True):
+            rounding = ROUNDING * np.abs(total) + 1e-14 * largest
+            least, most = lower[:, slots].sum(axis=1), upper[:, slots].sum(axis=1)
+            self._refuse_sum(equation, (least > total + rounding) | (most < total - rounding))
+
+    def _refuse_sum(self, equation: NodalAffine, infeasible: Mask) -> None:
+        self._layout.refuse_where(
+            infeasible,
+            lambda _, place: (
+                f"The constraint {equation.name} is infeasible {place}: no values within the "
+                "bounds and Dirichlet conditions have that sum. Change one of them."
+            ),
+        )
 
 
 def finite(*arrays: Floats) -> Floats:

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx_nsn._algebra.jit import Floats, Mask
 from dolfinx_nsn._algebra.model import Coupling
 from dolfinx_nsn._errors import ModelError, refuse_if
-from dolfinx_nsn._models.bounds import NodalAffine, dirichlet_values, fields_of
+from dolfinx_nsn._models.bounds import Condition, NodalAffine, dirichlet_values, fields_of
 from dolfinx_nsn._spaces.assembly import MatrixForm, VectorForm, Watch, compile_form
 from dolfinx_nsn._spaces.layout import Fields, Layout, is_cellwise
 from dolfinx_nsn._spaces.nodal import NodalValues
@@ -43,10 +43,14 @@ class DiscreteCoupling:
     """
 
     def __init__(
-        self, primal: Fields, unknowns: Sequence[fem.Function], equations: Sequence[Affine | Weak],
-        bcs: Sequence[fem.DirichletBC], lagrangian: ufl.Form | None = None,
+        self,
+        primal: Fields,
+        unknowns: Sequence[fem.Function],
+        equations: Sequence[Affine | Weak],
+        bcs: Sequence[fem.DirichletBC],
+        lagrangian: ufl.Form | None = None,
         duals: Sequence[fem.Function] = (),
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._primal, self._layout, self._duals = primal, primal.layout, len(duals)
         layout = self._layout
         self.integrals = [e for e in equations if isinstance(e, Weak) and not e.form.arguments()]
@@ -89,8 +93,9 @@ class DiscreteCoupling:
         self._values = [NodalValues(primal, 0, equation.value) for equation in self.integrals]
 
         weak = [k for k, residual in enumerate(residuals) if residual is not None]
-        self._bcs = bcs
-        self.bc_fields = [[k for k in fields_of(bc, spaces) if k in weak] for bc in bcs]
+        self._conditions = [
+            Condition(bc, [k for k in fields_of(bc, spaces) if k in weak]) for bc in bcs
+        ]
         data = [*residuals, *(part for e in self.integrals for part in (e.form, e.value))]
         data += [expression for nodal in self._nodal.values() for expression in nodal.expressions]
         self._watch = Watch(layout.comm, data, ignore=variables)
@@ -98,7 +103,7 @@ class DiscreteCoupling:
 
     def refresh(self) -> None:
         """Follow changes in the data."""
-        held, fixed = dirichlet_values(self.fields, self._bcs, self.bc_fields)
+        held, fixed = dirichlet_values(self.fields, self._conditions)
         fixed[~held] = 0.0
         for field in range(self._duals, len(self.fields.spaces)):
             fixed[self.fields.owned_rows(field), self.fields.slots[field]] = 0.0
@@ -129,8 +134,9 @@ class DiscreteCoupling:
             )
             totals[k] = layout.nodes.max(number) - layout.nodes.sum(fem.assemble_scalar(constant))
         sound = all(np.isfinite(p).all() for p in (matrix, compliance, target, integrals, totals))
-        names = "; ".join(e.name for e in (*self.nodewise, *self.integrals)) or "the Lagrangian"
-        refuse_if(layout.comm, None if sound else f"NaN or infinite data in {names}. Check it.")
+        if layout.nodes.max(not sound):
+            names = "; ".join(e.name for e in (*self.nodewise, *self.integrals))
+            raise ModelError(f"NaN or infinite data in {names or 'the Lagrangian'}. Check it.")
         if self._duals:
             _check_concave(layout, compliance)
 
@@ -172,16 +178,18 @@ def conserved_rows(layout: Layout, coupling: Coupling) -> tuple[sp.csr_array, li
     graph, nodes, (count, piece) = layout.graph, layout.nodes, layout.pieces
     width, dual_width = coupling.transpose.shape[1:]
     owned, size = nodes.owned * width, nodes.size * width
-    scale = np.abs(graph.diagonal_of(coupling.compliance)).sum()
     rows, slots = [], []
     for slot in range(dual_width):
         ones = nodes.zeros(dual_width)
         ones[:, slot] = 1.0
         row = graph.multiply(coupling.transpose, ones).ravel()[:owned]
-        leak, compliance, length, entries = nodes.sum([
-            np.abs(graph.multiply(coupling.compliance, ones)).sum(), scale, np.abs(row).sum(),
-            np.abs(coupling.transpose[: graph.owned_entries, :, slot]).sum(),
-        ])  # fmt: skip
+        parts = (
+            graph.multiply(coupling.compliance, ones),
+            graph.diagonal_of(coupling.compliance),
+            row,
+            coupling.transpose[: graph.owned_entries, :, slot],
+        )
+        leak, compliance, length, entries = nodes.sum([np.abs(part).sum() for part in parts])
         if leak <= 1e-12 * compliance and length > 1e-12 * entries:
             where = np.repeat(piece, width), np.arange(owned, dtype=np.int32)
             rows.append(sp.csr_array((row, where), (count, size)))

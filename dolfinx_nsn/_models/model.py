@@ -1,6 +1,6 @@
 """A user's energy, constraints and boundary conditions, as one discrete problem."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from dolfinx_nsn._algebra.model import FeasibleSet, NodeShape, Objective
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._meshes.levels import build_levels, check_hierarchy
-from dolfinx_nsn._models.bounds import ROUNDING, Bounds, fields_of, finite
+from dolfinx_nsn._models.bounds import ROUNDING, Bounds, Condition, fields_of, finite
 from dolfinx_nsn._models.coupling import DiscreteCoupling, at_zero
 from dolfinx_nsn._models.energy import DiscreteEnergy
 from dolfinx_nsn._models.reading import Concavity, NotConvex, Reading
@@ -32,6 +32,9 @@ from dolfinx_nsn._symbolic.constraints import Affine, Weak, contains, read_const
 from dolfinx_nsn._symbolic.printing import show
 
 __all__ = ["Concavity", "DiscreteModel", "NotConvex", "Reading", "Statement"]
+
+# Matrices hold a dense block for each pair of neighbours: at this size, 0.2 MB a node in 2D.
+MAX_COMPONENTS = 64
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,8 @@ class DiscreteModel:
     Attributes:
         feasible: The bounds of the constraints and of the potential together.
         equations: All equations, in the user's order.
-        fixed_sum: The one among them that the primal solver meets itself, if any.
+        fixed_sums: Those among them that the primal solver meets itself, by the unknown whose
+            components they sum.
         dual: The other equations and the dual part of a Lagrangian; None if there are neither.
     """
 
@@ -88,22 +92,27 @@ class DiscreteModel:
         cells = any(map(is_cellwise, [*spaces, *dual_spaces]))
         self.layout = Layout(mesh, cells=cells, periodic=periodic_axes(mesh, statement.periodic))
         self.fields, self.nodes = Fields(self.layout, spaces), self.layout.nodes
-        self.fixed_sum = next((e for e in read.equations if _is_plain_sum(e, self.fields)), None)
-        assert not isinstance(self.fixed_sum, Weak)
+        _check_width(self.fields)
+        # A convex problem in several unknowns has a multiplier for every equation.
+        by_primal = len(unknowns) == 1 or reading.concavity is not Concavity.REFUSE
+        self.fixed_sums = _plain_sums(read.equations, self.fields) if by_primal else {}
         primal = at_zero(energy, duals) if duals else energy
-        summed = [0] if self.fixed_sum else []
-        self.energy = DiscreteEnergy(primal, unknowns, self.fields, reading, summed)
+        self.energy = DiscreteEnergy(primal, unknowns, self.fields, reading, self.fixed_sums)
 
         bcs = _as_list(statement.bcs)
-        others = [equation for equation in read.equations if equation is not self.fixed_sum]
+        others = [e for e in read.equations if not any(e is s for s in self.fixed_sums.values())]
         self.dual = None
         if others or duals:
             self.dual = DiscreteCoupling(self.fields, unknowns, others, bcs, energy, duals)
-        bc_fields = [_targets(bc, unknowns, [energy, *weak], dual_spaces) for bc in bcs]
-        own = [(bc, k) for k, given in enumerate(statement.own_bcs) for bc in _as_list(given)]
-        bc_fields += [_own_target(bc, field, unknowns) for bc, field in own]
-        bcs = bcs + [bc for bc, _ in own]
-        self.bounds = Bounds(self.fields, read.bounds, self.fixed_sum, bcs, bc_fields)
+        conditions = [
+            Condition(bc, _targets(bc, unknowns, [energy, *weak], dual_spaces)) for bc in bcs
+        ]
+        conditions += [
+            Condition(bc, _own_target(bc, field, unknowns))
+            for field, given in enumerate(statement.own_bcs)
+            for bc in _as_list(given)
+        ]
+        self.bounds = Bounds(self.fields, read.bounds, self.fixed_sums, conditions)
         self.feasible = FeasibleSet(np.zeros(0), np.zeros(0))
         self.refresh()
         self.levels = build_levels(self.layout, hierarchy, self.options)
@@ -112,6 +121,11 @@ class DiscreteModel:
     def volumes(self) -> Floats:
         """The integral of the weight times each node's basis function, with current ghosts."""
         return self.energy.volumes
+
+    @property
+    def fixed_sum(self) -> Affine | None:
+        """The fixed sum of the first unknown, if it has one."""
+        return self.fixed_sums.get(0)
 
     def refresh(self) -> None:
         """Follow changes in constants, coefficients and Dirichlet data."""
@@ -164,8 +178,8 @@ class DiscreteModel:
         self.layout.refuse_where(
             ~np.isfinite(u),
             lambda at, place: (
-                f"The start is {u[at]} {place}, and NaN or inf cannot be solved "
-                "from. Give the unknown finite values."
+                f"The start{self._of(self._field_at(*at))} is {u[at]} {place}, and NaN or inf "
+                "cannot be solved from. Give the unknown finite values."
             ),
         )
         return u
@@ -180,28 +194,45 @@ class DiscreteModel:
         """A start with its rounding errors removed. One that is further off is refused."""
         lower, upper, total = self.feasible.lower, self.feasible.upper, self.feasible.total
         free = ~self.bounds.dirichlet
-        slack = ROUNDING * self.nodes.max(np.abs(finite(u, lower, upper)).max(initial=0))
-        names = ", ".join(dict.fromkeys(bound.name for bound in self._inequalities))
-        names = f"the constraints {names}" if names else "the domain of the potential"
-        self.layout.refuse_where(
-            free & ((u < lower - slack) | (u > upper + slack)),
-            lambda at, place: (
-                f"The start is {u[at]:.12g} {place}, outside the bounds "
-                f"[{lower[at]:g}, {upper[at]:g}] from {names}. Clip it before the first step."
-            ),
-        )
-        if total is not None and (fixed_sum := self.fixed_sum):
-            self.layout.refuse_where(
-                np.abs(u.sum(axis=1) - total[:, 0]) > slack,
-                lambda at, place: (
-                    f"The start is off the simplex: its components sum to "
-                    f"{u[at].sum():.12g} {place}, against the constraint {fixed_sum.name}. "
-                    "Normalise it."
-                ),
+        rounding = ROUNDING * self.nodes.max(np.abs(finite(u, lower, upper)).max(initial=0))
+
+        def outside(at: tuple[int, int], place: str) -> str:
+            field = self._field_at(*at)
+            names = dict.fromkeys(b.name for b in self._inequalities if b.field == field)
+            origin = f"the constraints {_some(names)}" if names else "the domain of the potential"
+            return (
+                f"The start{self._of(field)} is {u[at]:.12g} {place}, outside the bounds "
+                f"[{lower[at]:g}, {upper[at]:g}] from {origin}. Clip it before the first step."
             )
+
+        def off_the_sum(at: tuple[int, int], place: str) -> str:
+            field = sorted(self.fixed_sums)[at[1]]
+            return (
+                f"The start{self._of(field)} is off the simplex: its components sum to "
+                f"{sums[at]:.12g} {place}, against the constraint {self.fixed_sums[field].name}. "
+                "Normalise it."
+            )
+
+        self.layout.refuse_where(free & ((u < lower - rounding) | (u > upper + rounding)), outside)
+        if total is not None:
+            sums = np.column_stack([u[:, slots].sum(axis=1) for slots in self.feasible.sums])
+            self.layout.refuse_where(np.abs(sums - total) > rounding, off_the_sum)
         start = np.where(free, self.projected(u), u)
         self.nodes.update(start)
         return start
+
+    def _field_at(self, node: int, slot: int) -> int:
+        """The unknown that has a slot of an owned node."""
+        return next(
+            field
+            for field, slots in enumerate(self.fields.slots)
+            for rows in [self.fields.owned_rows(field)]
+            if rows.start <= node < rows.stop and slots.start <= slot < slots.stop
+        )
+
+    def _of(self, field: int) -> str:
+        """Words that tell one unknown from the others, if there are others."""
+        return f" of {show(self.unknowns[field], self.unknowns)}" * (len(self.unknowns) > 1)
 
     def explain(self, infeasible: Infeasible) -> ModelError:
         """Name the equations with a large defect."""
@@ -231,13 +262,31 @@ class DiscreteModel:
         return "\n".join([*lines, f"levels: {self.levels!r}"])
 
 
-def _is_plain_sum(equation: Affine | Weak, fields: Fields) -> bool:
-    """Whether an equation fixes the sum of the components of the only unknown."""
-    if not isinstance(equation, Affine) or len(fields.spaces) > 1 or fields.layout.has_cells:
-        return False
-    slopes = list(equation.slopes.values())
-    literal = all(isinstance(slope, ufl.classes.RealValue) for slope in slopes)
-    return literal and len(slopes) == fields.width > 1 and len(set(map(float, slopes))) == 1
+def _check_width(fields: Fields) -> None:
+    if fields.width > MAX_COMPONENTS:
+        raise ModelError(
+            f"The unknowns have {fields.width} components at a node, and the limit is "
+            f"{MAX_COMPONENTS}. Let phases or grains that never meet share a component."
+        )
+
+
+def _plain_sums(equations: Sequence[Affine | Weak], fields: Fields) -> dict[int, Affine]:
+    """For each unknown, the first equation that fixes the sum of all its components."""
+    found: dict[int, Affine] = {}
+    for equation in equations:
+        if isinstance(equation, Affine) and not fields.layout.has_cells:
+            field, slopes = equation.field, equation.slopes.values()
+            components = [(field, c) for c in range(fields.spaces[field].dofmap.bs)]
+            whole = list(equation.slopes) == components and len(components) > 1
+            literal = all(isinstance(slope, ufl.classes.RealValue) for slope in slopes)
+            if whole and literal and len(set(map(float, slopes))) == 1:
+                found.setdefault(field, equation)
+    return dict(sorted(found.items()))
+
+
+def _some(names: Collection[str]) -> str:
+    """The first few of some names."""
+    return ", ".join([*list(names)[:4], *["..."] * (len(names) > 4)])
 
 
 def _as_list(bcs: Any) -> list[fem.DirichletBC]:

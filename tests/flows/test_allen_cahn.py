@@ -162,7 +162,7 @@ def test_data_that_depend_on_time():
     msh = mesh.create_unit_interval(COMM, 16)
     u = function(msh, lambda x: x[0] ** 2)
     edge = fem.Function(u.function_space)
-    ends = fem.locate_dofs_geometrical(u.function_space, lambda x: np.isclose(x[0] % 1, 0))
+    ends = fem.locate_dofs_geometrical(u.function_space, lambda x: np.isclose(abs(x[0] - 0.5), 0.5))
     flow = nsn.AllenCahn(
         (u.dx(0) ** 2 / 2 + u) * ufl.dx,
         u,

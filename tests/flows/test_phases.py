@@ -113,7 +113,7 @@ def test_three_equal_phases_meet_at_120_degrees():
 
     u = function(msh, tee, (3,))
     walls = fem.locate_dofs_geometrical(
-        u.function_space, lambda x: np.isclose(x[:2] % 1, 0).any(axis=0)
+        u.function_space, lambda x: np.isclose(abs(x[:2] - 0.5), 0.5).any(axis=0)
     )
     flow = nsn.AllenCahn(
         obstacle_energy(u, 8e-4),
