@@ -1,0 +1,269 @@
+"""Descent to a local minimiser of a functional that need not be convex.
+
+The models are damped as in J. Moré, "The Levenberg-Marquardt algorithm: implementation and theory",
+1978, and each is minimised under the exact bounds and potential.
+"""
+
+from dataclasses import dataclass
+from math import inf, isfinite
+
+import numpy as np
+
+from dolfinx_nsn._algebra.model import Objective
+from dolfinx_nsn._errors import ConvergenceError
+from dolfinx_nsn._options import Options
+from dolfinx_nsn._solvers.descent_models import (
+    CONVEX_DAMPING,
+    Expansion,
+    Functional,
+    Point,
+    lagrangian,
+)
+from dolfinx_nsn._solvers.dual import Dual
+from dolfinx_nsn._solvers.primal import project
+from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._solvers.solver import Goal, Solver
+from dolfinx_nsn._solvers.stopping import Stopping
+from dolfinx_nsn._solvers.tnnmg import Unbounded
+
+# Newton's method is given up after so many steps, or when two have not shrunk them by this.
+_NEWTON_STEPS, _CONTRACTION = 20, 0.5
+# Until it is measured, a Newton step of the relative size c is taken to leave this times c^2.
+_NONLINEARITY = 30.0
+# The relative accuracy of a linear solve: far from the solution, and at best.
+_LOOSE_FORCING, _TIGHT_FORCING = 0.02, 1e-4
+# A model is minimised until its error is this share of the change, in at most so many steps.
+_MODEL_ACCURACY, _MODEL_STEPS = 0.1, 8
+# A step must gain between these multiples of what its model promised. One that gains far more has
+# leapt over a ridge, beyond which the functional may have no bottom.
+_LEAST_GAIN, _MOST_GAIN = 1e-4, 10.0
+# The relative rounding error of a value, against the sum of its terms' sizes.
+_ROUNDING = 1e-14
+# Growth beyond this leaves the start below the rounding error of the iterate.
+_RUNAWAY = 1e12
+
+
+@dataclass
+class _Damping:
+    """The damping of the models: more after a poor step, and less after a full one."""
+
+    level: float
+    _successes: int = 0
+
+    # Below the first it is dropped; beyond the second, steps are lost in rounding.
+    _LEAST, _MOST = 1e-3, 1e12
+
+    def after_success(self) -> None:
+        self._successes += 1
+        self.level /= 2**self._successes
+        self.level *= self.level >= self._LEAST
+
+    def after_failure(self) -> None:
+        self._successes, self.level = 0, max(4 * self.level, 30 * self._LEAST)
+        if self.level > self._MOST:
+            raise ConvergenceError(
+                "No step from the present values lowers the energy, though they are no minimiser. "
+                "Check that the energy is differentiable there; in a flow, try a smaller dt."
+            )
+
+
+class Descent:
+    """Finds local minimisers with a solver for convex problems. All calls are collective.
+
+    Args:
+        solver: That solver.
+        gap: The share of a Laplacian's diagonal that its smoothest function costs.
+        options: The settings.
+    """
+
+    def __init__(self, solver: Solver, gap: float, options: Options) -> None:
+        self._solver, self._gauge, self._gap, self._options = solver, solver.gauge, gap, options
+
+    def solve(
+        self,
+        functional: Functional,
+        guess: Point,
+        old: Point | None,
+        tolerance: float,
+        recorder: Recorder,
+    ) -> Point:
+        """A stationary point: by Newton's method from the guess, or else by descent.
+
+        Newton's method may end at a saddle. So if `old` is given, the guess is used only where the
+        pointwise terms are convex, and the descent starts from `old`.
+
+        Raises:
+            Unbounded: The functional keeps falling.
+            ConvergenceError: The tolerance was not reached.
+        """
+        with np.errstate(all="ignore"):
+            guess = _feasible(functional, guess)
+            if old is None or (
+                functional.smooth_is_convex and Expansion(functional, guess.u).is_nodally_convex
+            ):
+                if found := self._newton(functional, guess, tolerance, recorder):
+                    return found
+                recorder.fallbacks += 1
+            start = guess if old is None else _feasible(functional, old)
+            return self.descend(functional, start, tolerance, recorder)
+
+    def _newton(
+        self, functional: Functional, point: Point, tolerance: float, recorder: Recorder
+    ) -> Point | None:
+        """Undamped steps on the Taylor models, for as long as they shrink."""
+        objective, sizes, error = functional.objective, [inf, inf], inf
+        is_quadratic = objective.smooth is None and functional.pointwise is None
+        room = objective.matrix.copy() if objective.smooth is None else None
+        for _ in range(min(_NEWTON_STEPS, self._options.max_iterations)):
+            with recorder.timing("assembly"):
+                model = Expansion(functional, point.u, room).model(0.0, self._gap)
+            forcing = min(max(error, _TIGHT_FORCING), _LOOSE_FORCING)
+            step = self._solver.newton_step(
+                model, functional.coupling, *point, recorder, forcing, tolerance
+            )
+            if not step.correction < _CONTRACTION * max(sizes[-2:]):
+                return None
+            point, size = Point(step.u, step.dual), step.correction
+            rate = size / sizes[-1] if sizes[-1] < inf else _NONLINEARITY * size
+            error = max(step.error, 0.0 if is_quadratic else size * min(rate, 1.0))
+            sizes.append(size)
+            if error <= tolerance and step.converged:
+                is_defined = objective.smooth is None or isfinite(objective.smooth.value(point.u))
+                return point if is_defined else None
+        return None
+
+    def descend(
+        self, functional: Functional, point: Point, tolerance: float, recorder: Recorder
+    ) -> Point:
+        """Build a model, minimise it, search the line to its minimiser, and adapt the damping.
+
+        The start must be feasible. Every step lowers the functional, once the equations hold.
+        """
+        stopping, first_scales = Stopping("Descent", tolerance, self._options), None
+        expansion, last_size = Expansion(functional, point.u), inf
+        damping = _Damping(0.0 if expansion.is_nodally_convex else CONVEX_DAMPING)
+        point, value = self._measured_start(functional, point)
+        while True:
+            step = 0.0
+            for careful in (False, True)[: 1 + (damping.level >= 1)]:
+                with recorder.timing("assembly"):
+                    exact = careful and functional.smooth_is_convex
+                    model = expansion.model(damping.level, self._gap, exact_smooth=exact)
+                minimise = self._converge if careful else self._improve
+                if found := minimise(functional, model, point, tolerance, recorder):
+                    (trial, error), size = found, self._gauge(found[0].u - point.u)
+                    # With equations, values are too inexact to judge a step that converges fast.
+                    is_sure = functional.coupling is not None and size < 0.25 * last_size < inf
+                    known = inf if is_sure else value
+                    step, new_value = self._search(functional, model, (point, trial), known)
+                if step:
+                    break
+                recorder.fallbacks += 1
+            if not step:
+                damping.after_failure()
+                continue
+            point, value = _between(point, trial, step, model), new_value
+            first_scales = self._check_growth(first_scales)
+            # A damped step may be far shorter than the way that is left.
+            left = size * (100 if damping.level else min(size / last_size, 1.0) or 1.0)
+            if stopping.is_reached(max(error, left, (1 - step) * size)):
+                return point
+            damping.after_success() if step == 1 else damping.after_failure()
+            with recorder.timing("assembly"):
+                expansion, last_size = Expansion(functional, point.u), size
+
+    def _measured_start(self, functional: Functional, point: Point) -> tuple[Point, float]:
+        """The start and its value; inf if it breaks the equations, so that any step will do."""
+        if (coupling := functional.coupling) is None:
+            return point, functional.value(point)
+        graph, (u, dual) = functional.objective.graph, point
+        rest = Point(u, Dual(0 * dual.w, 0 * dual.s))
+        defect = graph.defect(coupling.matrix, u, coupling.compliance, rest.dual.w, coupling.target)
+        holds = graph.nodes.dot(defect, defect) <= 1e-24 * graph.nodes.dot(*[coupling.target] * 2)
+        return (rest, functional.value(rest)) if holds and not len(dual.s) else (point, inf)
+
+    def _improve(
+        self,
+        functional: Functional,
+        model: Objective,
+        start: Point,
+        tolerance: float,
+        recorder: Recorder,
+    ) -> tuple[Point, float] | None:
+        """A rough minimiser of a model by Newton steps, and its error; None if they fail."""
+        point, errors = start, [inf, inf]
+        for _ in range(_MODEL_STEPS):
+            step = self._solver.newton_step(
+                model, functional.coupling, *point, recorder, _LOOSE_FORCING, tolerance
+            )
+            if not step.error < max(errors[-2:]):
+                break
+            point = Point(step.u, step.dual)
+            errors.append(step.error if step.converged else max(step.error, step.correction))
+            if errors[-1] <= max(_MODEL_ACCURACY * self._gauge(point.u - start.u), tolerance):
+                return point, errors[-1]
+            if not step.converged:
+                break
+        # Without equations, the line search can judge any point.
+        return None if functional.coupling or point is start else (point, errors[-1])
+
+    def _converge(
+        self,
+        functional: Functional,
+        model: Objective,
+        start: Point,
+        tolerance: float,
+        recorder: Recorder,
+    ) -> tuple[Point, float] | None:
+        """The minimiser by TNNMG or Schur-Newton, which find it if the model is convex."""
+        try:
+            goal = Goal(tolerance=tolerance)
+            found = self._solver.solve(model, functional.coupling, *start, recorder, goal)
+        except (Unbounded, ConvergenceError) as error:
+            if type(error) not in (Unbounded, ConvergenceError):
+                raise
+            return None
+        return Point(*found), tolerance
+
+    def _search(
+        self, functional: Functional, model: Objective, ends: tuple[Point, Point], value: float
+    ) -> tuple[float, float]:
+        """The first of the steps 1, 1/2, 1/4, ... that gains as its model says, and its value.
+
+        The step is 0 if there is none. With an infinite `value`, any defined point will do.
+        """
+        (start, end), graph, coupling = ends, model.graph, functional.coupling
+        promised = lagrangian(model, coupling, start) - lagrangian(model, coupling, end)
+        terms = graph.nodes.dot(np.abs(graph.diagonal_of(model.matrix)), end.u**2)
+        noise = _ROUNDING * (abs(value) + terms) if value < inf else inf
+        step = 1.0
+        while promised >= -noise and step > 1e-3:
+            new_value = functional.value(_between(start, end, step, model))
+            least, most = _LEAST_GAIN * step * promised - noise, _MOST_GAIN * promised + noise
+            if isfinite(new_value) and least <= value - new_value <= most:
+                return step, new_value
+            step /= 2
+        return 0.0, value
+
+    def _check_growth(self, first_scales: np.ndarray | None) -> np.ndarray:
+        scales = self._gauge.scales
+        first_scales = scales if first_scales is None or not first_scales.all() else first_scales
+        if (scales > _RUNAWAY * first_scales).any():
+            raise Unbounded(
+                "The energy is unbounded below: it keeps falling as the unknown grows. Add a "
+                "bound or a term that holds it, or start nearer to a local minimiser."
+            )
+        return first_scales
+
+
+def _feasible(functional: Functional, point: Point) -> Point:
+    u = point.u.copy()
+    project(functional.objective, u)
+    return Point(u, point.dual)
+
+
+def _between(start: Point, end: Point, step: float, model: Objective) -> Point:
+    if step == 1.0:
+        return end
+    u = np.clip(start.u + step * (end.u - start.u), model.feasible.lower, model.feasible.upper)
+    return Point(u, start.dual.plus(step, end.dual.plus(-1.0, start.dual)))
