@@ -10,11 +10,12 @@ from dolfinx_nsn import anisotropy, plot, potentials
 from dolfinx_nsn._adaptivity.flow import AdaptiveFlow
 from dolfinx_nsn._adaptivity.problem import AdaptiveProblem
 from dolfinx_nsn._errors import ConvergenceError, ModelError
-from dolfinx_nsn._flows.allen_cahn import AllenCahn
-from dolfinx_nsn._flows.cahn_hilliard import CahnHilliard
+from dolfinx_nsn._flows.fields import Conserved, Equilibrium, Governed, Nonconserved
+from dolfinx_nsn._flows.flow import AllenCahn, CahnHilliard, GradientFlow
+from dolfinx_nsn._flows.rates import Dt
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._options import Options
-from dolfinx_nsn._problems import MinimizationProblem, SaddlePointProblem
+from dolfinx_nsn._problems.public import MinimizationProblem, SaddlePointProblem
 from dolfinx_nsn._symbolic.constraints import on, simplex
 from dolfinx_nsn._version import __version__ as __version__
 
@@ -23,10 +24,16 @@ __all__ = [
     "AdaptiveProblem",
     "AllenCahn",
     "CahnHilliard",
+    "Conserved",
     "ConvergenceError",
+    "Dt",
+    "Equilibrium",
+    "Governed",
+    "GradientFlow",
     "MeshHierarchy",
     "MinimizationProblem",
     "ModelError",
+    "Nonconserved",
     "Options",
     "SaddlePointProblem",
     "anisotropy",

@@ -4,8 +4,8 @@ Call these functions on all ranks. Rank 0 draws, writes the file if a `path` is 
 the picture, which a notebook shows; other ranks return None. A picture of a mesh is a Pillow image
 rendered by pyvista, and a chart is a Matplotlib figure. They need the extra `plot`.
 
-A `source` is a flow or a problem, which stands for its `u`; a `Function`; or a UFL expression such
-as `u[0]`.
+A `source` is a flow or a problem, which stands for its `u` or the first of them; a `Function`; or a
+UFL expression such as `u[0]`.
 """
 
 from collections.abc import Callable, Iterable
@@ -19,8 +19,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_nsn._adaptivity.flow import AdaptiveFlow
-from dolfinx_nsn._adaptivity.problem import AdaptiveProblem
+from dolfinx_nsn._adaptivity.adapter import model_of
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.evolution import Evolution
 from dolfinx_nsn._flows.watching import as_callbacks, has_passed
@@ -107,8 +106,7 @@ def active_set(source: Any, path: FilePath | None = None) -> Any:
 
 def mesh(source: Any, path: FilePath | None = None) -> Any:
     """The cells of a mesh, or of a source's mesh; in 3D, their faces on the boundary."""
-    unknown = getattr(source, "u", source)
-    first = unknown[0] if isinstance(unknown, list | tuple) else unknown
+    first = _first(source)
     cells = first if isinstance(first, Mesh) else drawable(first).function_space.mesh
     blank = fem.Function(fem.functionspace(cells, ("Lagrange", 1)))
     return _scene(blank, _title(source), path, scenes.wires)
@@ -147,7 +145,8 @@ def animation(
         raise ModelError(f"path is '{target}'; use a name that ends in .gif.")
     if not (isinstance(frames, Integral) and frames > 0):
         raise ModelError(f"frames is {frames!r}; use a positive integer.")
-    on_first_rank(flow._comm, lambda: check_writable(target))
+    comm = _model(flow).layout.comm
+    on_first_rank(comm, lambda: check_writable(target))
     draw = picture or _usual_picture(flow)
     images, times = [draw(flow)], [flow.t]
 
@@ -161,24 +160,24 @@ def animation(
             images[0], target, save_all=True, append_images=images[1:], duration=100, loop=0
         )
 
-    if not flow._comm.bcast(hasattr(images[0], "save")):
+    if not comm.bcast(hasattr(images[0], "save")):
         raise ModelError("picture must return an image, as field, phases and mesh do.")
     try:
         flow.run(until, callbacks=[*others, capture])
     except BaseException:
         # Without messages, since a second Ctrl-C may have stopped this rank alone.
-        if flow._comm.rank == 0 and len(images) > 1:
+        if comm.rank == 0 and len(images) > 1:
             write()
         raise
-    on_first_rank(flow._comm, write)
+    on_first_rank(comm, write)
 
 
 def energy(flow: Any, path: FilePath | None = None, *, log_time: bool = False) -> Any:
     """A chart of a flow's energy over time, which with `log_time` is on a logarithmic scale."""
     if not isinstance(flow, Evolution) or not len(flow.history):
         raise ModelError("energy draws the history of a flow. Pass one that has taken a step.")
-    history = flow.history
-    return _chart(flow._comm, path, lambda: charts.energy(history.time, history.energy, log_time))
+    history, comm = flow.history, _model(flow).layout.comm
+    return _chart(comm, path, lambda: charts.energy(history.time, history.energy, log_time))
 
 
 def convergence(source: Any, path: FilePath | None = None) -> Any:
@@ -207,8 +206,14 @@ def wulff_shape(
     return _chart(comm, path, lambda: charts.wulff_shape(gamma))
 
 
+def _first(source: Any) -> Any:
+    """What a source stands for: of a flow or a problem with several functions, the first."""
+    unknown = getattr(source, "u", source)
+    return unknown[0] if isinstance(unknown, list | tuple) and hasattr(source, "u") else unknown
+
+
 def _function(source: Any) -> fem.Function:
-    function = drawable(getattr(source, "u", source))
+    function = drawable(_first(source))
     # DOLFINx calls every unnamed function f.
     if hasattr(source, "u") and function.name == "f":
         function.name = "u"
@@ -220,21 +225,21 @@ def _title(source: Any) -> str:
 
 
 def _model(source: Any) -> DiscreteModel:
-    is_adaptive = isinstance(source, AdaptiveFlow | AdaptiveProblem)
-    model = getattr(source._stage.subject if is_adaptive else source, "_model", None)
-    if not isinstance(model, DiscreteModel):
+    if (model := model_of(source)) is None:
         raise ModelError(f"This picture needs a flow or a problem, not a {type(source).__name__}.")
     return model
 
 
 def _usual_picture(flow: Evolution) -> Callable[[Any], Any]:
     model = _model(flow)
-    if model.fields.width > 1:
+    if _first(flow).ufl_shape:
         return phases
     if model.layout.mesh.topology.dim == 3:
         return interface
-    rows = model.fields.owned_rows(0)
-    ends = np.hstack([-model.feasible.lower[rows], model.feasible.upper[rows]])
+    if _first(flow) is not model.unknowns[0]:
+        return field
+    place = model.fields.owned_rows(0), model.fields.slots[0]
+    ends = np.hstack([-model.feasible.lower[place], model.feasible.upper[place]])
     low, high = model.nodes.max(ends.max(axis=0, initial=-np.inf))
     return partial(field, limits=(-low, high) if np.isfinite([low, high]).all() else None)
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from dolfinx_nsn._adaptivity.estimator import Estimator
 from dolfinx_nsn._adaptivity.forest import Forest
 from dolfinx_nsn._adaptivity.fronts import Fronts
 from dolfinx_nsn._adaptivity.marking import ideal_pieces, wanted_depths
@@ -19,9 +18,12 @@ from dolfinx_nsn._adaptivity.roots import Roots
 from dolfinx_nsn._adaptivity.transfer import Transfer
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._errors import ConvergenceError, ModelError
+from dolfinx_nsn._flows.evolution import Evolution
 from dolfinx_nsn._interrupt import check_interrupt
-from dolfinx_nsn._solvers.dual import Dual
+from dolfinx_nsn._models.model import DiscreteModel
+from dolfinx_nsn._problems.stationary import Stationary
 from dolfinx_nsn._solvers.report import Report, logger
+from dolfinx_nsn._spaces.layout import Layout
 
 MAX_NODES = 2_000_000
 # The first mesh has about this many nodes or more, so that it sees the features of the data.
@@ -46,40 +48,47 @@ class Unreachable(Exception):
 
 
 @dataclass(frozen=True)
-class Stage:
-    """A mesh, the user's flow or problem on it, and its estimator."""
+class Stage[Subject]:
+    """A mesh, and on it the user's flow or problem with its estimator."""
 
     mesh: ForestMesh
-    subject: Any
-    estimator: Any
+    subject: Subject
+    layout: Layout
 
-    def transfer_to(self, other: "Stage") -> Transfer:
+    def transfer_to(self, other: "Stage[Subject]") -> Transfer:
         """The transfer to another stage's mesh."""
-        return Transfer(*((stage.mesh, stage.subject._model.layout) for stage in (self, other)))
+        return Transfer((self.mesh, self.layout), (other.mesh, other.layout))
 
 
 @dataclass(frozen=True)
-class Trial:
+class Trial[Subject, Result]:
     """A solution on one stage.
 
     Attributes:
         squares: Each owned cell's share of the squared estimate.
-        commit: Makes the solution the state of the stage's subject.
         fronts: For a flow, gives its fronts.
     """
 
-    stage: Stage
-    u: Floats
-    dual: Dual
+    stage: Stage[Subject]
+    result: Result
     report: Report
     squares: Floats
-    commit: Callable[[], None] = lambda: None
     fronts: Callable[[], Fronts] | None = None
 
     @property
     def estimate(self) -> float:
         """The estimated relative error. Collective."""
-        return float(self.stage.subject._model.nodes.sum(self.squares.sum()) ** 0.5)
+        return float(self.stage.layout.nodes.sum(self.squares.sum()) ** 0.5)
+
+
+class Request(NamedTuple):
+    """The arguments that adaptive flows and problems share, unchecked."""
+
+    model: Any
+    coarse_mesh: Mesh
+    tolerance: Any
+    tags: Any
+    max_nodes: Any
 
 
 class Solve(NamedTuple):
@@ -90,20 +99,19 @@ class Solve(NamedTuple):
     report: Report
 
 
-class Adapter:
+class Adapter[Subject]:
     """Builds stages, and finds one that meets the tolerance. All calls are collective.
 
     Args:
-        estimator: Checks what `model` returned, and makes its estimator.
+        request: What the user asked for.
+        subject: Makes a stage's subject from what the user's `model` returned.
 
     Attributes:
         solves: The trials of the last call to `adapt`.
     """
 
-    def __init__(
-        self, model: Any, coarse_mesh: Mesh, tolerance: Any, max_nodes: Any, tags: Any,
-        estimator: Callable[[Any], Estimator],
-    ) -> None:  # fmt: skip
+    def __init__(self, request: Request, subject: Callable[[Any], Subject]) -> None:
+        model, coarse_mesh, tolerance, tags, max_nodes = request
         if not callable(model):
             raise ModelError(
                 f"model must be a function that takes a mesh, not a {type(model).__name__}. Move "
@@ -124,11 +132,11 @@ class Adapter:
         topology = coarse_mesh.topology._cpp_object
         if not all(isinstance(t, MeshTags) and t.topology is topology for t in self._tags):
             raise ModelError("tags must be MeshTags of the coarse mesh, or a list of them.")
-        self._model, self._estimator = model, estimator
+        self._model, self._subject = model, subject
         self._tolerance, self._max_nodes = float(tolerance), int(max_nodes)
         self.solves: list[Solve] = []
 
-    def first_stage(self) -> Stage:
+    def first_stage(self) -> Stage[Subject]:
         """The model on a uniform refinement of the coarse mesh."""
         roots, d = self.roots, self.roots.dimension
         halvings, cells = 0, _FIRST_NODES * factorial(d)
@@ -137,21 +145,29 @@ class Adapter:
         while (mesh := ForestMesh(Forest.uniform(roots, halvings))).node_count > self._max_nodes:
             halvings -= 1
         stage = self.stage(mesh)
-        roots.periodic = stage.subject._model.layout.periodic
+        roots.periodic = stage.layout.periodic
         return stage
 
-    def stage(self, mesh: ForestMesh) -> Stage:
+    def stage(self, mesh: ForestMesh) -> Stage[Subject]:
         """The model on a mesh."""
-        subject = self._model(mesh.mesh, *mesh.transfer_tags(self._tags))
-        model = getattr(subject, "_model", None)
+        built = self._model(mesh.mesh, *mesh.transfer_tags(self._tags))
+        model = model_of(built)
         if model is not None and model.layout.mesh.ufl_domain() != mesh.mesh.ufl_domain():
             raise ModelError(
                 "model(mesh) returned a model on another mesh. Build its function spaces on the "
                 "mesh that it is given."
             )
-        return Stage(mesh, subject, self._estimator(subject))
+        subject = self._subject(built)
+        assert model is not None
+        return Stage(mesh, subject, model.layout)
 
-    def adapt(self, trial: Trial, solve: Callable[[Stage, Trial], Trial], *, review: bool) -> Trial:
+    def adapt[Result](
+        self,
+        trial: Trial[Subject, Result],
+        solve: Callable[[Stage[Subject], Trial[Subject, Result]], Trial[Subject, Result]],
+        *,
+        review: bool,
+    ) -> Trial[Subject, Result]:
         """A trial that meets the tolerance.
 
         Args:
@@ -254,6 +270,14 @@ class Adapter:
             f"like nodes^(-1/{self.roots.dimension}). Raise tolerance or max_nodes, or smooth any "
             "data that jump."
         )
+
+
+def model_of(source: object) -> DiscreteModel | None:
+    """The model of a flow or a problem, on its current mesh; None for anything else."""
+    if isinstance(source, Evolution):
+        return source.__stepper__.system.model
+    stationary = getattr(source, "__stationary__", None)
+    return stationary.model if isinstance(stationary, Stationary) else None
 
 
 def with_total_time(report: Report, since: float) -> Report:

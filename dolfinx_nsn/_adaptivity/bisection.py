@@ -168,10 +168,19 @@ def grow(
 
 @kernel
 def expand(
-    roots: Indices, bits: int, positions: GlobalIndices, depths: Depths, edges: KeySet,
-    midpoints: Indices, path: Indices, first: int, x: Floats, keys: Keys, parents: Indices,
+    roots: Indices,
+    bits: int,
+    positions: GlobalIndices,
+    depths: Depths,
+    edges: KeySet,
+    midpoints: Indices,
+    path: Indices,
+    first: int,
+    x: Floats,
+    keys: Keys,
+    parents: Indices,
     cells: Indices,
-) -> None:  # fmt: skip
+) -> None:
     """Find the corners of some leaves, and number all midpoints on the way to them from `first`.
 
     `x` and `keys` come with the rows of the roots' vertices. They and `parents` gain one for each

@@ -9,6 +9,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_nsn._adaptivity.edges import Edges
 from dolfinx_nsn._algebra.jit import Floats
@@ -26,10 +27,33 @@ def bubble_element(cell: basix.CellType, shape: tuple[int, ...]) -> Any:
     points[-1] = [basix.geometry(cell)[entities[1]].mean(axis=1)]
     weights[-1] = [np.eye(count).reshape(count, 1, count, 1)]
     element = basix.ufl.custom_element(
-        cell, [], quadratic.coefficient_matrix[corners:].copy(), points, weights, 0,
-        basix.MapType.identity, basix.SobolevSpace.L2, True, -1, 2,
-    )  # fmt: skip
+        cell,
+        [],
+        quadratic.coefficient_matrix[corners:].copy(),
+        points,
+        weights,
+        0,
+        basix.MapType.identity,
+        basix.SobolevSpace.L2,
+        True,
+        -1,
+        2,
+    )
     return basix.ufl.blocked_element(element, shape) if shape else element
+
+
+class Bubbles:
+    """The test functions with that element on one mesh."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh, self._spaces = mesh, dict[tuple[int, ...], fem.FunctionSpace]()
+
+    def like(self, function: Any) -> Any:
+        """The one with the shape of a function."""
+        shape, mesh = function.ufl_shape, self._mesh
+        if shape not in self._spaces:
+            self._spaces[shape] = fem.functionspace(mesh, bubble_element(mesh.basix_cell(), shape))
+        return ufl.TestFunction(self._spaces[shape])
 
 
 class BubbleForm:

@@ -38,10 +38,20 @@ class Edges:
         self.volumes, self._gradients = np.empty(cells), np.empty((cells, d + 1, 3))
         sums, laplacian = np.zeros((graph.entries, 5)), nodes.zeros()
         _measure(
-            mesh.geometry.x, mesh.geometry.dofmaps[0], self.corners, pairs, numbers, graph.starts,
-            graph.columns, factorial(d), self._entries, self.volumes, self._gradients, sums,
+            mesh.geometry.x,
+            mesh.geometry.dofmaps[0],
+            self.corners,
+            pairs,
+            numbers,
+            graph.starts,
+            graph.columns,
+            factorial(d),
+            self._entries,
+            self.volumes,
+            self._gradients,
+            sums,
             laplacian,
-        )  # fmt: skip
+        )
         self._halo.accumulate(sums)
         nodes.accumulate(laplacian)
         nodes.update(laplacian)
@@ -128,10 +138,20 @@ def _add_rows(targets: Indices, sources: Indices, rows: Floats, result: Floats) 
 
 @kernel
 def _measure(
-    x: Floats, points: Indices, corners: Indices, pairs: Any, numbers: Any, starts: Indices,
-    columns: Indices, simplices: int, entries: Indices, volumes: Floats, gradients: Floats,
-    sums: Floats, laplacian: Floats,
-) -> None:  # fmt: skip
+    x: Floats,
+    points: Indices,
+    corners: Indices,
+    pairs: Any,
+    numbers: Any,
+    starts: Indices,
+    columns: Indices,
+    simplices: int,
+    entries: Indices,
+    volumes: Floats,
+    gradients: Floats,
+    sums: Floats,
+    laplacian: Floats,
+) -> None:
     """Find each cell's edges, volume and hat gradients, and add its share of the integrals.
 
     An entry of `sums` gets the volume, and that times its stiffness and times its vector.

@@ -1,9 +1,10 @@
 """A flow on a mesh that follows its solution, by Rothe's method."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from functools import cache
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,27 +14,55 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_nsn._adaptivity.adapter import (
     MAX_NODES,
     Adapter,
+    Request,
     Stage,
     Trial,
     Unreachable,
     with_total_time,
 )
-from dolfinx_nsn._adaptivity.estimator import StepEstimator
+from dolfinx_nsn._adaptivity.carrying import Carrier
 from dolfinx_nsn._adaptivity.fronts import Fronts
 from dolfinx_nsn._adaptivity.meshes import ForestMesh
 from dolfinx_nsn._adaptivity.record import forest_from, record_of
-from dolfinx_nsn._adaptivity.transfer import Transfer
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._adaptivity.step_estimator import StepEstimator
 from dolfinx_nsn._errors import ConvergenceError, ModelError
-from dolfinx_nsn._flows.cahn_hilliard import CahnHilliard
-from dolfinx_nsn._flows.evolution import Attempt, Evolution
-from dolfinx_nsn._flows.flow import Flow, SolvedStep
-from dolfinx_nsn._flows.schemes import State
+from dolfinx_nsn._flows.blow_up import BlowUp
+from dolfinx_nsn._flows.control import Attempt
+from dolfinx_nsn._flows.evolution import Evolution
+from dolfinx_nsn._flows.flow import GradientFlow
+from dolfinx_nsn._flows.state import State, Values
+from dolfinx_nsn._flows.stepper import Step, Stepper
+from dolfinx_nsn._flows.system import System
 from dolfinx_nsn._interrupt import deferred_interrupts
-from dolfinx_nsn._solvers.report import Recorder, Report
+from dolfinx_nsn._solvers.report import Report
 
 # A mesh that is fine enough is compared with a new one in these steps, and then in every 8th.
 _EARLY_REVIEWS, _REVIEW_INTERVAL = (2, 4), 8
+
+
+class _Subject:
+    """A user's flow on one mesh, and its estimator."""
+
+    def __init__(self, flow: Any) -> None:
+        if not isinstance(flow, GradientFlow):
+            raise ModelError(
+                f"model(mesh) returned a {type(flow).__name__}, but AdaptiveFlow needs a "
+                "CahnHilliard or AllenCahn flow, or a GradientFlow. Use AdaptiveProblem for a "
+                "minimisation."
+            )
+        self.flow, self.stepper = flow, flow.__stepper__
+        self._estimator = StepEstimator(self.stepper.system)
+
+    @property
+    def estimator(self) -> StepEstimator:
+        """The estimator of the flow's present equations."""
+        if self._estimator.system is not self.stepper.system:
+            self._estimator = StepEstimator(self.stepper.system)
+        return self._estimator
+
+
+type _Stage = Stage[_Subject]
+type _Trial = Trial[_Subject, Step]
 
 
 class AdaptiveFlow(Evolution):
@@ -43,8 +72,8 @@ class AdaptiveFlow(Evolution):
     control are those of the flow that it returns.
 
     Args:
-        model: A function that builds the `CahnHilliard` or `AllenCahn` flow, with its start and
-            all its data, on the mesh that it is given. It is called for every new mesh.
+        model: A function that builds the flow, with its start and all its data,
+            on the mesh that it is given. It is called for every new mesh.
         coarse_mesh: A mesh of straight-sided intervals, triangles or tetrahedra.
         tolerance: The largest estimated error of a step in space, in the energy norm, over the
             solution's norm.
@@ -59,21 +88,20 @@ class AdaptiveFlow(Evolution):
 
     def __init__(
         self,
-        model: Callable[..., Flow],
+        model: Callable[..., GradientFlow],
         coarse_mesh: Mesh,
         *,
         tolerance: float,
         tags: MeshTags | Sequence[MeshTags] | None = None,
         max_nodes: int = MAX_NODES,
     ) -> None:
-        self._adapter = Adapter(model, coarse_mesh, tolerance, max_nodes, tags, _estimator)
-        self._stage = self._adapter.first_stage()
-        self.estimate, flow = None, self._flow
-        # Why the start is not resolved, if it is not. A checkpoint may yet replace it.
-        self._unresolved: Unreachable | None = None
-        super().__init__(flow._comm, flow.dt, flow._step_tolerance, flow._update)
-        self.t = flow.t
-        if flow._nodes.max(flow.u.x.array.any()):
+        self._adapter = Adapter(Request(model, coarse_mesh, tolerance, tags, max_nodes), _Subject)
+        self._adopt(self._adapter.first_stage(), None)
+        super().__init__(self.__stepper__)
+        self.t = self._stage.subject.flow.t
+        if self.__stepper__.definition.timing.dt is not None:
+            self.dt = self._stage.subject.flow.dt
+        if not self.__stepper__.is_blank:
             with deferred_interrupts(self._comm):
                 self._fit_to_start()
 
@@ -83,192 +111,165 @@ class AdaptiveFlow(Evolution):
         return self._stage.mesh.mesh
 
     @property
-    def u(self) -> fem.Function:
-        """The unknown on the current mesh. Each new mesh has a new `Function`."""
-        return self._flow.u
+    def u(self) -> Any:
+        """The flow's `u` on the current mesh. Each new mesh has new functions."""
+        return self._stage.subject.flow.u
 
     @property
     def w(self) -> fem.Function:
-        """The chemical potential of a Cahn-Hilliard flow, on the current mesh."""
-        return self._stage.subject.w
-
-    def energy(self) -> float:
-        """The discrete energy of `u`, over all ranks."""
-        return self._flow.energy()
+        """The chemical potential on the current mesh, if exactly one field is conserved."""
+        return self._stage.subject.flow.w
 
     def __str__(self) -> str:
-        self._flow.dt = self.dt
-        return f"Adaptive {self._flow}"
+        return f"Adaptive {super().__str__()}"
 
-    @property
-    def _flow(self) -> Flow:
-        return self._stage.subject
-
-    def _largest_step(self) -> float:
-        return self._flow._largest_step()
-
-    def _adopt(self, stage: Stage, estimate: float | None) -> None:
-        self._stage, self._update = stage, stage.subject._update
-        self.estimate, self._unresolved = estimate, None
+    def _adopt(self, stage: _Stage, estimate: float | None) -> None:
+        self._stage, self.__stepper__, self.estimate = stage, stage.subject.stepper, estimate
+        # Why the start is not resolved, if it is not. A checkpoint may yet replace it.
+        self._unresolved: Unreachable | None = None
 
     def _fit_to_start(self) -> None:
         """Adapt to trial steps from the model's own start, which each mesh interpolates anew."""
 
-        def solve(stage: Stage, last: Trial | None) -> Trial:
-            flow = stage.subject
-            start = _start_of(flow, self.t)
+        def solve(stage: _Stage, last: _Trial | None) -> _Trial:
+            stepper = stage.subject.stepper
+            stepper.set_data(self.t)
+            start = stepper.present(self.t)
             if last is not None:
                 start = _same_noise(self._stage, stage, start)
-                flow._restore(start, _carried(last, stage, last.stage.transfer_to(stage)))
-            trial = _trial(stage, self._first_step(flow, start), moving=False)
-            flow._restore(start, trial.dual)
-            flow._set_data(self.t)
+                start = _carrier(last.stage, stage).with_duals(start, last.result.after)
+            trial = _trial(stage, self._first_step(stepper, start), moving=False)
+            found = trial.result.after
+            stepper.adopt(
+                replace(start, potentials=found.potentials, multipliers=found.multipliers)
+            )
+            stepper.set_data(self.t)
             return trial
 
         try:
-            self._adopt(
-                self._adapter.adapt(solve(self._stage, None), solve, review=True).stage, None
-            )
+            fitted = self._adapter.adapt(solve(self._stage, None), solve, review=True)
+            self._adopt(fitted.stage, None)
         except Unreachable as failure:
             self._unresolved = Unreachable(*failure.args)
 
-    def _first_step(self, flow: Flow, start: list[State]) -> SolvedStep:
+    def _first_step(self, stepper: Stepper, start: State) -> Step:
         """A step of size dt, unless it fails and step control may shorten it."""
-        dt = self.dt
-        if self._step_tolerance is not None:
-            dt = min(dt, flow._largest_step() / 2)
-            for _ in range(10):
-                with suppress(ConvergenceError):
-                    return _step(flow, start, self.t, dt)
-                dt /= 4
-        return _step(flow, start, self.t, dt)
+        dt = self._dt or stepper.first_step_size(start)
+        for _ in range(10 if stepper.definition.timing.tolerance else 0):
+            with suppress(ConvergenceError, BlowUp):
+                return stepper.attempt(start, dt)
+            dt /= 4
+        return stepper.attempt(start, dt)
 
     def _advance(self, until: float) -> Report:
-        with _public_errors():
+        try:
             if self._unresolved is not None:
                 raise self._unresolved
             return super()._advance(until)
+        except Unreachable as failure:
+            raise failure.public() from None
 
-    def _attempt(self, dt: float) -> Attempt:
-        began, current = time.perf_counter(), self._stage
-        step = self._flow._attempt(dt)
+    def _attempt(self, state: State, dt: float) -> Attempt:
+        began, current, stepper = time.perf_counter(), self._stage, self.__stepper__
+        first, tolerance = stepper.attempt(state, dt), stepper.definition.timing.tolerance
         # The error in time is judged on the old mesh, where no remeshing disturbs it.
-        error = 0.0 if self._step_tolerance is None else step.error()
-        if error > (self._step_tolerance or 1.0):
-            return Attempt(step.report, step.order, lambda: error, step.commit)
+        if tolerance is not None and first.error() > tolerance:
+            return Attempt(first, stepper.system, partial(stepper.adopt, first.after))
 
-        def solve(stage: Stage, last: Trial) -> Trial:
-            flow, transfer = stage.subject, current.transfer_to(stage)
-            flow._set_data(self.t + dt)
-            flow._model.refresh()
-            past = _projected(step.past, transfer, stage)
+        def solve(stage: _Stage, last: _Trial) -> _Trial:
+            stepper = stage.subject.stepper
+            stepper.set_data(state.t + dt)
+            stepper.refresh()
+            carrier = _carrier(current, stage)
+            before, (expected,) = carrier.state(first.before, first.after.values)
             if last.stage is not current:
-                transfer = last.stage.transfer_to(stage)
-            flow._restore(past, _carried(last, stage, transfer))
-            return _trial(stage, flow._attempt_after(past, dt, Recorder(self._comm)))
+                carrier = _carrier(last.stage, stage)
+            step = stepper.attempt(carrier.with_duals(before, last.result.after), dt)
+            if not stepper.system.splitting.is_global:
+                step = replace(step, after=_without_jump(step.after, expected))
+            return _trial(stage, step)
 
         number = max(len(self.history), 1)
         review = number in _EARLY_REVIEWS or number % _REVIEW_INTERVAL == 0
-        trial = self._adapter.adapt(_trial(current, step), solve, review=review)
-        estimate = trial.estimate
+        trial = self._adapter.adapt(_trial(current, first), solve, review=review)
+        estimate, final = trial.estimate, trial.stage.subject.stepper
 
         def commit() -> None:
-            trial.commit()
+            final.adopt(trial.result.after)
             self._adopt(trial.stage, estimate)
 
-        return Attempt(with_total_time(trial.report, began), step.order, lambda: error, commit)
+        step = replace(trial.result, report=with_total_time(trial.report, began), error=first.error)
+        return Attempt(step, final.system, commit)
 
     def _mesh_record(self) -> dict[str, Any]:
         return record_of(self._stage.mesh.forest)
 
-    def _flow_from(self, record: dict[str, Any]) -> tuple[Flow, Callable[[], None]]:
+    def _stepper_for(self, record: dict[str, Any]) -> tuple[Stepper, Callable[[], None]]:
         stage = self._adapter.stage(ForestMesh(forest_from(self._adapter.roots, record)))
-        return stage.subject, lambda: self._adopt(stage, None)
-
-    def load(self, path: Any) -> None:
-        """Take the mesh, and all that a fixed flow takes, from a file that `save` wrote."""
-        super().load(path)
-        self._set_data(self.t)
+        return stage.subject.stepper, lambda: self._adopt(stage, None)
 
 
-def _estimator(flow: Any) -> StepEstimator:
-    if not isinstance(flow, Flow):
-        raise ModelError(
-            f"model(mesh) returned a {type(flow).__name__}, but AdaptiveFlow needs a CahnHilliard "
-            "or AllenCahn flow. Use AdaptiveProblem for a minimisation."
-        )
-    return StepEstimator(flow)
+def _carrier(old: _Stage, new: _Stage) -> Carrier:
+    systems = old.subject.stepper.system, new.subject.stepper.system
+    return Carrier(
+        *systems, old.transfer_to(new), new.subject.estimator.edges.volumes[new.mesh.cells]
+    )
 
 
-@contextmanager
-def _public_errors() -> Iterator[None]:
-    try:
-        yield
-    except Unreachable as failure:
-        raise failure.public() from None
+def _without_jump(state: State, expected: Values) -> State:
+    """A state whose past is shifted by what the new mesh has changed in the present.
+
+    The next steps would take that change for a motion in time, and extrapolate it.
+    """
+    *past, present = state.levels
+    jumps = {name: present.values[name] - expected[name] for name in expected}
+    shifted = [
+        level._replace(values={name: level.values[name] + jumps[name] for name in jumps})
+        for level in past
+    ]
+    return replace(state, levels=(*shifted, present))
 
 
-def _start_of(flow: Flow, t: float) -> list[State]:
-    flow._set_data(t)
-    flow._model.refresh()
-    return flow._states()
-
-
-def _same_noise(first: Stage, stage: Stage, start: list[State]) -> list[State]:
-    """The start on a stage; but if that was drawn at random, the one from the first stage.
+def _same_noise(first: _Stage, stage: _Stage, start: State) -> State:
+    """The start on a stage; but any field that was drawn at random, from the first stage.
 
     New noise on each mesh is no function that finer meshes could resolve.
     """
-    transfer, nodes = first.transfer_to(stage), stage.subject._nodes
-    old, new = transfer.interpolate(first.subject._past[-1].u), start[-1].u
-    shared = np.flatnonzero(transfer.shared_nodes()[: nodes.owned])
-    mean = nodes.sum(old[shared].sum(axis=0)) / nodes.sum(len(shared))
-    difference, variation = nodes.sum([((old[shared] - v) ** 2).sum() for v in (new[shared], mean)])
-    if difference <= variation / 2:
+    transfer, nodes, system = (
+        first.transfer_to(stage),
+        stage.layout.nodes,
+        stage.subject.stepper.system,
+    )
+    shared, drawn = np.flatnonzero(transfer.shared_nodes()[: nodes.owned]), {}
+    originals = first.subject.stepper.present(start.t).values
+    for name in _fronted_fields(system):
+        old, new = transfer.interpolate(originals[name]), start.values[name]
+        mean = nodes.sum(old[shared].sum(axis=0)) / nodes.sum(len(shared))
+        squares = [((old[shared] - other) ** 2).sum() for other in (new[shared], mean)]
+        difference, variation = nodes.sum(squares)
+        if difference > variation / 2:
+            drawn[name] = old
+    if not drawn:
         return start
-    return [State(stage.subject._model.projected(old), start[-1].dt)]
+    return start.started_from(system.unknowns.projected({**start.values, **drawn}))
 
 
-def _step(flow: Flow, past: list[State], t: float, dt: float) -> SolvedStep:
-    flow._set_data(t + dt)
-    flow._model.refresh()
-    return flow._attempt_after(past, dt, Recorder(flow._comm))
+def _fronted_fields(system: System) -> list[str]:
+    """The conserved and the non-conserved fields."""
+    return [name for name in system.moving_fields if name in system.dynamics]
 
 
-def _carried(last: Trial, stage: Stage, transfer: Transfer) -> Any:
-    """The last trial's dual unknowns, as a start on a new stage."""
-    w = transfer.interpolate(last.dual.w) if last.dual.w.shape[1] else stage.subject._dual.w
-    return last.dual._replace(w=w)
-
-
-def _projected(past: list[State], transfer: Transfer, stage: Stage) -> list[State]:
-    """The past states on a new stage."""
-    flow, volumes = stage.subject, stage.estimator.edges.volumes[stage.mesh.cells]
-    together = transfer.project(
-        np.hstack([state.u for state in past]), volumes, lumped=flow._lumped
-    )
-    vectors = [np.ascontiguousarray(part) for part in np.hsplit(together, len(past))]
-    if isinstance(flow, CahnHilliard) and not isinstance(flow._mobility.expression, fem.Constant):
-        vectors = [_within_bounds(flow, u) for u in vectors]
-    return [State(u, state.dt) for u, state in zip(vectors, past, strict=True)]
-
-
-def _within_bounds(flow: CahnHilliard, u: Floats) -> Floats:
-    """A feasible state with the same masses, if one is near.
-
-    Where the mobility vanishes, a step could not remove what a projection leaves beyond a bound.
-    """
-    feasible, masses = flow._model.projected(u), flow._masses
-    size = flow._nodes.max(np.abs(u).max(initial=0.0))
-    masses.restore(feasible, u, flow._model.feasible, size)
-    intact = np.abs(masses.of(feasible - u)) <= 1e-14 * size * masses.of(np.ones_like(u))
-    return feasible if intact.all() else u
-
-
-def _trial(stage: Stage, step: SolvedStep, *, moving: bool = True) -> Trial:
+def _trial(stage: _Stage, step: Step, *, moving: bool = True) -> _Trial:
     """With `moving` unset, the step only settles the start, and says nothing about speeds."""
-    estimator, old = stage.estimator, step.past[-1].u if moving else step.u
-    fronts = cache(lambda: Fronts(stage.mesh, estimator.edges, stage.subject._nodes, old, step.u))
-    return Trial(
-        stage, step.u, step.dual, step.report, estimator.of_step(step), step.commit, fronts
-    )
+    stepper, estimator = stage.subject.stepper, stage.subject.estimator
+    with stepper.showing(step):
+        squares = estimator.of_step(step)
+    names = _fronted_fields(stepper.system) or list(stepper.system.dynamics)
+
+    @cache
+    def fronts() -> Fronts:
+        states = step.before if moving else step.after, step.after
+        old, new = (np.hstack([state.values[name] for name in names]) for state in states)
+        return Fronts(stage.mesh, estimator.edges, stage.layout.nodes, old, new)
+
+    return Trial(stage, step, step.report, squares, fronts)

@@ -138,10 +138,16 @@ class Forest:
         found.x[:coarse], found.keys[:coarse] = roots.points, roots.keys(())
         found.parents[:coarse] = -1
         bisection.expand(
-            roots.cells, roots.bits, self.positions[:-1], self.depths, edges,
+            roots.cells,
+            roots.bits,
+            self.positions[:-1],
+            self.depths,
+            edges,
             np.empty(len(edges.slots), np.int32),
-            np.zeros((roots.bits + 1, roots.dimension + 1), np.int32), coarse, *found,
-        )  # fmt: skip
+            np.zeros((roots.bits + 1, roots.dimension + 1), np.int32),
+            coarse,
+            *found,
+        )
         count = coarse + edges.size[0]
         return Vertices(found.x[:count], found.keys[:count], found.parents[:count], found.cells)
 

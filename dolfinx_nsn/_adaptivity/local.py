@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_nsn._adaptivity.edges import Edges
 from dolfinx_nsn._algebra.jit import Floats, kernel
 from dolfinx_nsn._models.model import DiscreteModel
+from dolfinx_nsn._solvers.primal import nonsmooth_terms
 from dolfinx_nsn._solvers.scalar import Nonsmooth, relax
 
 
@@ -23,7 +24,7 @@ class LocalProblems:
         self, model: DiscreteModel, edges: Edges, walls: tuple[Floats, Floats] | None
     ) -> None:
         self._edges, self._nodes = edges, model.nodes
-        self._inputs = feasible, potential = model.feasible, model.energy.potential
+        feasible, potential = model.feasible, model.energy.potential
         bounds = feasible.lower, feasible.upper
         lower, upper = map(edges.middle, bounds)
         self._curved = [
@@ -31,13 +32,9 @@ class LocalProblems:
             for middle, bound in zip((lower, upper), bounds, strict=True)
         ]
         self._any_curved = model.nodes.max(any(curved.any() for curved in self._curved))
-        total = np.zeros((0, 0))
-        if feasible.total is not None:
-            total = edges.middle(self._whole(feasible.total))
-        self._terms = Nonsmooth(
-            lower, upper, total, potential.kind[:0], potential.slopes, potential.first,
-            potential.data[:0], potential.kinks[:0], np.zeros(0),
-        )  # fmt: skip
+        terms = nonsmooth_terms(model.objective(model.energy.matrix, model.energy.load))
+        total = edges.middle(self._whole(terms.total)) if len(terms.sums) else terms.total
+        self._terms = terms._replace(lower=lower, upper=upper, total=total, kind=terms.kind[:0])
         self._added = None
         if not len(potential.slopes):
             return
@@ -67,10 +64,6 @@ class LocalProblems:
         self._nodes.update(table)
         return table
 
-    def fits(self, model: DiscreteModel) -> bool:
-        """Whether the model's bounds and potential are still these."""
-        return model.feasible is self._inputs[0] and model.energy.potential is self._inputs[1]
-
     def solve(self, u: Floats, lagged: Floats, force: Floats, stiffness: Floats) -> Floats:
         """The multiples of the bubbles that minimise a parabola plus the nonsmooth terms.
 
@@ -99,19 +92,27 @@ class LocalProblems:
 
 @kernel
 def _minimise(
-    terms: Nonsmooth, forces: Floats, stiffness: Floats, start: Floats, size: float, sweeps: int,
+    terms: Nonsmooth,
+    forces: Floats,
+    stiffness: Floats,
+    start: Floats,
+    size: float,
+    sweeps: int,
     x: Floats,
-) -> None:  # fmt: skip
+) -> None:
     width = x.shape[1]
     for edge in range(len(x)):
         for _ in range(sweeps):
-            # Under a fixed sum, each component trades with the one that has the most to give.
-            pivot, moved = -1, False
-            for c in range(width if len(terms.total) else 0):
-                room = x[edge, c] - terms.lower[edge, c]
-                if pivot < 0 or room > x[edge, pivot] - terms.lower[edge, pivot]:
-                    pivot = c
+            moved = False
             for c in range(width):
+                # Under a fixed sum, a component trades with the one that has the most to give.
+                pivot = -1
+                for k in range(len(terms.sums)):
+                    first, end = terms.sums[k, 0], terms.sums[k, 1]
+                    for other in range(first, end if first <= c < end else first):
+                        room = x[edge, other] - terms.lower[edge, other]
+                        if pivot < 0 or room > x[edge, pivot] - terms.lower[edge, pivot]:
+                            pivot = other
                 curvature = stiffness[edge, c]
                 force = forces[edge, c] - curvature * (x[edge, c] - start[edge, c])
                 q, y = -1, 0.0

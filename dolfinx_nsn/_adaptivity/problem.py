@@ -9,16 +9,37 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_nsn._adaptivity.adapter import (
     MAX_NODES,
     Adapter,
+    Request,
     Stage,
     Trial,
     Unreachable,
     with_total_time,
 )
 from dolfinx_nsn._adaptivity.estimator import Estimator
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._interrupt import deferred_interrupts
-from dolfinx_nsn._problems import MinimizationProblem
+from dolfinx_nsn._problems.public import MinimizationProblem
+from dolfinx_nsn._problems.stationary import Stationary
 from dolfinx_nsn._solvers.report import Report
+from dolfinx_nsn._symbolic.slopes import slope_along
+
+
+class _Subject:
+    """A user's problem on one mesh, and its estimator."""
+
+    def __init__(self, problem: Any) -> None:
+        if not isinstance(problem, MinimizationProblem):
+            raise ModelError(
+                f"model(mesh) returned a {type(problem).__name__}, but AdaptiveProblem needs a "
+                "MinimizationProblem. Use AdaptiveFlow for a flow, and a fixed mesh for a saddle "
+                "point."
+            )
+        self.problem, self.stationary = problem, problem.__stationary__
+        model = self.stationary.model
+        self.estimator = Estimator(
+            model, lambda k, test: slope_along(model.energy.parts.implicit, model.unknowns[k], test)
+        )
 
 
 class AdaptiveProblem:
@@ -26,7 +47,8 @@ class AdaptiveProblem:
 
     Args:
         model: A function that builds the `MinimizationProblem`, with all its data, on the mesh
-            that it is given. It is called for every new mesh.
+            that it is given. It is called for every new mesh. With `local=True` there, each mesh
+            descends from the solution on the last.
         coarse_mesh: A mesh of straight-sided intervals, triangles or tetrahedra.
         tolerance: The largest estimated error in the energy norm, over the solution's norm.
         tags: `MeshTags` of the coarse mesh, or a list of them. `model` then gets each of them,
@@ -48,9 +70,14 @@ class AdaptiveProblem:
         tags: MeshTags | Sequence[MeshTags] | None = None,
         max_nodes: int = MAX_NODES,
     ) -> None:
-        self._adapter = Adapter(model, coarse_mesh, tolerance, max_nodes, tags, _estimator)
+        self._adapter = Adapter(Request(model, coarse_mesh, tolerance, tags, max_nodes), _Subject)
         self._stage = self._adapter.first_stage()
         self.report = self.estimate = None
+
+    @property
+    def __stationary__(self) -> Stationary:
+        """How the package's other layers reach the problem on its mesh. It is not for users."""
+        return self._stage.subject.stationary
 
     @property
     def mesh(self) -> Mesh:
@@ -60,19 +87,19 @@ class AdaptiveProblem:
     @property
     def u(self) -> Any:
         """The unknown, or the list of them, on the current mesh. `solve` replaces it."""
-        return self._stage.subject.u
+        return self._stage.subject.problem.u
 
     @property
     def multipliers(self) -> list[Any]:
         """Those of the problem on the current mesh."""
-        return self._stage.subject.multipliers
+        return self.__stationary__.multipliers()
 
     def energy(self) -> float:
         """The discrete energy of `u`, over all ranks."""
-        return self._stage.subject.energy()
+        return self._stage.subject.problem.energy()
 
     def __str__(self) -> str:
-        return f"Adaptive {self._stage.subject}"
+        return f"Adaptive {self._stage.subject.problem}"
 
     def solve(self) -> Any:
         """Call `model` again, solve from the current mesh and values, and return the new `u`.
@@ -82,12 +109,10 @@ class AdaptiveProblem:
             ConvergenceError: A solve failed, or the tolerance cannot be met within `max_nodes`.
                 As after any error, the mesh and `u` are unchanged.
         """
-        began, old = time.perf_counter(), self._stage
+        began = time.perf_counter()
         with deferred_interrupts(self._adapter.roots.comm):
-            stage = self._adapter.stage(old.mesh)
-            model = stage.subject._model
-            model.fields.write(old.subject._model.read(), model.unknowns)
-            first = _solved(stage, nested=self.report is None)
+            stage = self._adapter.stage(self._stage.mesh)
+            first = _solved(stage, self.__stationary__.model.read(), self.report is None)
             try:
                 trial = self._adapter.adapt(first, _solve_after, review=True)
             except Unreachable as failure:
@@ -97,24 +122,13 @@ class AdaptiveProblem:
         return self.u
 
 
-def _estimator(problem: Any) -> Estimator:
-    if not isinstance(problem, MinimizationProblem):
-        raise ModelError(
-            f"model(mesh) returned a {type(problem).__name__}, but AdaptiveProblem needs a "
-            "MinimizationProblem. Use AdaptiveFlow for a flow, and a fixed mesh for a saddle point."
-        )
-    return Estimator(problem._model)
+def _solve_after(stage: Stage[_Subject], last: Trial[_Subject, Floats]) -> Trial[_Subject, Floats]:
+    stage.subject.stationary.scalars = last.stage.subject.stationary.scalars
+    return _solved(stage, last.stage.transfer_to(stage).interpolate(last.result), False)
 
 
-def _solve_after(stage: Stage, last: Trial) -> Trial:
-    problem, model = stage.subject, stage.subject._model
-    model.fields.write(last.stage.transfer_to(stage).interpolate(last.u), model.unknowns)
-    problem._scalars = last.dual.s
-    return _solved(stage, nested=False)
-
-
-def _solved(stage: Stage, *, nested: bool) -> Trial:
-    problem = stage.subject
-    problem._solve(nested)
-    u, dual = problem._model.read(), problem._read_dual()
-    return Trial(stage, u, dual, problem.report, stage.estimator.of_minimiser(u, dual.s))
+def _solved(stage: Stage[_Subject], start: Floats, is_first: bool) -> Trial[_Subject, Floats]:
+    stationary, model = stage.subject.stationary, stage.subject.stationary.model
+    model.fields.write(start, model.unknowns)
+    report, u = stationary.solve(is_first=is_first), model.read()
+    return Trial(stage, u, report, stage.subject.estimator.of_minimiser(u, stationary.scalars))

@@ -1,40 +1,60 @@
-"""How long an implicit step can be, and how much convexity a Cahn-Hilliard step can borrow.
+"""How long a convex implicit step can be, and how much convexity a conserved field can borrow.
 
-Cahn-Hilliard is solved for w + alpha u in place of w (thesis, Theorem A.5). The solution is the
-same, but the primal problem gains the mass term 2 alpha and loses alpha^2 tau mobility from its
-gradient term. The implicit scheme needs that to be convex at all. Every scheme gains by it where
-the step is small or the mesh coarse, because u is then far less sensitive to the dual unknown.
+Such a field is solved for w + alpha u in place of w (Gräser, "Convex Minimization and Phase Field
+Models", Theorem A.5). The solution is the same, but the primal problem gains the mass term 2 alpha
+and loses alpha^2 tau mobility from its gradient term. An implicit step needs that to be convex at
+all. Every scheme gains by it where the step is small or the mesh coarse, because u is then far less
+sensitive to the dual unknown.
 """
 
 from functools import cached_property
+from math import inf
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx.mesh import CellType
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._models.model import DiscreteModel
 
 # The share of the largest safe alpha that is used. Near all of it, Newton's method slows again.
 _SHARE = 0.25
+# The share that may be used to outweigh concave terms, so that some gradient term is left.
+_LARGEST_SHARE = 0.9
 # Against the time in which the roughest mode decays, that of a mode as long as a few cells.
 _SPAN = 3e3
 
 
+class Diffusion(NamedTuple):
+    """A conserved field's step: tau, the largest mobility, and `Convexity.fastest_rate`."""
+
+    tau: float
+    mobility: float
+    rate: float
+
+
 class Convexity:
-    """Bounds from the energy's current data.
+    """Bounds for one field, from the energy's current data.
 
     Args:
         model: The flow's model.
-        lumped: Whether its mass matrix is lumped.
-        implicit: Whether its concave terms are taken from the new step.
+        field: The field's number in it.
+        implicit: Whether the concave part of a splitting is taken from the new step.
+
+    Attributes:
+        excess: The lumped mass matrix is at most this times the flow's own.
     """
 
-    def __init__(self, model: DiscreteModel, lumped: bool, implicit: bool) -> None:
-        self._layout, self._energy, self._implicit = model.layout, model.energy, implicit
-        topology = model.layout.mesh.topology
+    def __init__(self, model: DiscreteModel, field: int, implicit: bool) -> None:
+        self._model, self._energy, self._field = model, model.energy, field
+        self._implicit, topology = implicit, model.layout.mesh.topology
         box = topology.cell_type in (CellType.quadrilateral, CellType.hexahedron)
-        # The lumped mass matrix is at most this times the flow's own.
-        self._excess = 1 if lumped else 3**topology.dim if box else topology.dim + 2
+        consistent = 3**topology.dim if box else topology.dim + 2
+        self.excess = 1 if model.reading.lumped_mass else consistent
+
+    @property
+    def _ellipticity(self) -> float:
+        return self._energy.ellipticity(self._field)
 
     @property
     def smooth_concavity(self) -> float:
@@ -45,27 +65,32 @@ class Convexity:
     def _rough_concavity(self) -> float:
         """The same on any function: a lumped term is larger on those that vary within a cell."""
         energy = self._energy
-        return self._implicit * (energy.concavity + self._excess * energy.lumped_concavity)
+        return self._implicit * (energy.concavity + self.excess * energy.lumped_concavity)
 
     @cached_property
     def _cell_eigenvalue(self) -> float:
         """Poincaré's bound on the gradient energy of those functions."""
-        mesh, cells = self._layout.mesh, np.arange(self._layout.owned_cells, dtype=np.int32)
-        diameter = self._layout.nodes.max(mesh.h(mesh.topology.dim, cells).max(initial=0))
+        layout = self._model.layout
+        cells = np.arange(layout.owned_cells, dtype=np.int32)
+        diameter = layout.nodes.max(layout.mesh.h(layout.mesh.topology.dim, cells).max(initial=0))
         return float((np.pi / diameter) ** 2)
 
     def _net_rough_concavity(self) -> float:
-        return self._rough_concavity - self._energy.ellipticity() * self._cell_eigenvalue
+        return self._rough_concavity - self._ellipticity * self._cell_eigenvalue
 
     def allen_cahn_limit(self, mobility: float) -> float:
-        """The largest step for which the minimisation is convex."""
+        """The largest step for which the minimisation is convex: 1 / (mobility concavity)."""
+        if not (self.smooth_concavity and mobility):
+            return inf
         return 1 / (mobility * max(self.smooth_concavity, self._net_rough_concavity()))
 
     def cahn_hilliard_limit(self, mobility: float) -> float:
-        """The largest step for which some alpha makes the primal problem convex."""
+        """The largest step for which some alpha makes it so: ellipticity / (mobility alpha^2)."""
+        if not (self.smooth_concavity and mobility):
+            return inf
         alpha = self._least_alpha()
         uncovered = max(self._rough_concavity - 2 * alpha, 0) / self._cell_eigenvalue
-        return max(self._energy.ellipticity() - uncovered, 0.0) / (mobility * alpha**2)
+        return max(self._ellipticity - uncovered, 0.0) / (mobility * alpha**2)
 
     def _least_alpha(self) -> float:
         smooth = self.smooth_concavity
@@ -75,21 +100,51 @@ class Convexity:
 
     def fastest_rate(self, flux: Floats) -> float:
         """An upper bound for the eigenvalues of a flux matrix against the mass matrix."""
-        layout, nodes = self._layout, self._layout.nodes
-        sums = layout.graph.multiply_powers(flux, 1, np.ones((nodes.size, flux.shape[2])))
-        rates = (sums / layout.volumes[:, None])[: nodes.owned]
-        return self._excess * float(nodes.max(rates.max(initial=0)))
+        graph, nodes = self._model.layout.graph, self._model.nodes
+        sums = graph.multiply_powers(flux, 1, np.ones((nodes.size, flux.shape[2])))
+        rates = (sums / self._model.volumes[:, None])[: nodes.owned]
+        return self.excess * float(nodes.max(rates.max(initial=0)))
 
-    def alpha(self, tau: float, mobility: float, rate: float) -> float:
-        """The alpha for a step, given the largest mobility and the `fastest_rate`."""
-        if not rate:
+    def _safe_alpha(self, step: Diffusion, concavity: float) -> float:
+        """The larger root of (alpha^2 - affordable) tau rate = 2 alpha - concavity, or 0."""
+        centre, affordable = (
+            1 / (step.tau * step.rate),
+            self._ellipticity / step.tau / step.mobility,
+        )
+        square = centre**2 + affordable - concavity * centre
+        return centre + square**0.5 if square > 0 else 0.0
+
+    def alpha(self, step: Diffusion) -> float:
+        """The alpha for a step that a splitting shows to be convex."""
+        if not step.rate:
             return self._least_alpha()
-        # The larger root of (alpha^2 - affordable) tau rate = 2 alpha - concavity.
-        centre, affordable = 1 / (tau * rate), self._energy.ellipticity() / (tau * mobility)
-        square = centre**2 + affordable - self._rough_concavity * centre
-        wanted = _SHARE * (centre + square**0.5) if square > 0 else 0.0
+        wanted = _SHARE * self._safe_alpha(step, self._rough_concavity)
         return max(self._least_alpha(), wanted if 2 * wanted >= self._rough_concavity else 0.0)
 
-    def spans_cells(self, tau: float, mobility: float, rate: float) -> bool:
-        """Whether a step smooths u over about a cell or more, so that a coarser mesh can see it."""
-        return tau * self._energy.ellipticity() * rate**2 > _SPAN * mobility
+    def local_alpha(self, step: Diffusion, concavity: float) -> float:
+        """The alpha for any other step: half the concavity, if the gradient term can afford it.
+
+        In a longer step it falls like 1 / tau, so that an interface gains more than it loses.
+        """
+        if not step.rate:
+            return concavity / 2
+        safe = self._safe_alpha(step, 0.0)
+        if concavity / 2 <= _LARGEST_SHARE * safe:
+            return max(_SHARE * safe, concavity / 2)
+        return (_LARGEST_SHARE * safe) ** 2 / (concavity / 2)
+
+    def reservoir_alpha(self, step: Diffusion) -> float:
+        """The alpha where w is fixed on some nodes. The substitution then jumps beside those."""
+        if not step.rate:
+            return 0.0
+        cell_stiffness = self._ellipticity * step.rate / (step.mobility * self.excess**2)
+        return _SHARE * min(1 / (step.tau * step.rate), cell_stiffness)
+
+    def typical_force(self, step: Diffusion) -> float:
+        """The size of the forces that a change of u by its own size calls up, per unit of u."""
+        concavity = self._energy.concavity + self._energy.lumped_concavity
+        return concavity + self._ellipticity * step.rate / (step.mobility or 1.0)
+
+    def spans_cells(self, step: Diffusion) -> bool:
+        """Whether a step smooths u over about a cell or more."""
+        return step.tau * self._ellipticity * step.rate**2 > _SPAN * step.mobility

@@ -1,48 +1,32 @@
-"""Stepping through time: step sizes, their control, and whole runs."""
+"""Stepping through time, and whole runs."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from math import isfinite
+from math import inf, isfinite
 from numbers import Real
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
-from mpi4py import MPI
+import numpy as np
+from dolfinx import fem
 
-from dolfinx_nsn._errors import ConvergenceError, ModelError, on_every_rank
-from dolfinx_nsn._flows.restart import read_checkpoint, write_checkpoint
-from dolfinx_nsn._flows.watching import Watchers
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._flows.checkpoint import Progress, provenance_of, read_checkpoint, write_checkpoint
+from dolfinx_nsn._flows.control import Attempt, Span, controlled_step
+from dolfinx_nsn._flows.state import State
+from dolfinx_nsn._flows.stepper import Stepper
+from dolfinx_nsn._flows.warnings import Warnings
+from dolfinx_nsn._flows.watching import Schedule, View, Watchers
 from dolfinx_nsn._interrupt import check_interrupt, deferred_interrupts
 from dolfinx_nsn._output.archive import Arrays
 from dolfinx_nsn._output.files import FilePath, as_path
-from dolfinx_nsn._output.history import History
+from dolfinx_nsn._output.history import History, Table
 from dolfinx_nsn._output.progress import is_watched, progress_bar
 from dolfinx_nsn._solvers.report import Report, logger
 
-if TYPE_CHECKING:
-    from dolfinx_nsn._flows.flow import Flow
-
-_SAFETY = 0.85
-_MAX_GROWTH = 2.0
-_MAX_RETRIES = 25
 _STATUS = "t={time:.4g} dt={dt:.2g} iterations={iterations} energy={energy:.6g}"
-
-
-@dataclass(frozen=True)
-class Attempt:
-    """A solved step that has changed nothing yet.
-
-    Attributes:
-        order: The order of its formula.
-        error: Estimates its relative error. Collective.
-        commit: Makes it the flow's state. Collective.
-    """
-
-    report: Report
-    order: int
-    error: Callable[[], float]
-    commit: Callable[[], None]
+# Data that depend on time are looked at so often in a run, however little happens.
+_LEAST_STEPS = 20
 
 
 class Evolution(ABC):
@@ -54,24 +38,23 @@ class Evolution(ABC):
     """The counts and timings of the last step; None before the first."""
     history: History
     """The time, energy, mass and iteration counts of the start and of every step."""
+    __stepper__: Stepper
+    """How the package's other layers reach the flow on its current mesh. It is not for users."""
 
-    def __init__(
-        self, comm: MPI.Comm, dt: Any, step_tolerance: float | None,
-        update: Callable[[float], Any] | None,
-    ) -> None:  # fmt: skip
-        if step_tolerance is not None and not (
-            isinstance(step_tolerance, Real) and 0 < step_tolerance < 1
-        ):
-            raise ModelError(f"step_tolerance is {step_tolerance!r}; use a number such as 1e-3.")
-        if update is not None and not callable(update):
-            raise ModelError(f"update must be a function of the time, not {update!r}.")
-        self._comm, self._step_tolerance, self._update = comm, step_tolerance, update
-        self.t, self.report, self.dt = 0.0, None, dt
-        self.history = History(comm)
+    def __init__(self, stepper: Stepper) -> None:
+        self.__stepper__, self._comm = stepper, stepper.comm
+        self.t, self.report = 0.0, None
+        self._dt: float | None = None
+        if (dt := stepper.definition.timing.dt) is not None:
+            self.dt = dt
+        self._table = Table(stepper.definition.mass_labels)
+        self.history, self._warnings = History(self._comm, self._table), Warnings(stepper)
 
     @property
     def dt(self) -> float:
         """The size of the next step. Step control changes it, and so may the user."""
+        if self._dt is None:
+            return self.__stepper__.first_step_size(self._present())
         return self._dt
 
     @dt.setter
@@ -85,39 +68,56 @@ class Evolution(ABC):
             raise ModelError(f"dt is {value!r}, but a time step must be a positive, finite number.")
         self._dt = size
 
-    @abstractmethod
     def energy(self) -> float:
-        """The discrete energy of `u`, over all ranks."""
+        """The discrete energy of the fields, over all ranks."""
+        stepper = self.__stepper__
+        values = self._present().values
+        stepper.refresh()
+        return stepper.system.energy(values)
+
+    def potential(self, field: fem.Function | str) -> fem.Function:
+        """The chemical potential dE/du of a conserved field, given its function or its name.
+
+        It is that of the last step. On the simplex its components sum to zero.
+        """
+        definition = self.__stepper__.definition
+        for name, potential in definition.potentials.items():
+            if field is definition.fields[name].u or (isinstance(field, str) and field == name):
+                return potential
+        raise ModelError(
+            f"{getattr(field, 'name', field)} is no conserved field of this flow, so it has no "
+            f"chemical potential. The conserved fields are {list(definition.potentials)}."
+        )
+
+    def __str__(self) -> str:
+        stepper = self.__stepper__
+        steps = "controlled steps" if self._dt is None else f"dt = {self._dt:g}"
+        return f"{stepper.definition.kind}, {stepper.system.scheme}, {steps}\n{stepper.describe()}"
+
+    def _present(self) -> State:
+        return self.__stepper__.present(self.t)
 
     @abstractmethod
-    def _attempt(self, dt: float) -> Attempt:
-        """Solve one step from the current state, with the data set for the end of the step."""
+    def _attempt(self, state: State, dt: float) -> Attempt:
+        """Solve one step after a state on the current mesh."""
 
-    @abstractmethod
-    def _largest_step(self) -> float:
-        """The largest step that the scheme allows."""
+    def _mesh_record(self) -> Arrays | None:
+        """On rank 0, what a checkpoint needs to build the mesh again; None for a fixed mesh."""
+        return None
 
-    def _on_this_mesh(self) -> "Flow":
-        """The flow that holds the state: this one, or an adaptive flow's `_flow`."""
-        return cast("Flow", getattr(self, "_flow", self))
-
-    def _mesh_record(self) -> Arrays:
-        """On rank 0, what a checkpoint needs in order to build the mesh again. Collective."""
-        return {}
-
-    def _flow_from(self, record: Arrays) -> tuple["Flow", Callable[[], None]]:
-        """A flow on the recorded mesh, and a function that makes it this one's. Collective."""
-        return self._on_this_mesh(), lambda: None
+    def _stepper_for(self, record: Arrays) -> tuple[Stepper, Callable[[], None]]:
+        """The flow on the recorded mesh, and a function that makes that mesh this flow's."""
+        return self.__stepper__, lambda: None
 
     def step(self) -> Report:
         """Advance by `dt`, or by less if step control finds that too inaccurate.
 
         Raises:
-            ModelError: The data or the state are invalid.
+            ModelError: The data or the state are invalid, or the solution blows up.
             ConvergenceError: The solve failed. As after any error, the state is unchanged.
         """
         with deferred_interrupts(self._comm):
-            return self._advance(float("inf"))
+            return self._advance(inf)
 
     def run(
         self,
@@ -136,7 +136,8 @@ class Evolution(ABC):
             until: The time to reach.
             callbacks: Functions that get the flow after each step, on all ranks. One that raises
                 `StopIteration` ends the run there.
-            output: An `.xdmf` file for a time series of `u` and `w`. An existing one is continued.
+            output: An `.xdmf` file for a time series of the fields and their potentials. An
+                existing one is continued.
             output_every: The time between frames; by default every step is one. It does not
                 change the steps. The first and the last state are always written.
             checkpoint: A file to `save` to at intervals and at the end.
@@ -144,14 +145,20 @@ class Evolution(ABC):
             progress: Whether rank 0 shows a progress bar; by default on a terminal or in a
                 notebook.
         """
-        if not (isinstance(until, Real) and isfinite(until)) or until < self.t - 1e-9 * self.dt:
+        if not (isinstance(until, Real) and isfinite(until)) or self._is_before(until, self.t):
             raise ModelError(f"until is {until!r}; use a finite time no earlier than t = {self.t}.")
         start, until = self.t, float(until)
         shown = self._comm.rank == 0 and (is_watched() if progress is None else progress)
+        view = View(
+            self._comm,
+            lambda: self.__stepper__.definition.functions,
+            lambda: provenance_of(self.__stepper__),
+        )
+        schedules = Schedule(output, output_every), Schedule(checkpoint, checkpoint_every)
         with deferred_interrupts(self._comm):
-            watchers = Watchers(self, callbacks, output, output_every, checkpoint, checkpoint_every)
+            watchers = Watchers(self, view, callbacks, *schedules)
             with progress_bar(shown) as show:
-                while until - self.t > 1e-9 * self.dt:
+                while self._is_before(self.t, until):
                     self._advance(until)
                     show((self.t - start) / (until - start), self._status)
                     if watchers.after_step():
@@ -161,6 +168,10 @@ class Evolution(ABC):
                     self.t = until
             watchers.finish()
 
+    def _is_before(self, time: Any, other: float) -> bool:
+        """Whether a time is earlier than another by more than the rounding errors of the steps."""
+        return bool(other - time > 1e-9 * min(self._dt or 0.0, max(abs(other), abs(time))))
+
     def save(self, path: FilePath) -> None:
         """Write all that is needed to go on to one HDF5 file. Call it on all ranks.
 
@@ -168,10 +179,11 @@ class Evolution(ABC):
             OSError: The file could not be written. An earlier one at `path` is then still whole.
         """
         with deferred_interrupts(self._comm):
-            write_checkpoint(self, as_path(path))
+            target, progress = as_path(path), Progress.of(self._present(), self.dt, self._table)
+            write_checkpoint(target, self.__stepper__, progress, self._mesh_record())
 
     def load(self, path: FilePath) -> None:
-        """Take `u`, `w`, `t`, `dt`, the past steps and the history from a file that `save` wrote.
+        """Take the fields, `t`, `dt`, the past steps and the history from a file that `save` wrote.
 
         The number of ranks may differ from that of the saved run. Call it on all of them.
 
@@ -181,94 +193,68 @@ class Evolution(ABC):
             OSError: The file could not be opened.
         """
         with deferred_interrupts(self._comm):
-            restart = read_checkpoint(self, as_path(path))
+            is_adaptive = self._mesh_record() is not None
+            checkpoint = read_checkpoint(as_path(path), self.__stepper__, is_adaptive)
+            stepper, adopt_mesh = self._stepper_for(checkpoint.mesh_record)
+            state, dt, history = checkpoint.progress_on(stepper)
             with self._data_restored_on_error():
-                self._set_data(restart.t)
-            restart.commit()
-            self.t, self.dt, self.report = restart.t, restart.dt, None
-            self.history._replace(restart.history)
+                stepper.set_data(state.t)
+            stepper.adopt(state)
+            adopt_mesh()
+            self.t, self.dt, self.report = state.t, dt, None
+            self._table.replace(history)
 
     def _advance(self, until: float) -> Report:
         """Take one step that does not pass `until`."""
-        start = None if len(self.history) else self._row(0.0, None)
         with self._data_restored_on_error():
-            attempt, dt, next_dt = self._accepted_attempt(until - self.t)
+            state = self._present()
+            start = None if len(self._table) else self._row(state, self.energy(), 0.0, None)
+            attempt, dt, next_dt = self._accepted_attempt(state, until)
+        step = attempt.step
+        self._warnings.after(step, attempt.system, self._table)
         attempt.commit()
         self.t = until if until - self.t - dt <= 1e-9 * dt else self.t + dt
-        self.report, self._dt = attempt.report, next_dt
-        row = self._row(dt, attempt.report)
+        self.report, self._dt = step.report, next_dt
+        row = self._row(step.after, step.energy, dt, step.report)
         if start:
-            self.history._append(start)
-        self.history._append(row)
+            self._table.append(start)
+        self._table.append(row)
         self._status = _STATUS.format_map(row)
         if self._comm.rank == 0:
             logger.info(self._status)
-        return attempt.report
+        return step.report
 
-    def _row(self, dt: float, report: Report | None) -> dict[str, Any]:
-        """The history's row for a step that was just committed, or else for the start."""
-        flow = self._on_this_mesh()
-        model, nodes = flow._model, flow._nodes
-        if report is None:
-            model.refresh()
-        u = (flow._past if report else flow._states())[-1].u
-        mass = nodes.sum(model.layout.volumes[: nodes.owned] @ u[: nodes.owned])
+    def _accepted_attempt(self, state: State, until: float) -> tuple[Attempt, float, float]:
+        """A step that is good enough, its size, and the size for the one after it."""
+        stepper, remaining = self.__stepper__, until - self.t
+        timing, planned = stepper.definition.timing, self._dt or stepper.first_step_size(state)
+        if timing.tolerance is None:
+            dt = planned if remaining > planned * (1 - 1e-9) else remaining
+            return self._attempt(state, dt), dt, planned
+        elapsed = self.t - self._table.first_time if len(self._table) else 0.0
+        if timing.dt is None and timing.update is not None:
+            planned = min(planned, (abs(elapsed) + remaining) / _LEAST_STEPS)
+        span = Span(planned, remaining, elapsed)
+        return controlled_step(self._attempt, stepper.system, state, span, timing.tolerance)
+
+    def _row(self, state: State, energy: float, dt: float, report: Report | None) -> dict[str, Any]:
+        """The history's row for the state that the functions show."""
+        system = self.__stepper__.system
+        masses, (first, *others) = system.masses(state.values), system.unknowns.functions.values()
         counts = ("iterations", "tnnmg_iterations", "linear_iterations")
         return {name: getattr(report, name, 0) for name in counts} | {
             "time": self.t,
-            "energy": model.energy.value(u),
-            "mass": mass.reshape(flow.u.ufl_shape),
+            "energy": energy,
+            "mass": np.concatenate(masses).reshape(-1 if others else first.ufl_shape),
             "dt": dt,
-            "nodes": nodes.sum(model.layout.owned_vertices),
+            "nodes": system.model.nodes.sum(system.model.layout.owned_vertices),
         }
-
-    def _accepted_attempt(self, remaining: float) -> tuple[Attempt, float, float]:
-        """A step that is good enough, its size, and the size for the one after it."""
-        tolerance, planned = self._step_tolerance, self.dt
-        if tolerance is None:
-            dt = planned if remaining > planned * (1 - 1e-9) else remaining
-            return self._attempt_with_data(dt), dt, planned
-
-        planned = min(planned, _SAFETY * self._largest_step())
-        # Two equal steps are better than a full one and a sliver.
-        dt = remaining if remaining <= planned * (1 + 1e-9) else min(planned, remaining / 2)
-        failure = None
-        for retry in range(_MAX_RETRIES):
-            try:
-                attempt = self._attempt_with_data(dt)
-            except ConvergenceError as error:
-                failure, factor = error, 0.25
-            else:
-                excess = max(attempt.error() / tolerance, 1e-10)
-                factor = _SAFETY * excess ** (-1 / (attempt.order + 1))
-                if excess <= 1:
-                    longest = dt if retry else max(_MAX_GROWTH * dt, planned)
-                    return attempt, dt, min(factor * dt, longest)
-                factor = max(factor if retry == 0 else min(factor, 1 / excess), 0.01)
-            if self._comm.rank == 0:
-                logger.info("t = %g: the step %g is retried with a smaller one", self.t, dt)
-            dt *= factor
-            if self.t + dt == self.t:
-                break
-        raise ConvergenceError(
-            f"No step down to {dt:.1e} met step_tolerance = {tolerance:g} at t = {self.t:g}. Raise "
-            "it, or take one step without control across a jump in the data."
-        ) from failure
-
-    def _attempt_with_data(self, dt: float) -> Attempt:
-        self._set_data(self.t + dt)
-        return self._attempt(dt)
-
-    def _set_data(self, time: float) -> None:
-        if self._update is not None:
-            with on_every_rank(self._comm):
-                self._update(time)
 
     @contextmanager
     def _data_restored_on_error(self) -> Iterator[None]:
         try:
             yield
         except BaseException:
-            if self._update is not None:
-                self._update(self.t)
+            if (update := self.__stepper__.definition.timing.update) is not None:
+                update(self.t)
             raise

@@ -2,17 +2,35 @@
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats, Indices, kernel
-from dolfinx_nsn._algebra.model import FeasibleSet
-from dolfinx_nsn._spaces.layout import Layout
+from dolfinx_nsn._algebra.arrays import Floats, Indices
+from dolfinx_nsn._algebra.jit import kernel
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._flows.dynamics import Place
+
+
+class Overfull(ModelError):
+    """A step brings a mass that the bounds cannot hold. A shorter one might not."""
 
 
 class Masses:
-    """Measures masses, and removes the defect that a solver's tolerance leaves in them."""
+    """Measures a field's masses, and removes the defect that a solver's tolerance leaves in them.
 
-    def __init__(self, layout: Layout) -> None:
-        self._nodes, (self._count, self.piece) = layout.nodes, layout.pieces
-        self._volumes = layout.volumes[: len(self.piece)]
+    Attributes:
+        piece: The piece of the mesh that each owned node belongs to.
+    """
+
+    def __init__(self, place: Place) -> None:
+        self._place, self._nodes = place, place.model.nodes
+        self._count, self.piece = place.model.layout.pieces
+
+    @property
+    def _volumes(self) -> Floats:
+        return self._place.model.volumes[: len(self.piece)]
+
+    @property
+    def _bounds(self) -> tuple[Floats, Floats]:
+        feasible, slots = self._place.model.feasible, self._place.slots
+        return feasible.lower[:, slots], feasible.upper[:, slots]
 
     def of(self, u: Floats) -> Floats:
         """The masses, by piece and component."""
@@ -22,10 +40,33 @@ class Masses:
         sums = [np.bincount(self.piece, self._volumes * column, self._count) for column in owned.T]
         return self._nodes.sum(sums).T
 
-    def restore(self, u: Floats, reference: Floats, feasible: FeasibleSet, size: float) -> None:
-        """Give u the masses of `reference`. Values move by shares of their distance to a bound."""
-        width, fixed_sum = u.shape[1], feasible.total is not None
-        room = np.minimum(np.minimum(u - feasible.lower, feasible.upper - u), size)
+    def check_gain(self, old: Floats, new: Floats) -> None:
+        """Refuse a change of the masses that the constraints do not allow."""
+        place, (lower, upper), masses = self._place, self._bounds, self.of(new)
+        rounding = 1e-12 * self.of(np.abs(old) + np.abs(new))
+        for excess, verb in (
+            (masses - self.of(upper), "brings in more mass than the upper bounds can hold"),
+            (self.of(lower) - masses, "takes out more mass than the lower bounds leave"),
+        ):
+            if (excess > rounding).any():
+                raise Overfull(
+                    f"The source of {place.name} {verb}. End the run earlier, or let the source "
+                    f"vanish as {place.name} reaches the bound."
+                )
+        change = self.of(new - old).sum(axis=1)
+        if place.on_simplex and (np.abs(change) > 100 * rounding.sum(axis=1)).any():
+            raise ModelError(
+                f"The source or the velocity of {place.name} changes the sum of its components, "
+                "which is fixed. Let the sources sum to zero, and as much flow in as flows out."
+            )
+
+    def restore(self, u: Floats, reference: Floats, size: float) -> None:
+        """Give u the masses of `reference`. Values move by shares of their distance to a bound.
+
+        That distance counts up to `size`.
+        """
+        (lower, upper), width, fixed_sum = self._bounds, u.shape[1], self._place.on_simplex
+        room = np.minimum(np.minimum(u - lower, upper - u), size)
         response = np.zeros((self._count, width, width))
         _add_response(room, self._volumes, self.piece, fixed_sum, response)
         inverse = np.linalg.pinv(self._nodes.sum(response), rtol=1e-13)

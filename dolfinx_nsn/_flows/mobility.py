@@ -1,4 +1,4 @@
-"""A flow's mobility: any UFL expression, with u in it taken from the past."""
+"""A flow's mobility: any UFL expression, with the fields in it taken from the past."""
 
 from typing import Any
 
@@ -7,29 +7,33 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._errors import ModelError, refuse_if
-from dolfinx_nsn._models.model import DiscreteModel
+from dolfinx_nsn._flows.dynamics import Place
+from dolfinx_nsn._flows.forcing import as_expression
+from dolfinx_nsn._flows.rates import refuse_rates
 from dolfinx_nsn._spaces.assembly import Watch
 from dolfinx_nsn._spaces.compiling import compile_expression
-from dolfinx_nsn._symbolic.constraints import contains
 from dolfinx_nsn._symbolic.printing import show
 
 _ROUNDING = 1e-14
+# Far below any gradient that matters, while its eighth power is still a number.
+_TINY_GRADIENT = 1e-30
 
 
 class Mobility:
     """Checks a mobility and follows its changes.
 
     Args:
-        model: The flow's model.
-        mobility: A scalar; or a matrix, between the components of a vector-valued unknown, or
-            in space for a scalar one if `in_space` is set.
+        place: The field.
+        mobility: A scalar; or a matrix, between the components of a vector-valued field, or in
+            space for a scalar one if `in_space` is set.
 
     Attributes:
-        expression: The mobility in terms of the lagged unknown. On the simplex, a matrix has been
+        expression: The mobility in terms of the lagged fields. On the simplex, a matrix has been
             made to leave the sum alone.
         cleaned: The same, but exactly zero where it is zero up to rounding.
         largest: Its largest eigenvalue anywhere, after `refresh`.
@@ -37,20 +41,29 @@ class Mobility:
         version: Counts its changes.
     """
 
-    def __init__(self, model: DiscreteModel, mobility: Any, *, in_space: bool) -> None:
-        self._model, (u,), mesh = model, model.unknowns, model.layout.mesh
-        expression = _as_expression(mobility, mesh)
-        self._name = show(expression) if expression is mobility else str(mobility)
-        size = u.ufl_shape[0] if u.ufl_shape else mesh.geometry.dim if in_space else None
+    def __init__(self, place: Place, mobility: Any, *, in_space: bool) -> None:
+        self._layout, self._on_simplex = place.model.layout, place.on_simplex
+        shape, mesh = place.function.ufl_shape, self._layout.mesh
+        try:
+            expression = as_expression(mobility, mesh)
+        except (TypeError, ValueError) as error:
+            raise ModelError(
+                f"The mobility must be a number, a matrix or a UFL expression: {error}"
+            ) from None
+        refuse_rates(expression, f"The mobility of {place.name}")
+        text = show(expression) if expression is mobility else str(mobility)
+        self._name = text if len(place.unknowns.functions) == 1 else f"{text} of {place.name}"
+        size = shape[0] if shape else mesh.geometry.dim if in_space else None
         if expression.ufl_shape not in ((), (size, size)) or expression.ufl_free_indices:
             allowed = f"a scalar or a {size} x {size} matrix" if size else "a scalar"
-            raise ModelError(f"The mobility has the shape {expression.ufl_shape}; use {allowed}.")
-        self.couples_components = bool(expression.ufl_shape and u.ufl_shape)
-        self._lagged = None
-        if contains(expression, [u]):
-            self._lagged = fem.Function(u.function_space)
-            expression = ufl.replace(expression, {u: self._lagged})
-        if self.couples_components and model.fixed_sum:
+            raise ModelError(
+                f"The mobility of {place.name} has the shape {expression.ufl_shape}; use {allowed}."
+            )
+        self.couples_components = bool(expression.ufl_shape and shape)
+        self._follows_fields = place.stencil.has_fields(expression)
+        if self._follows_fields:
+            expression = _with_nonzero_gradients(place.stencil.lagged(expression))
+        if self.couples_components and self._on_simplex:
             expression = _keeping_the_sum(expression)
         self.expression = expression
         self._samples = None
@@ -66,13 +79,11 @@ class Mobility:
         size = ufl.tr(expression) if expression.ufl_shape else expression
         self.cleaned = ufl.conditional(size > self._noise, 1.0, 0.0) * expression
 
-    def refresh(self, u: Floats) -> None:
-        """Evaluate at a feasible u, and refuse values that are negative or not finite."""
-        if self._lagged is not None:
-            self._model.fields.write(u, [self._lagged])
+    def refresh(self) -> None:
+        """Evaluate at the stencil's lagged fields, and refuse what is negative or not finite."""
         if not self._watch.changed():
             return
-        values, layout = self._sample(), self._model.layout
+        values, layout = self._sample(), self._layout
         sound = np.isfinite(values).all()
         refuse_if(
             layout.comm,
@@ -84,13 +95,13 @@ class Mobility:
                 raise ModelError(f"The mobility {self._name} is not symmetric. Use ufl.sym of it.")
             values = np.linalg.eigvalsh(values)
         self.largest, negative = layout.nodes.max([values.max(initial=0), -values.min(initial=0)])
-        if negative > 1e-10 * self.largest and not (self._lagged and negative < 1e-14):
+        if negative > 1e-10 * self.largest and not (self._follows_fields and negative < 1e-14):
             raise ModelError(
                 f"The mobility {self._name} is negative, down to {-negative:g}, so the energy "
                 "would rise. Bound u, or use ufl.max_value(mobility, 0)."
             )
         # On the simplex a matrix always has one zero eigenvalue.
-        moving = values[..., 1:] if self.couples_components and self._model.fixed_sum else values
+        moving = values[..., 1:] if self.couples_components and self._on_simplex else values
         self.vanishes = bool(layout.nodes.max((moving <= _ROUNDING * self.largest).any()))
         self._noise.value = _ROUNDING * self.largest
         self.version += 1
@@ -98,36 +109,28 @@ class Mobility:
 
     def at_midpoints(self) -> Floats:
         """The mobility in each owned cell."""
-        cells = self._model.layout.owned_cells
+        cells = self._layout.owned_cells
         return np.broadcast_to(self._sample()[:, 0], (cells, *self.expression.ufl_shape))
 
     def _sample(self) -> Floats:
         if self._samples is None:
             return np.asarray(self.expression.value, dtype=float)[None, None]
-        layout = self._model.layout
+        layout = self._layout
         values = self._samples.eval(layout.mesh, np.arange(layout.owned_cells, dtype=np.int32))
         return values.reshape(
             layout.owned_cells, len(self._samples.X()), *self.expression.ufl_shape
         )
 
 
-def _as_expression(mobility: Any, mesh: Any) -> Any:
-    """UFL for a mobility. Numbers become a `Constant`, so that each value needs no new form."""
-    try:
-        if not isinstance(mobility, classes.Expr):
-            if all(
-                not isinstance(entry, classes.Expr)
-                for entry in np.ravel(np.array(mobility, object))
-            ):
-                return fem.Constant(mesh, np.array(mobility, dtype=np.float64))
-            mobility = ufl.as_tensor(mobility)
-        if extract_type(mobility, classes.Argument):
-            raise ValueError("it holds a test or trial function")
-    except (TypeError, ValueError) as error:
-        raise ModelError(
-            f"The mobility must be a number, a matrix or a UFL expression: {error}"
-        ) from None
-    return mobility
+def _with_nonzero_gradients(expression: Any) -> Any:
+    """The same, but defined in a pure phase if it depends on the direction of a gradient."""
+    expression = expand_derivatives(expression)
+    shifted = {}
+    for gradient in extract_type(expression, classes.Grad):
+        direction = 1 / np.sqrt(2 + np.arange(np.prod(gradient.ufl_shape)))
+        tiny = _TINY_GRADIENT * direction.reshape(gradient.ufl_shape)
+        shifted[gradient] = gradient + ufl.as_tensor(tiny.tolist())
+    return ufl.replace(expression, shifted) if shifted else expression
 
 
 def _keeping_the_sum(matrix: Any) -> Any:

@@ -1,30 +1,16 @@
-"""The time-stepping formulas: weights on past states."""
+"""The time-stepping formulas: backward differences on past levels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._flows.state import TimeLevel, Values
 
-SCHEMES = ("semi-implicit", "implicit", "bdf2")
-# The states that the second-order error estimate needs.
-KEPT_STATES = 3
+ORDERS = {"semi-implicit": 1, "implicit": 1, "bdf2": 2}
 # After a step that grows by more, the past says nothing about the future.
 _LARGEST_RATIO = 5.0
-
-
-@dataclass(frozen=True)
-class State:
-    """A flow at one time.
-
-    Attributes:
-        u: The unknown, with current ghosts. It is never changed in place.
-        dt: The step that led here from the state before it.
-    """
-
-    u: Floats
-    dt: float
 
 
 @dataclass(frozen=True)
@@ -32,43 +18,59 @@ class Formula:
     """One step in the form (u - base) / tau = rate(u, explicit terms at `lagged`).
 
     Attributes:
+        dt: The size of the step.
         order: The order of accuracy.
-        guess: The extrapolation to the end of the step from up to `order + 1` states.
+        guess: The extrapolation to the end of the step from up to `order + 1` levels.
         error_factor: The step's error is about this times u - guess.
     """
 
+    dt: float
     order: int
     tau: float
-    base: Floats
-    lagged: Floats
-    guess: Floats
+    base: Values
+    lagged: Values
+    guess: Values
     error_factor: float
 
 
-def formula(scheme: str, past: Sequence[State], dt: float) -> Formula:
-    """The formula for a step of size dt after `past`, whose last state is the present."""
-    if len(past) > 1 and dt > _LARGEST_RATIO * past[-1].dt:
-        past = past[-1:]
-    order = 2 if scheme == "bdf2" and len(past) > 1 else 1
-    known = past[-order - 1 :]
-    # How long before the end of the step each state is, the present first.
-    ages = dt + np.cumsum([0.0, *(state.dt for state in known[:0:-1])])
-    values = [state.u for state in reversed(known)]
-    guess = _extrapolate(values, ages)
+def useful_levels(levels: Sequence[TimeLevel], dt: float) -> Sequence[TimeLevel]:
+    """The levels that a step of this size can build on."""
+    return levels if dt <= _LARGEST_RATIO * levels[-1].dt else levels[-1:]
+
+
+def backward_difference(order: int, levels: Sequence[TimeLevel], dt: float) -> Formula:
+    """The formula of this order, or of the highest that the levels allow.
+
+    With r = dt over the step before, second order has tau = dt (1 + r) / (1 + 2 r) and
+    base = u_n + r^2 / (1 + 2 r) (u_n - u_n-1).
+    """
+    levels = useful_levels(levels, dt)
+    order = min(order, len(levels))
+    known = levels[-order - 1 :]
+    # How long before the end of the step each level is, the present first.
+    ages = dt + np.cumsum([0.0, *(level.dt for level in known[:0:-1])])
+    values = [level.values for level in reversed(known)]
+    guess = _combined(values, _extrapolation_weights(ages))
     tau = 1 / float((1 / ages[:order]).sum())
-    # Milne's device; with too few states, the guess's own, larger error stands in.
+    # Milne's device; with too few levels, the guess's own, larger error stands in.
     factor = tau / (tau + ages[-1]) if len(known) > order else 0.5
     if order == 1:
-        return Formula(1, dt, values[0], values[0], guess, factor)
-    ratio, change = dt / past[-1].dt, values[0] - values[1]
-    base = values[0] + ratio**2 / (1 + 2 * ratio) * change
-    return Formula(2, tau, base, values[0] + ratio * change, guess, factor)
+        return Formula(dt, 1, dt, values[0], values[0], guess, factor)
+    ratio = dt / levels[-1].dt
+    base = _combined(values, [-(ratio**2) / (1 + 2 * ratio)])
+    return Formula(dt, 2, tau, base, _combined(values, [-ratio]), guess, factor)
 
 
-def _extrapolate(values: Sequence[Floats], ages: Floats) -> Floats:
-    """Lagrange's polynomial at age 0, exact where the values agree."""
-    result = values[0]
-    for k in range(1, len(values)):
-        others = np.delete(ages, k)
-        result = result + np.prod(others / (others - ages[k])) * (values[k] - values[0])
+def _extrapolation_weights(ages: Floats) -> list[float]:
+    """The Lagrange polynomials of all ages but the first, at age 0."""
+    others = [np.delete(ages, k) for k in range(len(ages))]
+    return [np.prod(others[k] / (others[k] - ages[k])) for k in range(1, len(ages))]
+
+
+def _combined(values: Sequence[Values], weights: Sequence[float]) -> Values:
+    """v_0 + sum of weights_k (v_k - v_0) over k = 1, 2, ..., which is exact where they agree."""
+    result = dict(values[0])
+    for older, weight in zip(values[1:], weights, strict=False):
+        for name, present in values[0].items():
+            result[name] = result[name] + weight * (older[name] - present)
     return result

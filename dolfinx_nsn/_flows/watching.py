@@ -1,51 +1,74 @@
 """What happens between the steps of a run: callbacks, frames and checkpoints."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from math import floor, isfinite
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
 
 from dolfinx import fem
 
 from dolfinx_nsn._errors import ModelError, on_every_rank
-from dolfinx_nsn._flows.restart import provenance_of
 from dolfinx_nsn._output.archive import import_h5py
-from dolfinx_nsn._output.files import as_path, check_writable, on_first_rank
+from dolfinx_nsn._output.files import FilePath, as_path, check_writable, on_first_rank
 from dolfinx_nsn._output.series import Series
-
-if TYPE_CHECKING:
-    from dolfinx_nsn._flows.evolution import Evolution
 
 _CHECKPOINT_SECONDS = 600.0
 
 
+class Watched(Protocol):
+    """The public members of a flow that its watchers use."""
+
+    t: float
+
+    def energy(self) -> float:
+        """The energy. It raises for a state that is invalid."""
+
+    def save(self, path: FilePath) -> None:
+        """Write a checkpoint."""
+
+
+class View(NamedTuple):
+    """What a frame holds of a flow: its functions by name, and what they were computed with."""
+
+    comm: MPI.Comm
+    functions: Callable[[], Mapping[str, fem.Function]]
+    provenance: Callable[[], Mapping[str, Any]]
+
+
+class Schedule(NamedTuple):
+    """A user's path and the time between its writes, unchecked."""
+
+    path: Any
+    every: Any
+
+
 class Watchers:
-    """The arguments of `Evolution.run`, checked and carried out. All calls are collective."""
+    """The arguments of a flow's `run`, checked and carried out. All calls are collective."""
 
     def __init__(
-        self, flow: "Evolution", callbacks: Any, output: Any, output_every: Any, checkpoint: Any,
-        checkpoint_every: Any,
-    ) -> None:  # fmt: skip
-        self._flow, self._comm = flow, flow._comm
+        self, flow: Watched, view: View, callbacks: Any, output: Schedule, checkpoint: Schedule
+    ) -> None:
+        self._flow, self._comm, self._functions = flow, view.comm, view.functions
         self._callbacks = as_callbacks(callbacks)
-        self._output_every = _interval("output", output, output_every)
-        self._checkpoint_every = _interval("checkpoint", checkpoint, checkpoint_every)
-        self._checkpoint = None if checkpoint is None else as_path(checkpoint, "checkpoint")
-        if path := self._checkpoint:
+        self._output_every = _interval("output", *output)
+        self._checkpoint_every = _interval("checkpoint", *checkpoint)
+        path = None if checkpoint.path is None else as_path(checkpoint.path, "checkpoint")
+        self._checkpoint = path
+        if path:
             # Whatever would fail the first save should do so before the steps.
             on_first_rank(self._comm, import_h5py)
             on_first_rank(self._comm, lambda: check_writable(path))
         self._series = None
-        if output is not None:
-            index = as_path(output, "output")
+        if output.path is not None:
+            index = as_path(output.path, "output")
             if path and path.resolve() == index.resolve():
                 raise ModelError(f"output and checkpoint are both {index}. Give each its own file.")
             # A start that is refused must not reach the series.
             flow.energy()
-            self._series = Series(index, flow.t, self._functions(), provenance_of(flow))
+            self._series = Series(index, flow.t, view.functions(), view.provenance())
         self._before, self._saved_at = flow.t, time.monotonic()
         self._is_written, self._is_saved = True, False
 
@@ -80,10 +103,6 @@ class Watchers:
         if self._checkpoint_every is not None:
             return self._has_passed(self._checkpoint_every)
         return bool(self._comm.bcast(time.monotonic() - self._saved_at >= _CHECKPOINT_SECONDS))
-
-    def _functions(self) -> dict[str, fem.Function]:
-        flow = self._flow._on_this_mesh()
-        return {name: getattr(flow, name) for name in ("u", "w") if hasattr(flow, name)}
 
     def _write(self) -> None:
         if self._series:

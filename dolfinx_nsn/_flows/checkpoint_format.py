@@ -1,0 +1,99 @@
+"""The checks on a checkpoint's contents, and the migration of older formats."""
+
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._output.archive import Arrays, damaged
+from dolfinx_nsn._output.history import COLUMNS
+
+VERSION = 2
+_TRAITS = {
+    "flow": "the class",
+    "adaptive": "an adaptive mesh",
+    "cell": "the kind of cell",
+    "periodic": "the periodic axes",
+}
+_FIELD_TRAITS = {
+    "kind": "the dynamics of {}",
+    "shape": "the shape of {}",
+    "fixed_sum": "a fixed sum of the components of {}",
+}
+
+type Description = dict[str, Any]
+
+
+def is_distributed(name: str) -> bool:
+    """Whether a dataset has a row for each vertex or cell."""
+    return name in ("points", "sides", "u", "w") or name.startswith("governed/")
+
+
+def checked(
+    path: Path, description: Description, arrays: Arrays, traits: Description
+) -> tuple[Description, Arrays]:
+    """A file's contents in the present format, if they are sound and fit a flow's traits."""
+    try:
+        if description["version"] == 1:
+            description, arrays = _from_version_1(description, arrays)
+        _check_traits(path, description, traits)
+        _check_contents(description, arrays)
+    except ModelError:
+        raise
+    except (LookupError, TypeError, ValueError) as error:
+        raise damaged(path, f"{type(error).__name__}: {error}") from None
+    return description, arrays
+
+
+def _from_version_1(description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
+    """That format had one field, which the description itself described."""
+    kind = "Conserved" if description["flow"] == "CahnHilliard" else "Nonconserved"
+    field = {"name": "u", "kind": kind} | {key: description[key] for key in ("shape", "fixed_sum")}
+    return description | {"fields": [field]}, arrays | {"peaks": np.zeros(1)}
+
+
+def _check_traits(path: Path, saved: Description, here: Description) -> None:
+    pairs = [(phrase, saved.get(key), here[key]) for key, phrase in _TRAITS.items()]
+    pairs.append(("the number of fields", len(saved["fields"]), len(here["fields"])))
+    for old, new in zip(saved["fields"], here["fields"], strict=False):
+        pairs += [(text.format(new["name"]), old[k], new[k]) for k, text in _FIELD_TRAITS.items()]
+    for phrase, old, new in pairs:
+        if old != new:
+            kind = "on another mesh" if phrase == _TRAITS["cell"] else "by another kind of flow"
+            raise ModelError(
+                f"{path} was saved {kind}. They differ in {phrase}: {old} in the file, {new} here. "
+                "Set the flow up as the saved run did."
+            )
+
+
+def _check_contents(description: Description, arrays: Arrays) -> None:
+    """Refuse a file that has the right checksums, but that another program wrote wrongly."""
+    (vertices, dimension), (levels,) = arrays["points"].shape, arrays["steps"].shape
+    (rows,), (integrals,) = arrays["history/time"].shape, arrays["multipliers"].shape
+    fields = description["fields"]
+
+    def width(*kinds: str) -> int:
+        return sum(prod(field["shape"]) for field in fields if field["kind"] in kinds)
+
+    nodal = width("Conserved", "Nonconserved", "Equilibrium")
+    masses = fields[0]["shape"] if len(fields) == 1 else [nodal + width("Governed")]
+    shapes: dict[str, tuple[int, ...]] = {f"history/{name}": (rows,) for name in COLUMNS}
+    shapes["history/mass"] = (rows, *(masses if rows else ()))
+    shapes |= dict.fromkeys(("points", "sides"), (vertices, dimension))
+    shapes |= {"u": (vertices, levels, nodal), "steps": (levels,), "multipliers": (integrals,)}
+    shapes |= {"w": (vertices, width("Conserved"))} if width("Conserved") else {}
+    shapes["peaks"] = (len(fields),)
+    for number in range(sum(field["kind"] == "Governed" for field in fields)):
+        cells, _, columns = arrays[f"governed/{number}"].shape
+        shapes[f"governed/{number}"] = (cells, levels, columns)
+    for name, shape in shapes.items():
+        values = arrays[name]
+        if values.shape != shape or not (name.startswith("history") or np.isfinite(values).all()):
+            raise ValueError(f"{name} is not a finite array of the shape {shape}")
+    description.update(t=float(description["t"]), dt=float(description["dt"]))
+    description["cells"] = str(description["cells"])
+    t, dt = description["t"], description["dt"]
+    if not (np.isfinite([t, dt]).all() and dt > 0 and arrays["steps"].min() > 0):
+        raise ValueError("the time is not finite, or a step is not positive")

@@ -1,0 +1,242 @@
+"""Cahn-Hilliard dynamics."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_nsn._algebra.arrays import Floats, Mask
+from dolfinx_nsn._algebra.model import FeasibleSet
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._flows.cache import Cache
+from dolfinx_nsn._flows.convexity import Convexity, Diffusion
+from dolfinx_nsn._flows.dynamics import Blocks, Dynamics, Place, add_outer
+from dolfinx_nsn._flows.fields import Conserved, listed_conditions
+from dolfinx_nsn._flows.forcing import Forcing, source_form, velocity_of
+from dolfinx_nsn._flows.masses import Masses
+from dolfinx_nsn._flows.mobility import Mobility
+from dolfinx_nsn._flows.rates import Dt
+from dolfinx_nsn._flows.schemes import Formula
+from dolfinx_nsn._flows.trapped import Trapped
+from dolfinx_nsn._models.bounds import dirichlet_values
+from dolfinx_nsn._spaces.assembly import MatrixForm
+from dolfinx_nsn._spaces.layout import Fields
+
+
+class ConservedDynamics(Dynamics):
+    """du/dt + div(velocity u) = div(mobility grad w) + source, and w = dE/du.
+
+    With the mass matrix M and the mobility's stiffness matrix K, a step adds the equation
+    M (u - base) + tau K w = tau forcing. The solver's unknown is z = w + alpha u; see `Convexity`.
+    Both are in the coordinates of the field's plane.
+
+    Attributes:
+        mobility: The mobility.
+        masses: Measures and restores the field's masses.
+    """
+
+    def __init__(
+        self, place: Place, field: Conserved, convexity: Convexity, potential: fem.Function
+    ) -> None:
+        super().__init__(place)
+        layout, u = place.model.layout, place.function
+        self._convexity, self._potential = convexity, potential
+        self.dual_width = place.plane.shape[1]
+        self._duals = slice(place.first_dual, place.first_dual + self.dual_width)
+        self.mobility = Mobility(place, field.mobility, in_space=True)
+        fields = place.unknowns.nodal[place.name]
+        if not self.mobility.couples_components:
+            fields = Fields(layout, [layout.space])
+        trial, test = ufl.TrialFunction(fields.spaces[0]), ufl.TestFunction(fields.spaces[0])
+        self._flux_form = MatrixForm(fields, fields, [[self._diffusion(trial, test)]])
+        self._flux, self._rate = Cache[Floats](), Cache[float]()
+        self.masses = Masses(place)
+        self._trapped = Trapped(place, self.masses)
+
+        test = ufl.TestFunction(u.function_space)
+        source = source_form(place, field.source, test, place.volume.integral)
+        transport = self._transport(velocity_of(place, field.velocity), test)
+        self._forcing = Forcing(place, [source, transport])
+        self._bcs = listed_conditions(field.potential_bcs, u, f"The potential_bcs of {place.name}")
+        self._held: Mask | None = None
+        self.is_open, self.is_coupled = bool(self._forcing or self._bcs), self._forcing.is_coupled
+
+    def _diffusion(self, w: Any, test: Any) -> ufl.Form:
+        flux = self.mobility.cleaned * ufl.grad(w)
+        return self.place.volume.integral(ufl.inner(flux, ufl.grad(test)))
+
+    def _transport(self, velocity: Any, test: Any) -> ufl.Form | None:
+        """-div(velocity u), by parts: what leaves one node arrives at another."""
+        if velocity is None:
+            return None
+        u, integral = self.place.function, self.place.volume.integral
+        outflow = ufl.dot(velocity, ufl.FacetNormal(u.function_space.mesh)) * ufl.inner(u, test)
+        return integral(ufl.inner(u, ufl.dot(ufl.grad(test), velocity))) - integral(outflow, "ds")
+
+    @property
+    def has_reservoir(self) -> bool:
+        """Whether the potential is fixed anywhere, so that the step does not fix the mass."""
+        return bool(self._bcs)
+
+    def refresh(self) -> None:
+        self.mobility.refresh()
+        if not self._bcs:
+            return
+        place = self.place
+        fields = place.unknowns.nodal[place.name]
+        held, values = dirichlet_values(fields, self._bcs, [[0]] * len(self._bcs))
+        if place.on_simplex and place.model.nodes.max((held != held[:, :1]).any()):
+            raise ModelError(
+                f"potential_bcs fix only some components of the potential of {place.name}. On the "
+                "simplex these are not independent, so fix all of them together."
+            )
+        self._fixed = np.where(held, values, 0.0) @ place.plane
+        if self._held is None:
+            self._held = held[:, : self.dual_width]
+
+    @property
+    def flux(self) -> Floats:
+        """K. Its blocks are 1 x 1 unless the mobility couples the components."""
+
+        def assemble() -> Floats:
+            matrix, plane = self._flux_form.assemble(), self.place.plane
+            if not self.mobility.couples_components:
+                return matrix
+            return np.ascontiguousarray(plane.T @ matrix @ plane)
+
+        return self._flux.get(assemble, self.mobility.version, self.place.model.volumes)
+
+    def _fastest_diffusion(self) -> float:
+        return self._rate.get(lambda: self._convexity.fastest_rate(self.flux), self.flux)
+
+    def convex_limit(self) -> float:
+        return self._convexity.cahn_hilliard_limit(self.mobility.largest)
+
+    def fastest_rate(self, stiffness: float) -> float:
+        return self._fastest_diffusion() / self._convexity.excess / 2 * stiffness
+
+    def begin_step(self, formula: Formula, concavity: float | None) -> None:
+        self._tau, self._base = formula.tau, formula.base[self.place.name]
+        convexity = self._convexity
+        self._step = Diffusion(formula.tau, self.mobility.largest, self._fastest_diffusion())
+        if self._bcs:
+            self._alpha = convexity.reservoir_alpha(self._step)
+        elif concavity is None:
+            self._alpha = convexity.alpha(self._step)
+        else:
+            self._alpha = convexity.local_alpha(self._step, concavity)
+        self._force = convexity.typical_force(self._step) + (concavity or 0.0)
+        self.inputs = self.flux, self.place.volume.mass, formula.tau, self._alpha
+
+    @property
+    def accuracy_factor(self) -> float:
+        """The factor on the solver's tolerance: an error in u reaches w through alpha."""
+        return max(self._force / (self._force + self._alpha), 1e-5) if self._force else 1.0
+
+    @property
+    def hides_concavity(self) -> bool:
+        """Whether the substitution has to make up for the concave part of a splitting."""
+        return self._convexity.smooth_concavity > 0
+
+    @property
+    def spans_cells(self) -> bool:
+        """Whether the step smooths u over about a cell, so that a coarser mesh can see it."""
+        return self._convexity.spans_cells(self._step)
+
+    def add_blocks(self, blocks: Blocks) -> None:
+        """With the plane P, B = P' M and C = tau K, the substitution turns
+
+        right = B into B - alpha C P', and adds alpha (P B + B' P' - alpha P C P') to the matrix.
+        """
+        slots, duals, plane, alpha = self.place.slots, self._duals, self.place.plane, self._alpha
+        right, left = blocks.right[:, duals, slots], blocks.left[:, slots, duals]
+        compliance, mass = blocks.compliance[:, duals, duals], self.place.volume.mass
+        if self.mobility.couples_components:
+            compliance += self._tau * self.flux
+        else:
+            add_outer(blocks.compliance, duals, duals, self._tau * self.flux, np.eye(len(plane.T)))
+        add_outer(blocks.right, duals, slots, mass, plane.T)
+        add_outer(blocks.left, slots, duals, mass, plane)
+        if self._held is not None:
+            graph = self.place.model.layout.graph
+            rows, columns = ~self._held[graph.rows(), :, None], ~self._held[graph.columns, None, :]
+            compliance *= rows & columns
+            right *= rows
+            left *= columns
+        left -= alpha * _between(plane, compliance, None)
+        added = _between(plane, right, None) + _between(None, left, plane)
+        added *= alpha
+        blocks.matrix[:, slots, slots] += added
+        right -= alpha * _between(None, compliance, plane)
+
+    def add_loads(self, load: Floats, target: Floats) -> None:
+        place, plane, apply = self.place, self.place.plane, self.place.volume.apply
+        balance, self._reference = apply(place.volume.mass, self._base), self._base
+        if self._forcing:
+            gain = self._tau * self._forcing.assemble()
+            balance += gain
+            self._reference = self._base + gain / place.model.volumes[:, None]
+            if not self._bcs:
+                self.masses.check_gain(self._base, self._reference)
+        balance = balance @ plane if place.on_simplex else balance
+        if self._held is not None:
+            load[:, place.slots] += apply(place.volume.mass, self._fixed) @ plane.T
+            balance = (balance - self._tau * apply(self.flux, self._fixed)) * ~self._held
+        target[:, self._duals] = balance
+        load[:, place.slots] += self._alpha * (balance @ plane.T if place.on_simplex else balance)
+
+    def restricted(self, feasible: FeasibleSet) -> FeasibleSet:
+        return feasible if self.is_open else self._trapped.without_absent(feasible, self._base)
+
+    def start(self, values: Floats, potential: Floats) -> Floats:
+        """The z that belongs to these values and this potential."""
+        if self.mobility.vanishes and not self.place.volume.lumped:
+            potential = self._trapped.holding(potential, self.flux, self._base, self._force)
+        z = potential + self._alpha * values
+        z = z @ self.place.plane if self.place.on_simplex else z
+        return z if self._held is None else z * ~self._held
+
+    def finish(self, values: Floats, dual: Floats, size: float) -> Floats:
+        """Make the mass of a solution exact, in place, and return its potential.
+
+        Args:
+            values: The field.
+            dual: The whole dual vector.
+            size: A typical value of the field.
+        """
+        plane, on_simplex = self.place.plane, self.place.on_simplex
+        w = dual[:, self._duals] - self._alpha * (values @ plane if on_simplex else values)
+        if self._held is None:
+            self.masses.restore(values, self._reference, size)
+        else:
+            w = np.where(self._held, self._fixed, w)
+        return w @ plane.T if on_simplex else w
+
+    def dissipation(self, values: Floats, potential: Floats | None) -> float:
+        assert potential is not None
+        w = potential @ self.place.plane if self.place.on_simplex else potential
+        return self._tau * abs(self.place.model.nodes.dot(w, self.place.volume.apply(self.flux, w)))
+
+    def forces(self, test: Any) -> list[ufl.Form]:
+        return [-self.place.volume.product(ufl.inner(self._potential, test))]
+
+    def balance(self, test: Any) -> list[ufl.Form]:
+        """Forms that sum to zero by the conservation law."""
+        rate = self.place.volume.product(ufl.inner(Dt(self.place.function), test))
+        rate = self.place.stencil.with_differences(rate, "")
+        return [rate, self._diffusion(self._potential, test), *self._forcing.negated(test)]
+
+    @property
+    def held(self) -> Mask | None:
+        """Where `potential_bcs` fix the potential, if anywhere."""
+        return self._held
+
+
+def _between(left: Floats | None, matrix: Floats, right: Floats | None) -> Floats:
+    """left block right' for each block of a matrix. None, like a square plane, is the identity."""
+    if left is not None and left.shape[0] > left.shape[1]:
+        matrix = np.einsum("ab,kbc->kac", left, matrix, optimize=True)
+    if right is not None and right.shape[0] > right.shape[1]:
+        matrix = np.tensordot(matrix, right.T, 1)
+    return matrix

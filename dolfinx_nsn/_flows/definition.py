@@ -1,0 +1,98 @@
+"""A flow as the user stated it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from numbers import Real
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._flows.fields import Conserved, EnergyField, Field, Governed
+from dolfinx_nsn._flows.rates import refuse_rates
+from dolfinx_nsn._flows.schemes import ORDERS
+from dolfinx_nsn._models.model import Statement
+
+# Keeps rates of growth and speeds of fronts right to about 1%.
+_STEP_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How a flow moves through time. The entries are the arguments of `GradientFlow`."""
+
+    dt: Any
+    scheme: str | None
+    step_tolerance: float | None
+    update: Callable[[float], Any] | None
+
+    def __post_init__(self) -> None:
+        scheme, tolerance = self.scheme, self.step_tolerance
+        if not (scheme is None or (isinstance(scheme, str) and scheme in ORDERS)):
+            raise ModelError(f"scheme is {scheme!r}; use one of {', '.join(map(repr, ORDERS))}.")
+        if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
+            raise ModelError(f"step_tolerance is {tolerance!r}; use a number such as 1e-3.")
+        if self.update is not None and not callable(self.update):
+            raise ModelError(f"update must be a function of the time, not {self.update!r}.")
+
+    @property
+    def tolerance(self) -> float | None:
+        """That of step control; None for steps of a given size."""
+        return self.step_tolerance or (_STEP_TOLERANCE if self.dt is None else None)
+
+
+@dataclass(frozen=True)
+class Definition:
+    """The arguments of a flow.
+
+    Attributes:
+        kind: The name of the public class.
+        fields: The fields by name, in the user's order.
+    """
+
+    kind: str
+    energy: ufl.Form
+    fields: Mapping[str, Field]
+    statement: Statement
+    timing: Timing
+    lumped_mass: bool
+    explicit: ufl.Form | None
+    weight: Any
+
+    def __post_init__(self) -> None:
+        refuse_rates(self.energy, "The energy")
+        refuse_rates(self.weight, "weight")
+
+    @cached_property
+    def energy_fields(self) -> dict[str, EnergyField]:
+        """The fields that the energy drives."""
+        return {name: f for name, f in self.fields.items() if not isinstance(f, Governed)}
+
+    @cached_property
+    def potentials(self) -> dict[str, fem.Function]:
+        """The function that shows the chemical potential of each conserved field."""
+        conserved = {name: f for name, f in self.fields.items() if isinstance(f, Conserved)}
+        short = len(conserved) == 1 and "w" not in self.fields
+        return {
+            name: fem.Function(field.u.function_space, name="w" if short else f"w_{name}")
+            for name, field in conserved.items()
+        }
+
+    @property
+    def mass_labels(self) -> list[str]:
+        """The names in a CSV file of the integrals of all components."""
+        labels = []
+        for name, field in self.fields.items():
+            stem, shape = "mass" if len(self.fields) == 1 else f"mass_{name}", field.u.ufl_shape
+            labels += [f"{stem}_{k}" for k in range(prod(shape))] if shape else [stem]
+        return labels
+
+    @property
+    def functions(self) -> dict[str, fem.Function]:
+        """Every function that shows the flow, under its name in a time series."""
+        listed = self.kind == "GradientFlow"
+        shown = {name if listed else "u": field.u for name, field in self.fields.items()}
+        return shown | {w.name if listed else "w": w for w in self.potentials.values()}

@@ -1,0 +1,135 @@
+"""What a kind of dynamics adds to the problem of a time step.
+
+That problem is to minimise over u, and to maximise over w,
+
+    E(u) + u' matrix u / 2 - load' u + w' (target - right u) - w' compliance w / 2.
+
+u holds all fields of the energy side by side, and w the potentials of the conserved ones.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.linalg import helmert
+
+from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.model import FeasibleSet
+from dolfinx_nsn._flows.schemes import Formula
+from dolfinx_nsn._flows.stencil import Stencil
+from dolfinx_nsn._flows.unknowns import Unknowns
+from dolfinx_nsn._flows.volume import VolumeElement
+from dolfinx_nsn._models.model import DiscreteModel
+
+
+@dataclass(frozen=True)
+class Place:
+    """A field of the energy within its flow.
+
+    Attributes:
+        index: Its number among the model's unknowns.
+        first_dual: The slot of w at which its potential would start.
+    """
+
+    name: str
+    index: int
+    first_dual: int
+    model: DiscreteModel
+    unknowns: Unknowns
+    stencil: Stencil
+    volume: VolumeElement
+
+    @property
+    def function(self) -> fem.Function:
+        """The user's function."""
+        return self.model.unknowns[self.index]
+
+    @property
+    def slots(self) -> slice:
+        """Its slots in u."""
+        return self.model.fields.slots[self.index]
+
+    @property
+    def on_simplex(self) -> bool:
+        """Whether its components have a fixed sum."""
+        return self.index in self.model.fixed_sums
+
+    @cached_property
+    def plane(self) -> Floats:
+        """Orthonormal columns that span the directions in which it can move."""
+        width = self.slots.stop - self.slots.start
+        return helmert(width).T if self.on_simplex else np.eye(width)
+
+
+class Blocks(NamedTuple):
+    """The matrices of a step. `left` is the transpose of `right`."""
+
+    matrix: Floats
+    right: Floats
+    left: Floats
+    compliance: Floats
+
+
+class Dynamics:
+    """The dynamics of an `Equilibrium`, which add nothing, and the interface of the others.
+
+    For a step, call `begin_step`; `add_blocks` unless `inputs` are as before; and then `add_loads`
+    and `finish` around each solve. All calls are collective.
+
+    Attributes:
+        dual_width: The slots that it takes in w.
+        inputs: What its blocks are built from.
+        is_open: Whether anything but the energy drives the field.
+        is_coupled: Whether its loads depend on the fields at the end of the step.
+    """
+
+    dual_width = 0
+    inputs: tuple[Any, ...] = ()
+    is_open = is_coupled = False
+
+    def __init__(self, place: Place) -> None:
+        self.place = place
+
+    def refresh(self) -> None:
+        """Follow changes in the data and in the stencil's lagged fields."""
+
+    def convex_limit(self) -> float:
+        """The longest fully implicit step that a splitting shows to be a convex problem."""
+        return 0.0
+
+    def fastest_rate(self, stiffness: float) -> float:
+        """How fast one node relaxes, if the energy's curvature per volume there is `stiffness`."""
+        return 0.0
+
+    def begin_step(self, formula: Formula, concavity: float | None) -> None:
+        """Take up a step. Unless that is known to be convex, `concavity` is -min E'' per volume."""
+
+    def add_blocks(self, blocks: Blocks) -> None:
+        """Add to the matrices."""
+
+    def add_loads(self, load: Floats, target: Floats) -> None:
+        """Add to the vectors. Sources read the fields from the user's functions."""
+
+    def restricted(self, feasible: FeasibleSet) -> FeasibleSet:
+        """The bounds, narrowed to what the step can reach."""
+        return feasible
+
+    def dissipation(self, values: Floats, potential: Floats | None) -> float:
+        """The energy that the mobility dissipates in the step that ends at these values."""
+        return 0.0
+
+    def forces(self, test: Any) -> list[ufl.Form]:
+        """Forms that, with dE/du along `test`, sum to zero where no bound holds the field."""
+        return []
+
+
+def add_outer(
+    target: Floats, rows: slice, columns: slice, scalars: Floats, pattern: Floats
+) -> None:
+    """Add `pattern` times a matrix with 1 x 1 blocks to a corner of the blocks of `target`."""
+    for a, b in zip(*pattern.nonzero(), strict=True):
+        factor, entries = pattern[a, b], scalars[:, 0, 0]
+        target[:, rows.start + a, columns.start + b] += entries if factor == 1 else factor * entries

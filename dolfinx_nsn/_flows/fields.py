@@ -1,0 +1,160 @@
+"""The kinds of dynamics that a user can give a field."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._models.bounds import fields_of
+from dolfinx_nsn._spaces.checks import read_unknowns
+from dolfinx_nsn._spaces.layout import is_cellwise
+from dolfinx_nsn._symbolic.constraints import contains
+
+
+@dataclass(frozen=True, eq=False)
+class Conserved:
+    """A field with du/dt + div(velocity u) = div(mobility grad w) + source, where w = dE/du.
+
+    Nothing diffuses through the boundary unless `source` or `potential_bcs` says so.
+
+    Args:
+        u: A scalar or vector-valued P1 or Q1 `Function`. It holds the start, which must meet the
+            bounds, and is updated in place.
+        mobility: A number, a symmetric matrix or a UFL expression, nowhere negative. A matrix acts
+            in space for a scalar `u`, and between the components of a vector-valued one.
+        source: An expression, which is a rate per volume; or a form with a test function, which is
+            taken as written. It may contain the fields and their `Dt`.
+        velocity: A vector that carries `u`, through the boundary too. It may contain the fields.
+        bcs: Dirichlet conditions on `u`.
+        potential_bcs: Dirichlet conditions, made on the space of `u`, that fix w.
+    """
+
+    u: fem.Function
+    _: KW_ONLY
+    mobility: Any = 1
+    source: Any = None
+    velocity: Any = None
+    bcs: Sequence[fem.DirichletBC] | None = None
+    potential_bcs: Sequence[fem.DirichletBC] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Nonconserved:
+    """A field with du/dt + velocity . grad u = -mobility dE/du + source.
+
+    The arguments are those of `Conserved`. A matrix mobility acts between the components.
+    """
+
+    u: fem.Function
+    _: KW_ONLY
+    mobility: Any = 1
+    source: Any = None
+    velocity: Any = None
+    bcs: Sequence[fem.DirichletBC] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A field that minimises the energy at all times, the start included.
+
+    Args:
+        u: A scalar or vector-valued P1 or Q1 `Function`, such as a displacement.
+        bcs: Dirichlet conditions on `u`. They must leave no rigid motion free.
+    """
+
+    u: fem.Function
+    _: KW_ONLY
+    bcs: Sequence[fem.DirichletBC] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Governed:
+    """A field with an equation of its own, residual = 0. In the energy it counts as data.
+
+    Args:
+        u: A `Function` with any element.
+        residual: A form with a test function on the space of `u`. It may contain all fields and
+            their `Dt`. Without a `Dt(u)`, the equation is solved at the start too.
+        bcs: Dirichlet conditions on `u`.
+        petsc_options: Options without a prefix for PETSc's SNES and its linear solver.
+    """
+
+    u: fem.Function
+    residual: ufl.Form
+    _: KW_ONLY
+    bcs: Sequence[fem.DirichletBC] | None = None
+    petsc_options: Mapping[str, Any] | None = None
+
+
+type EnergyField = Conserved | Nonconserved | Equilibrium
+type Field = EnergyField | Governed
+
+_EXAMPLE = "[Conserved(c), Nonconserved(eta)]"
+
+
+def listed_conditions(bcs: Any, u: fem.Function, what: str) -> list[fem.DirichletBC]:
+    """A user's Dirichlet conditions for a function, as a list. Messages call them `what`."""
+    listed = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+    if not all(fields_of(bc, [u.function_space]) for bc in listed):
+        raise ModelError(
+            f"{what} were made on another space. Make them on the field's own function_space, or "
+            "on a sub-space of that."
+        )
+    return listed
+
+
+def named_fields(fields: Any, energy: Any) -> dict[str, Field]:
+    """A user's fields by distinct names, in their order, or a `ModelError` that names the fault."""
+    listed = list(fields) if isinstance(fields, list | tuple) else [fields]
+    for field in listed:
+        if not isinstance(field, Conserved | Nonconserved | Equilibrium | Governed):
+            raise ModelError(
+                f"fields holds a {type(field).__name__}. Give each Function its dynamics, as in "
+                f"{_EXAMPLE}."
+            )
+        if not isinstance(field.u, fem.Function):
+            raise ModelError(
+                f"{type(field).__name__} needs a whole dolfinx.fem.Function, not "
+                f"{type(field.u).__name__}. Give each field a Function of its own."
+            )
+    if all(isinstance(field, Governed) for field in listed):
+        raise ModelError(f"No field follows the energy. List at least one, as in {_EXAMPLE}.")
+    named: dict[str, Field] = {}
+    for number, field in enumerate(listed):
+        # DOLFINx calls every unnamed function f.
+        name = field.u.name if field.u.name != "f" else "u" if len(listed) == 1 else f"u{number}"
+        _check(name, field, named, energy if len(listed) > 1 else None)
+        while name in named:
+            name += f"_{number}"
+        named[name] = field
+    return named
+
+
+def _check(name: str, field: Field, earlier: Mapping[str, Field], energy: Any) -> None:
+    space = field.u.function_space
+    for other_name, other in earlier.items():
+        if other.u is field.u:
+            raise ModelError(
+                f"The field {other_name} is listed twice. Give each Function one kind of dynamics."
+            )
+        if other.u.function_space.mesh.ufl_domain() != space.mesh.ufl_domain():
+            raise ModelError(
+                f"The fields {other_name} and {name} live on different meshes. Build all function "
+                "spaces on one mesh."
+            )
+    if isinstance(field, Governed):
+        return
+    read_unknowns(field.u, name)
+    if is_cellwise(space):
+        raise ModelError(
+            f"{name} is DG0, but a flow needs one continuous Function for each field of the "
+            "energy. Use the element ('Lagrange', 1), or ('Lagrange', 1, (N,)) for N components."
+        )
+    if isinstance(energy, ufl.Form) and not contains(energy, [field.u]):
+        raise ModelError(
+            f"The field {name} is missing from the energy, so nothing drives it. Write the energy "
+            "in this very Function, or give it an equation of its own with Governed."
+        )

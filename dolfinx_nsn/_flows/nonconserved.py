@@ -1,0 +1,103 @@
+"""Allen-Cahn dynamics."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._flows.cache import Cache
+from dolfinx_nsn._flows.convexity import Convexity
+from dolfinx_nsn._flows.dynamics import Blocks, Dynamics, Place, add_outer
+from dolfinx_nsn._flows.fields import Nonconserved
+from dolfinx_nsn._flows.forcing import Forcing, source_form, velocity_of
+from dolfinx_nsn._flows.mobility import Mobility
+from dolfinx_nsn._flows.rates import Dt
+from dolfinx_nsn._flows.schemes import Formula
+from dolfinx_nsn._spaces.assembly import MatrixForm
+from dolfinx_nsn._spaces.layout import Fields
+
+# Where the mobility vanishes, this fraction of its largest value stands in for it.
+_FROZEN = 1e-14
+
+
+class NonconservedDynamics(Dynamics):
+    """drag (du/dt + velocity . grad u - source) + dE/du = 0, with drag = 1 / mobility.
+
+    A step adds |u - base|^2 / (2 tau) to the energy, in the metric of the drag.
+    """
+
+    def __init__(self, place: Place, field: Nonconserved, convexity: Convexity) -> None:
+        super().__init__(place)
+        layout, u = place.model.layout, place.function
+        self._convexity = convexity
+        self._mobility = mobility = Mobility(place, field.mobility, in_space=False)
+        self._floor = fem.Constant(layout.mesh, 0.0)
+        if mobility.couples_components:
+            cells = fem.functionspace(layout.mesh, ("DG", 0, mobility.expression.ufl_shape))
+            fields, self._drag = place.unknowns.nodal[place.name], fem.Function(cells)
+        else:
+            fields = Fields(layout, [layout.space])
+            self._drag = 1 / ufl.max_value(mobility.expression, self._floor)
+        trial, test = ufl.TrialFunction(fields.spaces[0]), ufl.TestFunction(fields.spaces[0])
+        self._metric_form = MatrixForm(fields, fields, [[self._friction(trial, test)]])
+        self._metric = Cache[Floats]()
+
+        test, velocity = ufl.TestFunction(u.function_space), velocity_of(place, field.velocity)
+        source = source_form(place, field.source, self._drag * test, place.volume.product)
+        carried = None if velocity is None else -self._friction(ufl.grad(u), test, velocity)
+        self._forcing = Forcing(place, [source, carried])
+        self.is_open, self.is_coupled = bool(self._forcing), self._forcing.is_coupled
+
+    def _friction(self, rate: Any, test: Any, direction: Any = None) -> ufl.Form:
+        rate = rate if direction is None else ufl.dot(rate, direction)
+        return self.place.volume.product(ufl.inner(self._drag * rate, test))
+
+    def refresh(self) -> None:
+        self._mobility.refresh()
+
+    @property
+    def metric(self) -> Floats:
+        """The mass matrix times the drag. Its blocks are 1 x 1 unless the mobility is a matrix."""
+        return self._metric.get(self._assemble, self._mobility.version, self.place.model.volumes)
+
+    def _assemble(self) -> Floats:
+        mobility, plane = self._mobility, self.place.plane
+        floor = self._floor.value = _FROZEN * mobility.largest or 1e-100
+        if mobility.couples_components:
+            values, vectors = np.linalg.eigh(plane.T @ mobility.at_midpoints() @ plane)
+            vectors = plane @ vectors
+            drag = vectors / np.maximum(values, floor)[:, None, :] @ vectors.swapaxes(1, 2)
+            self._drag.x.array[: drag.size] = drag.ravel()
+        return self._metric_form.assemble()
+
+    def convex_limit(self) -> float:
+        return self._convexity.allen_cahn_limit(self._mobility.largest)
+
+    def fastest_rate(self, stiffness: float) -> float:
+        return self._mobility.largest * stiffness
+
+    def begin_step(self, formula: Formula, concavity: float | None) -> None:
+        self._tau, self._base = formula.tau, formula.base[self.place.name]
+        self.inputs = self.metric, formula.tau
+
+    def add_blocks(self, blocks: Blocks) -> None:
+        slots, inertia = self.place.slots, self.metric / self._tau
+        if self._mobility.couples_components:
+            blocks.matrix[:, slots, slots] += inertia
+        else:
+            add_outer(blocks.matrix, slots, slots, inertia, np.eye(len(self.place.plane)))
+
+    def add_loads(self, load: Floats, target: Floats) -> None:
+        load[:, self.place.slots] += self.place.volume.apply(self.metric, self._base) / self._tau
+        if self._forcing:
+            load[:, self.place.slots] += self._forcing.assemble()
+
+    def dissipation(self, values: Floats, potential: Floats | None) -> float:
+        change, place = values - self._base, self.place
+        return place.model.nodes.dot(change, place.volume.apply(self.metric, change)) / self._tau
+
+    def forces(self, test: Any) -> list[ufl.Form]:
+        friction = self._friction(Dt(self.place.function), test)
+        return [self.place.stencil.with_differences(friction, ""), *self._forcing.negated(test)]

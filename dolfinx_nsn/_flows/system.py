@@ -1,0 +1,232 @@
+"""The equations of a flow on one mesh."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._flows.conserved import ConservedDynamics
+from dolfinx_nsn._flows.convexity import Convexity
+from dolfinx_nsn._flows.coupling import solve_together
+from dolfinx_nsn._flows.definition import Definition
+from dolfinx_nsn._flows.dynamics import Dynamics, Place
+from dolfinx_nsn._flows.equilibrium import Equilibration
+from dolfinx_nsn._flows.fields import Conserved, Equilibrium, Governed, Nonconserved
+from dolfinx_nsn._flows.governed import GovernedField
+from dolfinx_nsn._flows.nonconserved import NonconservedDynamics
+from dolfinx_nsn._flows.schemes import Formula
+from dolfinx_nsn._flows.splitting import Splitting
+from dolfinx_nsn._flows.state import State, TimeLevel, Values
+from dolfinx_nsn._flows.stencil import Stencil
+from dolfinx_nsn._flows.step_problem import Solution, StepProblem
+from dolfinx_nsn._flows.unknowns import Unknowns
+from dolfinx_nsn._flows.volume import VolumeElement
+from dolfinx_nsn._models.functional import functional_of
+from dolfinx_nsn._models.model import Concavity, DiscreteModel, NotConvex, Reading
+from dolfinx_nsn._solvers.descent_models import Expansion
+from dolfinx_nsn._solvers.dual import Dual
+from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._symbolic.slopes import slope_along
+
+
+class System:
+    """A model of the energy, and the dynamics or the equation of each field.
+
+    It holds no state, and all calls are collective.
+
+    Args:
+        definition: The flow.
+        may_split: Whether a convex splitting is to be tried, where the definition allows one.
+
+    Attributes:
+        scheme: The name of the scheme in use.
+        is_coupled: Whether a step iterates, and overwrites the fields' functions as it does so.
+        is_closed: Whether nothing but the energy drives the fields.
+        has_static_fields: Whether some fields follow from the others, even at the start.
+    """
+
+    def __init__(self, definition: Definition, *, may_split: bool = True) -> None:
+        self.model = model = _read_energy(definition, may_split)
+        timing, fields = definition.timing, definition.fields
+        self.scheme = timing.scheme or ("bdf2" if timing.dt is None else "semi-implicit")
+        if self.scheme == "semi-implicit" and model.reading.concavity is Concavity.KEEP:
+            self.scheme = "implicit"
+        self.splitting = Splitting(model, self.scheme)
+        self.unknowns = Unknowns(model, {name: field.u for name, field in fields.items()})
+        self.stencil, self.volume = Stencil(self.unknowns), VolumeElement(model)
+        self.dynamics: dict[str, Dynamics] = {}
+        for name in definition.energy_fields:
+            self.dynamics[name] = self._dynamics_of(name, definition)
+        self.governed = {
+            name: GovernedField(name, field, model.layout, self.stencil, self.volume)
+            for name, field in fields.items()
+            if isinstance(field, Governed)
+        }
+        dynamics = list(self.dynamics.values())
+        self.problem = StepProblem(model, self.unknowns, dynamics, self.splitting)
+        self._at_rest = [d.place for d in dynamics if isinstance(fields[d.place.name], Equilibrium)]
+        self._static = [field for field in self.governed.values() if field.is_static]
+        self.is_coupled = bool(self.governed) or any(d.is_coupled for d in dynamics)
+        self.is_closed = not (self.governed or any(d.is_open for d in dynamics))
+        self.has_static_fields = bool(self._at_rest or self._static)
+
+    def _dynamics_of(self, name: str, definition: Definition) -> Dynamics:
+        model, field, index = self.model, definition.fields[name], len(self.dynamics)
+        first_dual = sum(d.dual_width for d in self.dynamics.values())
+        place = Place(name, index, first_dual, model, self.unknowns, self.stencil, self.volume)
+        convexity = Convexity(model, index, self.splitting.is_global and not self.splitting.lags)
+        if isinstance(field, Nonconserved):
+            return NonconservedDynamics(place, field, convexity)
+        if not isinstance(field, Conserved):
+            return Dynamics(place)
+        if model.dual and model.dual.nodewise:
+            raise ModelError(
+                f"{definition.kind} cannot hold the constraint {model.dual.nodewise[0].name} "
+                "beside a conserved field. It takes bounds, a fixed sum of all components of a "
+                "field, and integral equations."
+            )
+        return ConservedDynamics(place, field, convexity, definition.potentials[name])
+
+    @property
+    def moving_fields(self) -> list[str]:
+        """The fields that have a time derivative."""
+        static = [place.name for place in self._at_rest] + [field.name for field in self._static]
+        return [name for name in self.unknowns.functions if name not in static]
+
+    def blank_state(self, t: float, values: Values) -> State:
+        """A start from these values, with zero for the dual unknowns."""
+        dual, nodes = self.model.dual, self.model.nodes
+        potentials = {n: 0 * values[n] for n, d in self.dynamics.items() if d.dual_width}
+        w = dual.fields.zeros() if dual else nodes.zeros(0)
+        multipliers = Dual(w, np.zeros(len(dual.integrals) if dual else 0))
+        return State(t, (TimeLevel(values),), potentials, multipliers, {})
+
+    def checked_start(self, values: Values) -> Values:
+        """A user's start without its rounding errors. One that breaks the bounds is refused."""
+        for name in self.governed:
+            if not np.isfinite(self.unknowns.largest(name, values[name])):
+                raise ModelError(f"The start of {name} is NaN or infinite. Give it finite values.")
+        u = self.unknowns.stack(values)
+        for place in self._at_rest:
+            u = u.copy()
+            u[:, place.slots] = self.model.projected(u)[:, place.slots]
+        return {**values, **self.unknowns.split(self.model.checked_start(u))}
+
+    def at_rest(self, values: Values) -> None:
+        """Evaluate the mobilities at these values, as a first step would."""
+        self.stencil.set_rest(self.unknowns.projected(values))
+        self._refresh_dynamics()
+
+    def _refresh_dynamics(self) -> None:
+        self.volume.refresh()
+        for dynamics in self.dynamics.values():
+            dynamics.refresh()
+
+    def with_static_fields(self, state: State) -> Values:
+        """A start's values, with the static fields solved for. Their functions end there too."""
+        self.stencil.set_rest(state.values)
+        recorder = Recorder(self.model.layout.comm, verbose=False)
+        equilibration = Equilibration(self._at_rest) if self._at_rest else None
+
+        def minimise(guess: Solution, tolerance: float) -> Solution:
+            return equilibration.solve(guess, tolerance, recorder) if equilibration else guess
+
+        guess = Solution(state.values, state.potentials, state.multipliers)
+        parts = self.model, self.unknowns, self._static
+        found = solve_together(parts, minimise, guess, recorder).values
+        return {**state.values, **{n: v for n, v in found.items() if n not in self.moving_fields}}
+
+    def prepare(self, formula: Formula) -> Values:
+        """Set all forms to a step. Returns its lagged values, within the bounds."""
+        lagged = self.unknowns.projected(formula.lagged)
+        self.stencil.set_step(formula, lagged)
+        self._refresh_dynamics()
+        return lagged
+
+    def solve(self, state: State, formula: Formula, trusted: bool, recorder: Recorder) -> Solution:
+        """The end of a step. Unless its guess is `trusted`, a descent starts from `state`."""
+        with recorder.timing("assembly"):
+            self.problem.begin(formula, self.prepare(formula), state.values)
+        guess = Solution(formula.guess, state.potentials, state.multipliers)
+
+        def minimise(guess: Solution, tolerance: float) -> Solution:
+            nonlocal trusted
+            found = self.problem.solve(guess, trusted, tolerance, recorder)
+            # Later passes stay with the solution that the first has descended to.
+            trusted = True
+            return found
+
+        if not self.is_coupled:
+            return minimise(guess, self.problem.solver.tolerance)
+        parts = self.model, self.unknowns, list(self.governed.values())
+        return solve_together(parts, minimise, guess, recorder)
+
+    def energy(self, values: Values) -> float:
+        """The energy of these values, with the governed fields as at the last `model.refresh`."""
+        return self.model.energy.value(self.unknowns.stack(values))
+
+    def masses(self, values: Values) -> list[Floats]:
+        """The integrals of each field's components; of a governed field, from its function."""
+        nodes, volumes = self.model.nodes, self.model.volumes[: self.model.nodes.owned]
+        return [
+            self.governed[name].masses()
+            if name in self.governed
+            else nodes.sum(volumes @ values[name][: nodes.owned])
+            for name in self.unknowns.functions
+        ]
+
+    def fastest_rate(self, values: Values) -> float:
+        """How fast the fastest single node relaxes, leaving out the lumped potential."""
+        model, nodes = self.model, self.model.nodes
+        self.at_rest(values)
+        objective = model.objective(model.energy.matrix, model.energy.load)
+        u = model.projected(self.unknowns.stack(values))
+        diagonal = model.layout.graph.diagonal_of(
+            Expansion(functional_of(model, objective), u).hessian()
+        )
+        stiffness = np.abs(diagonal / model.volumes[:, None])[: nodes.owned]
+        largest = nodes.max(stiffness.max(axis=0, initial=0.0))
+        return max(d.fastest_rate(largest[d.place.slots].max()) for d in self.dynamics.values())
+
+    def residual(self, name: str, test: Any) -> list[ufl.Form]:
+        """Forms whose sum is a step's equation for a field, without its nonsmooth terms.
+
+        They read the fields' functions and the stencil.
+        """
+        if name in self.governed:
+            return [self.governed[name].tested_with(test)]
+        parts, u, lagged = (
+            self.model.energy.parts,
+            self.unknowns.functions[name],
+            self.stencil.lagged,
+        )
+
+        slope = partial(slope_along, function=u, direction=test)
+        concave = map(lagged, slope(parts.concave)) if self.splitting.lags else slope(parts.concave)
+        explicit = map(lagged, slope(parts.explicit))
+        return [*slope(parts.implicit), *concave, *explicit, *self.dynamics[name].forces(test)]
+
+
+def _read_energy(definition: Definition, may_split: bool) -> DiscreteModel:
+    """The model with a convex splitting, if the flow wants one and the energy has one.
+
+    A field at equilibrium, or an energy whose data change within a step, needs the energy whole.
+    """
+    timing, fields = definition.timing, definition.energy_fields
+    unknowns = [field.u for field in fields.values()]
+    statement = replace(definition.statement, own_bcs=[field.bcs for field in fields.values()])
+    reading = Reading(Concavity.SPLIT, definition.explicit, definition.lumped_mass)
+    reading = replace(reading, weight=definition.weight)
+    may_split &= timing.dt is not None or timing.scheme == "semi-implicit"
+    if may_split and all(
+        isinstance(f, Conserved | Nonconserved) for f in definition.fields.values()
+    ):
+        with suppress(NotConvex):
+            return DiscreteModel(definition.energy, unknowns, statement, reading)
+    reading = replace(reading, concavity=Concavity.KEEP, lump_coupled=True, elliptic=True)
+    return DiscreteModel(definition.energy, unknowns, statement, reading)

@@ -1,0 +1,76 @@
+"""Between a flow's functions, its named arrays and the solvers' vectors."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._flows.state import Values
+from dolfinx_nsn._models.model import DiscreteModel
+from dolfinx_nsn._spaces.layout import Fields
+
+
+class Unknowns:
+    """The fields of a flow on one mesh.
+
+    Args:
+        model: The model of the energy.
+        functions: Each field's function. Those that are no unknowns of the model are governed.
+
+    Attributes:
+        slots: Where each field of the energy lies in the model's vectors.
+        nodal: The nodes of each of those alone.
+    """
+
+    def __init__(self, model: DiscreteModel, functions: Mapping[str, fem.Function]) -> None:
+        self._model, self.functions = model, functions
+        names = [name for name, f in functions.items() if any(f is u for u in model.unknowns)]
+        self.slots = dict(zip(names, model.fields.slots, strict=True))
+        self.nodal = {
+            name: Fields(model.layout, [space]) if len(names) > 1 else model.fields
+            for name, space in zip(names, model.fields.spaces, strict=True)
+        }
+
+    def read(self) -> Values:
+        """The values of the functions. Collective."""
+        values = self.split(self._model.read())
+        return values | {name: self.copy_of(name) for name in self.functions if name not in values}
+
+    def copy_of(self, name: str) -> Floats:
+        """The values of a governed field's function. Collective."""
+        x = self.functions[name].x
+        x.scatter_forward()
+        return x.array.reshape(-1, x.block_size).copy()
+
+    def write(self, values: Values, targets: Mapping[str, fem.Function] | None = None) -> None:
+        """Copy arrays into the fields' functions, or into others on their spaces."""
+        for name, function in (self.functions if targets is None else targets).items():
+            if name in self.nodal:
+                self.nodal[name].write(values[name], [function])
+            else:
+                function.x.array[:] = values[name].ravel()
+
+    def stack(self, values: Values) -> Floats:
+        """The fields of the energy as one vector. Do not change it."""
+        parts = [values[name] for name in self.slots]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def split(self, u: Floats) -> dict[str, Floats]:
+        """The reverse of `stack`."""
+        return {name: np.ascontiguousarray(u[:, slots]) for name, slots in self.slots.items()}
+
+    def projected(self, values: Values) -> Values:
+        """The nearest values that meet the bounds."""
+        return {**values, **self.split(self._model.projected(self.stack(values)))}
+
+    def owned(self, name: str) -> slice:
+        """This rank's rows of a field's array."""
+        if name in self.nodal:
+            return slice(0, self._model.nodes.owned)
+        return slice(0, self.functions[name].function_space.dofmap.index_map.size_local)
+
+    def largest(self, name: str, array: Floats) -> float:
+        """The largest magnitude over all ranks; inf if there is a NaN. Collective."""
+        local = np.abs(array[self.owned(name)]).max(initial=0.0)
+        return float(self._model.nodes.max(np.inf if np.isnan(local) else local))

@@ -1,0 +1,140 @@
+"""The public classes of the stationary problems."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
+from dolfinx_nsn._models.model import Concavity, DiscreteModel, Reading, Statement
+from dolfinx_nsn._options import Options
+from dolfinx_nsn._problems.stationary import Stationary
+from dolfinx_nsn._solvers.report import Report
+from dolfinx_nsn._spaces.checks import check_spaces, read_unknowns
+from dolfinx_nsn._symbolic.constraints import contains
+
+
+class Problem:
+    """What the stationary problems share."""
+
+    u: Any
+    """The unknown, or the list of them, as it was passed."""
+    report: Report | None
+    """The counts and timings of the last solve; None before the first."""
+    multipliers: list[Any]
+    """One for each equation, in their order: a float for an integral, else a `Function`.
+
+    The solution is stationary for the energy plus each multiplier times (left side - right
+    side). A nodal equation is integrated with vertex quadrature.
+    """
+
+    __stationary__: Stationary
+    """How the package's other layers reach the problem. It is not for users."""
+
+    def __init__(self, build: Callable[[], DiscreteModel], u: Any) -> None:
+        self.u, self.report, self._build = u, None, build
+        self.__stationary__ = Stationary(build())
+        self.multipliers = self.__stationary__.multipliers()
+
+    def solve(self) -> Any:
+        """Solve from the current values of `u`, and return `u`, updated in place.
+
+        Raises:
+            ModelError: The data are invalid, or the constraints cannot be met.
+            ConvergenceError: The tolerance was not reached.
+        """
+        stationary = self._on_present_mesh()
+        self.report = stationary.solve(is_first=self.report is None)
+        self.multipliers = stationary.multipliers()
+        return self.u
+
+    def energy(self) -> float:
+        """The discrete energy of `u`, projected onto its bounds; for a Lagrangian, at w = 0."""
+        model = self._on_present_mesh().model
+        model.refresh()
+        return model.energy.value(model.projected(model.read()))
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__}\n{self.__stationary__.model.describe()}"
+
+    def _on_present_mesh(self) -> Stationary:
+        if self.__stationary__.model.layout.has_moved():
+            self.__stationary__ = Stationary(self._build())
+        return self.__stationary__
+
+
+class MinimizationProblem(Problem):
+    """Minimises an energy: by TNNMG under bounds alone, else by Schur-Newton.
+
+    Args:
+        energy: A UFL functional of `u`.
+        u: A P1, Q1 or DG0 `Function`, scalar or vector-valued, or a list of them. Its values are
+            the start, and are projected onto the bounds.
+        constraints: Bounds, and nodal, integral or weak linear equations.
+        bcs: Dirichlet conditions. One on the space of a test function also makes that equation's
+            multiplier zero there. If several unknowns share its space, it applies to those whose
+            derivatives are in the model.
+        local: Whether to accept an energy that is not convex. The solve then descends from the
+            present values to a local minimiser, and never steps to where the energy is undefined.
+        periodic: True for a box that is periodic along all axes, or a tuple of axes.
+        hierarchy: Nested meshes that end in the mesh of `u`. They only make the solve faster.
+        options: The solver settings.
+    """
+
+    def __init__(
+        self,
+        energy: ufl.Form,
+        u: fem.Function | Sequence[fem.Function],
+        *,
+        constraints: Any = (),
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        local: bool = False,
+        periodic: bool | Sequence[int] = False,
+        hierarchy: MeshHierarchy | None = None,
+        options: Options | None = None,
+    ) -> None:
+        statement = Statement(constraints, bcs, periodic, hierarchy, options)
+        reading = Reading(Concavity.KEEP if local else Concavity.REFUSE)
+        super().__init__(partial(DiscreteModel, energy, read_unknowns(u), statement, reading), u)
+
+
+class SaddlePointProblem(Problem):
+    """Finds the saddle point of a functional that is convex in `u` and concave quadratic in `w`.
+
+    Args:
+        lagrangian: A UFL functional of `u` and `w`. Its terms in both must be linear in each.
+        u: The unknown that is minimised over, or a list of them.
+        w: The unknown that is maximised over, or a list of them. It is updated in place too.
+        constraints: Bounds and linear equations on `u`.
+        bcs: Dirichlet conditions. Each applies to `u`, `w` or both, whichever has its space.
+        periodic: As for `MinimizationProblem`.
+        hierarchy: As for `MinimizationProblem`.
+        options: The solver settings.
+    """
+
+    def __init__(
+        self,
+        lagrangian: ufl.Form,
+        u: fem.Function | Sequence[fem.Function],
+        w: fem.Function | Sequence[fem.Function],
+        *,
+        constraints: Any = (),
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        periodic: bool | Sequence[int] = False,
+        hierarchy: MeshHierarchy | None = None,
+        options: Options | None = None,
+    ) -> None:
+        unknowns, duals = read_unknowns(u), read_unknowns(w, "w")
+        check_spaces([dual.function_space for dual in duals], unknowns[0], "w")
+        if not set(unknowns).isdisjoint(duals):
+            raise ModelError("u and w share a Function. Give w one of its own.")
+        if isinstance(lagrangian, ufl.Form) and not all(contains(lagrangian, [f]) for f in duals):
+            raise ModelError("The Lagrangian does not contain w. Use MinimizationProblem instead.")
+        statement = Statement(constraints, bcs, periodic, hierarchy, options, duals)
+        reading = Reading(Concavity.REFUSE)
+        super().__init__(partial(DiscreteModel, lagrangian, unknowns, statement, reading), u)
+        self.w: Any = w
+        """The dual unknown, or the list of them, as it was passed."""
