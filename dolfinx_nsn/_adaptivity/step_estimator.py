@@ -12,7 +12,7 @@ from dolfinx_nsn._flows.governed import GovernedField
 from dolfinx_nsn._flows.nonconserved import NonconservedDynamics
 from dolfinx_nsn._flows.stepper import Step
 from dolfinx_nsn._flows.system import System
-from dolfinx_nsn._models.bounds import dirichlet_values
+from dolfinx_nsn._models.bounds import Condition, dirichlet_values
 from dolfinx_nsn._spaces.assembly import MatrixForm, Watch
 from dolfinx_nsn._spaces.layout import Fields
 
@@ -122,7 +122,7 @@ class _GovernedEstimator:
         self._jacobian = MatrixForm(self._fields, self._fields, [[field.jacobian]])
         self._watch = Watch(layout.comm, [ufl.replace(field.jacobian, {self._inverse_tau: 1.0})])
         self._norm = EnergyNorm(system.model, energy.edges)
-        held = dirichlet_values(self._fields, field.bcs, [[0]] * len(field.bcs))[0]
+        held = dirichlet_values(self._fields, [Condition(bc, [0]) for bc in field.bcs])[0]
         self._is_free = ~held[energy.edges.ends].all(axis=0)
 
     def squares(self) -> Floats:

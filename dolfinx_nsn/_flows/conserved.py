@@ -19,7 +19,7 @@ from dolfinx_nsn._flows.mobility import Mobility
 from dolfinx_nsn._flows.rates import Dt
 from dolfinx_nsn._flows.schemes import Formula
 from dolfinx_nsn._flows.trapped import Trapped
-from dolfinx_nsn._models.bounds import dirichlet_values
+from dolfinx_nsn._models.bounds import Condition, dirichlet_values
 from dolfinx_nsn._spaces.assembly import MatrixForm
 from dolfinx_nsn._spaces.layout import Fields
 
@@ -85,7 +85,7 @@ class ConservedDynamics(Dynamics):
             return
         place = self.place
         fields = place.unknowns.nodal[place.name]
-        held, values = dirichlet_values(fields, self._bcs, [[0]] * len(self._bcs))
+        held, values = dirichlet_values(fields, [Condition(bc, [0]) for bc in self._bcs])
         if place.on_simplex and place.model.nodes.max((held != held[:, :1]).any()):
             raise ModelError(
                 f"potential_bcs fix only some components of the potential of {place.name}. On the "

@@ -12,6 +12,7 @@ from dolfinx_nsn._models.bounds import fields_of
 from dolfinx_nsn._spaces.checks import read_unknowns
 from dolfinx_nsn._spaces.layout import is_cellwise
 from dolfinx_nsn._symbolic.constraints import contains
+from dolfinx_nsn._symbolic.names import names_in_callers
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,9 +124,12 @@ def named_fields(fields: Any, energy: Any) -> dict[str, Field]:
     if all(isinstance(field, Governed) for field in listed):
         raise ModelError(f"No field follows the energy. List at least one, as in {_EXAMPLE}.")
     named: dict[str, Field] = {}
+    variables = names_in_callers()
     for number, field in enumerate(listed):
-        # DOLFINx calls every unnamed function f.
-        name = field.u.name if field.u.name != "f" else "u" if len(listed) == 1 else f"u{number}"
+        # DOLFINx calls every unnamed function f. The user's variable is a better name.
+        name = field.u.name if field.u.name != "f" else variables.get(id(field.u), "")
+        if field.u.name == "f" and not name.isidentifier():
+            name = "u" if len(listed) == 1 else f"u{number}"
         _check(name, field, named, energy if len(listed) > 1 else None)
         while name in named:
             name += f"_{number}"

@@ -139,13 +139,23 @@ def test_nothing_moves_where_the_mobility_is_zero():
     assert change[x <= 0.5].max() < 1e-9 and change.max() > 0.1
 
 
-def test_the_implicit_limit():
+@pytest.mark.parallel(1, 2)
+@pytest.mark.parametrize("dt", [0.3, 30.0])
+def test_an_implicit_step_beyond_the_convex_limit_is_stationary_and_lower(dt):
     u = function(square(8), ripple)
-    energy = obstacle_energy(u, 4e-3)
-    with pytest.raises(nsn.ModelError, match=r"above 0\.25\b"):
-        nsn.AllenCahn(
-            energy, u, dt=0.3, constraints=[abs(u) <= 1], mobility=4, scheme="implicit"
-        ).step()
+    flow = nsn.AllenCahn(
+        obstacle_energy(u, 4e-3), u, dt=dt, constraints=[abs(u) <= 1], mobility=4, scheme="implicit"
+    )
+    (stiffness, mass, volumes), old, before = (
+        operators(u.function_space.mesh),
+        gather(u),
+        flow.energy(),
+    )
+    flow.step()
+    new = gather(u)
+    slope = 4e-3 * stiffness @ new + mass @ ((new - old) / (4 * dt) - new)
+    assert_stationary(slope / volumes, new, -1, 1)
+    assert flow.energy() + (new - old) @ mass @ (new - old) / (8 * dt) < before
 
 
 def test_explicit_terms_come_from_the_old_step():

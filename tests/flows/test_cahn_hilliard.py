@@ -206,12 +206,13 @@ def test_schemes_and_mass_matrices(scheme, lumped):
         assert_obstacle_step(flow, 4e-3, lumped=lumped, implicit=scheme == "implicit")
 
 
-def test_an_implicit_step_above_the_limit_is_refused():
-    flow = obstacle_flow(square(8), dt=1e-3, scheme="implicit", mobility=2.0)
-    flow.dt = 8.1e-3
-    with pytest.raises(nsn.ModelError, match=r"above 0\.008\b"):
-        flow.step()
-    assert flow.t == 0
+@pytest.mark.parallel(1, 2)
+@pytest.mark.parametrize("dt", [1.7e-2, 1.0])
+def test_an_implicit_step_beyond_the_convex_limit_is_stationary_and_lower(dt):
+    flow = obstacle_flow(square(24), ripple, dt=dt, scheme="implicit")
+    for _ in range(2):
+        assert_obstacle_step(flow, 4e-3, implicit=True)
+    assert np.diff(flow.history.energy).max() < 0
 
 
 @pytest.mark.parametrize("scheme", ["semi-implicit", "implicit"])
