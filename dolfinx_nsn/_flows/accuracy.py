@@ -1,5 +1,7 @@
 """The error of a step in time, on the scale of `step_tolerance`. All calls are collective."""
 
+import numpy as np
+
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._flows.schemes import Formula
 from dolfinx_nsn._flows.state import State, Values
@@ -12,6 +14,9 @@ _STEPS = 10
 _RESTING = 1e-2
 # Errors within so many solver tolerances, of the largest that the field has been, are noise.
 _NOISE = 10
+# An error along the change is one of speed, and adds up. The rest counts with this weight: it is
+# mostly the kinks of single nodes that reach a bound, which cancel, or fast modes, which decay.
+_ACROSS = 0.15
 
 
 def _weights(system: System, name: str) -> Floats:
@@ -20,10 +25,16 @@ def _weights(system: System, name: str) -> Floats:
     return system.model.volumes[system.unknowns.owned(name), None]
 
 
+def _product(system: System, name: str, first: Floats, second: Floats) -> float:
+    rows = system.unknowns.owned(name)
+    return float(
+        system.model.nodes.sum(np.vdot(_weights(system, name) * first[rows], second[rows]))
+    )
+
+
 def norm(system: System, name: str, array: Floats) -> float:
     """The L2 norm of a field's array, by its lumped mass matrix."""
-    owned = array[system.unknowns.owned(name)]
-    return float(system.model.nodes.sum((_weights(system, name) * owned * owned).sum())) ** 0.5
+    return _product(system, name, array, array) ** 0.5
 
 
 def deviation(system: System, name: str, array: Floats) -> float:
@@ -60,10 +71,12 @@ def error_by_progress(
     (factor, other), worst = estimate, 0.0
     for name in system.moving_fields:
         new = after.values[name]
-        scale = _STEPS * norm(system, name, new - before.values[name])
-        scale += _RESTING * deviation(system, name, new)
+        change, error = new - before.values[name], factor * (new - other[name])
+        size = norm(system, name, change)
+        scale = _STEPS * size + _RESTING * deviation(system, name, new)
         scale += _NOISE * system.problem.solver.tolerance * after.peaks[name] / tolerance
-        worst = max(worst, factor * norm(system, name, new - other[name]) / (scale or 1.0))
+        along = abs(_product(system, name, error, change)) / (size or 1.0)
+        worst = max(worst, max(along, _ACROSS * norm(system, name, error)) / (scale or 1.0))
     return worst
 
 

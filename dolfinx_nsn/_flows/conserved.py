@@ -114,11 +114,11 @@ class ConservedDynamics(Dynamics):
         return self._convexity.cahn_hilliard_limit(self.mobility.largest)
 
     def fastest_rate(self, stiffness: float) -> float:
-        return self._fastest_diffusion() / self._convexity.excess / 2 * stiffness
+        return self._fastest_diffusion() / self._convexity.excess * stiffness
 
     def begin_step(self, formula: Formula, concavity: float | None) -> None:
         self._tau, self._base = formula.tau, formula.base[self.place.name]
-        convexity = self._convexity
+        self._old, convexity = formula.old[self.place.name], self._convexity
         self._step = Diffusion(formula.tau, self.mobility.largest, self._fastest_diffusion())
         if self._bcs:
             self._alpha = convexity.reservoir_alpha(self._step)
@@ -172,7 +172,8 @@ class ConservedDynamics(Dynamics):
 
     def add_loads(self, load: Floats, target: Floats) -> None:
         place, plane, apply = self.place, self.place.plane, self.place.volume.apply
-        balance, self._reference = apply(place.volume.mass, self._base), self._base
+        # Without a source the mass stays, and extrapolating it would amplify its rounding errors.
+        balance, self._reference = apply(place.volume.mass, self._base), self._old
         if self._forcing:
             gain = self._tau * self._forcing.assemble()
             balance += gain

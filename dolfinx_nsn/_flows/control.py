@@ -16,6 +16,8 @@ from dolfinx_nsn._solvers.report import logger
 _SAFETY = 0.85
 # Variable steps of second order are stable while each is below 1 + sqrt(2) times the last.
 _MAX_GROWTH = 2.0
+# While the error is this far within the tolerance, as at the start, a few may grow by more.
+_TRIVIAL, _START_GROWTH = 3e-3, 4.0
 _MAX_RETRIES = 25
 # After so many retries the past is taken to be useless, as it is behind a jump in the data.
 _RETRIES_WITH_PAST = 3
@@ -70,7 +72,9 @@ def controlled_step(
             formula, excess = found.step.formula, max(found.step.error() / tolerance, 1e-10)
             factor = _SAFETY * excess ** (-1 / (formula.order + 1))
             if excess <= 1:
-                longest = dt if retry else max(_MAX_GROWTH * formula.dt, planned)
+                is_trivial = excess < _TRIVIAL and not system.splitting.is_global
+                growth = _START_GROWTH if is_trivial else _MAX_GROWTH
+                longest = dt if retry else max(growth * formula.dt, planned)
                 return found, dt, min(factor * dt, longest)
             factor = max(factor if retry == 0 else min(factor, 1 / excess), 0.01)
         if system.model.layout.comm.rank == 0:

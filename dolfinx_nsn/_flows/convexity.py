@@ -122,15 +122,16 @@ class Convexity:
         return max(self._least_alpha(), wanted if 2 * wanted >= self._rough_concavity else 0.0)
 
     def local_alpha(self, step: Diffusion, concavity: float) -> float:
-        """The alpha for any other step: half the concavity, if the gradient term can afford it.
+        """The alpha for any other step: above half the concavity, if the gradient term affords it.
 
+        With just half, the primal block would vanish on coarse levels, and smooth poorly.
         In a longer step it falls like 1 / tau, so that an interface gains more than it loses.
         """
         if not step.rate:
-            return concavity / 2
+            return concavity
         safe = self._safe_alpha(step, 0.0)
         if concavity / 2 <= _LARGEST_SHARE * safe:
-            return max(_SHARE * safe, concavity / 2)
+            return min(concavity / 2 + 2 * _SHARE * safe, _LARGEST_SHARE * safe)
         return (_LARGEST_SHARE * safe) ** 2 / (concavity / 2)
 
     def reservoir_alpha(self, step: Diffusion) -> float:

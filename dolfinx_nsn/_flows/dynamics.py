@@ -101,7 +101,7 @@ class Dynamics:
         return 0.0
 
     def fastest_rate(self, stiffness: float) -> float:
-        """How fast one node relaxes, if the energy's curvature per volume there is `stiffness`."""
+        """How fast the roughest function relaxes, if the energy's curvature on it is this."""
         return 0.0
 
     def begin_step(self, formula: Formula, concavity: float | None) -> None:

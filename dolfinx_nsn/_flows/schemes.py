@@ -20,6 +20,7 @@ class Formula:
     Attributes:
         dt: The size of the step.
         order: The order of accuracy.
+        old: The values before the step.
         guess: The extrapolation to the end of the step from up to `order + 1` levels.
         error_factor: The step's error is about this times u - guess.
     """
@@ -27,6 +28,7 @@ class Formula:
     dt: float
     order: int
     tau: float
+    old: Values
     base: Values
     lagged: Values
     guess: Values
@@ -55,10 +57,10 @@ def backward_difference(order: int, levels: Sequence[TimeLevel], dt: float) -> F
     # Milne's device; with too few levels, the guess's own, larger error stands in.
     factor = tau / (tau + ages[-1]) if len(known) > order else 0.5
     if order == 1:
-        return Formula(dt, 1, dt, values[0], values[0], guess, factor)
+        return Formula(dt, 1, dt, values[0], values[0], values[0], guess, factor)
     ratio = dt / levels[-1].dt
     base = _combined(values, [-(ratio**2) / (1 + 2 * ratio)])
-    return Formula(dt, 2, tau, base, _combined(values, [-ratio]), guess, factor)
+    return Formula(dt, 2, tau, values[0], base, _combined(values, [-ratio]), guess, factor)
 
 
 def _extrapolation_weights(ages: Floats) -> list[float]:

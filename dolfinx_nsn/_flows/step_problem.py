@@ -26,6 +26,8 @@ from dolfinx_nsn._solvers.solver import Goal
 
 # The default tolerance of a step's solve: far below any error in time.
 TOLERANCE = 1e-8
+# Under step control, a shorter step is cheaper than a descent of more models than this.
+_PATIENCE = 30
 
 
 class Solution(NamedTuple):
@@ -48,6 +50,7 @@ class StepProblem:
         unknowns: Unknowns,
         dynamics: Sequence[Dynamics],
         splitting: Splitting,
+        is_controlled: bool,
     ) -> None:
         self._model, self._unknowns, self._splitting = model, unknowns, splitting
         self._dynamics = dynamics
@@ -55,14 +58,17 @@ class StepProblem:
         self._dual_width = sum(d.dual_width for d in dynamics)
         stated = model.dual.fields.width if model.dual else None
         self.solver = model.solver(self._dual_width or stated, TOLERANCE)
-        self._descent = Descent(self.solver, model.levels.gap, model.options)
+        options = model.options
+        if is_controlled:
+            options = replace(options, max_iterations=min(options.max_iterations, _PATIENCE))
+        self._descent = Descent(self.solver, model.levels.gap, options)
         self._blocks, self._rows = Cache[Blocks](), Cache[tuple]()
         self._quadratic_curvature = Cache[Floats]()
         self._no_integrals = np.zeros((0, model.nodes.size, model.fields.width))
 
-    def begin(self, formula: Formula, lagged: Values, old: Values) -> None:
-        """Take up a step from the `old` values. `lagged` is the formula's, within the bounds."""
-        self._old = old
+    def begin(self, formula: Formula, lagged: Values) -> None:
+        """Take up a step. `lagged` is the formula's, within the bounds."""
+        self._old = formula.old
         splitting, stack, dynamics = self._splitting, self._unknowns.stack, self._dynamics
         self._lagged = stack(formula.lagged), stack(lagged)
         self.is_convex = splitting.lags or (
@@ -173,7 +179,7 @@ class StepProblem:
         is_symmetric = n == d == 1 and not self._conserved[0].has_reservoir
         return blocks._replace(left=blocks.right) if is_symmetric else blocks
 
-    def lag(self, formula: Formula, before: Values, after: Solution) -> float:
+    def lag(self, formula: Formula, after: Solution) -> float:
         """The share by which a step is slowed, since its explicit terms act as friction.
 
         With their gradient g, that friction is (g(u) - g(lagged))' (u - old).
@@ -181,7 +187,7 @@ class StepProblem:
         stack, gradient = self._unknowns.stack, self._splitting.explicit_gradient
         u, lagged = stack(after.values), stack(formula.lagged)
         force = gradient(u, u) - gradient(lagged, self._lagged[1])
-        friction = abs(self._model.nodes.dot(force, u - stack(before)))
+        friction = abs(self._model.nodes.dot(force, u - stack(formula.old)))
         dissipation = sum(
             d.dissipation(after.values[d.place.name], after.potentials.get(d.place.name))
             for d in self._dynamics

@@ -23,6 +23,8 @@ from dolfinx_nsn._solvers.tnnmg import Unbounded
 
 # The first step where the start shows no time scale. Its error estimate corrects it.
 _BLIND_STEP = 1e-6
+# A first-order step over this share of a decay time has an error of about 1% of its change.
+_FIRST_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -137,9 +139,9 @@ class Stepper:
             yield
 
     def first_step_size(self, state: State) -> float:
-        """The time in which one node relaxes. No resolved process is faster."""
+        """A step that is short even for the roughest function on the mesh."""
         rate = self.system.fastest_rate(state.values)
-        return 1 / rate if 0 < rate < np.inf else _BLIND_STEP
+        return _FIRST_SHARE / rate if 0 < rate < np.inf else _BLIND_STEP
 
     def attempt(self, state: State, dt: float) -> Step:
         """Solve one step after a state, whose values need not be feasible."""
@@ -202,7 +204,7 @@ class Stepper:
         levels = (*state.levels, TimeLevel(found.values, dt))[-KEPT_LEVELS:]
         peaks = accuracy.new_peaks(system, state, found.values) if tolerance else {}
         after = State(state.t + dt, levels, found.potentials, found.multipliers, peaks)
-        lag = cache(partial(system.problem.lag, formula, state.values, found))
+        lag = cache(partial(system.problem.lag, formula, found))
 
         def error() -> float:
             assert tolerance is not None

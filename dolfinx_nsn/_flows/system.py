@@ -68,7 +68,9 @@ class System:
             if isinstance(field, Governed)
         }
         dynamics = list(self.dynamics.values())
-        self.problem = StepProblem(model, self.unknowns, dynamics, self.splitting)
+        self.problem = StepProblem(
+            model, self.unknowns, dynamics, self.splitting, bool(timing.tolerance)
+        )
         self._at_rest = [d.place for d in dynamics if isinstance(fields[d.place.name], Equilibrium)]
         self._static = [field for field in self.governed.values() if field.is_static]
         self.is_coupled = bool(self.governed) or any(d.is_coupled for d in dynamics)
@@ -151,7 +153,7 @@ class System:
     def solve(self, state: State, formula: Formula, trusted: bool, recorder: Recorder) -> Solution:
         """The end of a step. Unless its guess is `trusted`, a descent starts from `state`."""
         with recorder.timing("assembly"):
-            self.problem.begin(formula, self.prepare(formula), state.values)
+            self.problem.begin(formula, self.prepare(formula))
         guess = Solution(formula.guess, state.potentials, state.multipliers)
 
         def minimise(guess: Solution, tolerance: float) -> Solution:
@@ -181,15 +183,14 @@ class System:
         ]
 
     def fastest_rate(self, values: Values) -> float:
-        """How fast the fastest single node relaxes, leaving out the lumped potential."""
+        """About how fast the roughest function relaxes, leaving out the lumped potential."""
         model, nodes = self.model, self.model.nodes
         self.at_rest(values)
         objective = model.objective(model.energy.matrix, model.energy.load)
         u = model.projected(self.unknowns.stack(values))
-        diagonal = model.layout.graph.diagonal_of(
-            Expansion(functional_of(model, objective), u).hessian()
-        )
-        stiffness = np.abs(diagonal / model.volumes[:, None])[: nodes.owned]
+        hessian = Expansion(functional_of(model, objective), u).hessian()
+        sums = model.layout.graph.multiply_powers(hessian, 1, np.ones_like(u))
+        stiffness = (sums / model.volumes[:, None])[: nodes.owned]
         largest = nodes.max(stiffness.max(axis=0, initial=0.0))
         return max(d.fastest_rate(largest[d.place.slots].max()) for d in self.dynamics.values())
 

@@ -37,6 +37,8 @@ _MODEL_ACCURACY, _MODEL_STEPS = 0.1, 8
 # A step must gain between these multiples of what its model promised. One that gains far more has
 # leapt over a ridge, beyond which the functional may have no bottom.
 _LEAST_GAIN, _MOST_GAIN = 1e-4, 10.0
+# A damped step may be so many times shorter than the way that is left.
+_SHORTENING = 100.0
 # The relative rounding error of a value, against the sum of its terms' sizes.
 _ROUNDING = 1e-14
 # Growth beyond this leaves the start below the rounding error of the iterate.
@@ -48,14 +50,14 @@ class _Damping:
     """The damping of the models: more after a poor step, and less after a full one."""
 
     level: float
-    _successes: int = 0
+    _successes: int = 1
 
     # Below the first it is dropped; beyond the second, steps are lost in rounding.
     _LEAST, _MOST = 1e-3, 1e12
 
     def after_success(self) -> None:
         self._successes += 1
-        self.level /= 2**self._successes
+        self.level /= 1.5**self._successes
         self.level *= self.level >= self._LEAST
 
     def after_failure(self) -> None:
@@ -144,13 +146,13 @@ class Descent:
         damping = _Damping(0.0 if expansion.is_nodally_convex else CONVEX_DAMPING)
         point, value = self._measured_start(functional, point)
         while True:
-            step = 0.0
+            step, shortening = 0.0, _SHORTENING if damping.level else 1.0
             for careful in (False, True)[: 1 + (damping.level >= 1)]:
                 with recorder.timing("assembly"):
                     exact = careful and functional.smooth_is_convex
                     model = expansion.model(damping.level, self._gap, exact_smooth=exact)
                 minimise = self._converge if careful else self._improve
-                if found := minimise(functional, model, point, tolerance, recorder):
+                if found := minimise(functional, model, point, tolerance / shortening, recorder):
                     (trial, error), size = found, self._gauge(found[0].u - point.u)
                     # With equations, values are too inexact to judge a step that converges fast.
                     is_sure = functional.coupling is not None and size < 0.25 * last_size < inf
@@ -164,8 +166,7 @@ class Descent:
                 continue
             point, value = _between(point, trial, step, model), new_value
             first_scales = self._check_growth(first_scales)
-            # A damped step may be far shorter than the way that is left.
-            left = size * (100 if damping.level else min(size / last_size, 1.0) or 1.0)
+            left = size * (shortening if damping.level else min(size / last_size, 1.0) or 1.0)
             if stopping.is_reached(max(error, left, (1 - step) * size)):
                 return point
             damping.after_success() if step == 1 else damping.after_failure()
