@@ -76,14 +76,19 @@ class Setting:
 
     def slopes(self, energy, value, slot=0):
         """The compiled potential's first and second derivatives at each owned node."""
-        potential, value = energy.potential, np.array([value], float)
-        result = np.zeros((len(potential.kind), 2))
-        for node in range(self.rows.start, self.rows.stop):
-            if (kind := potential.kind[node, slot]) >= 0:
-                constants = potential.data[node, potential.first[kind] :]
-                pointers = [a.ctypes.data for a in (result[node], value, constants, np.zeros(6))]
-                KERNEL(int(potential.slopes[kind]))(*pointers, None, None, None)
-        return result[self.rows].T
+        u = self.fields.zeros() + value
+        return np.array([potential_slopes(energy.potential, u, k)[self.rows, slot] for k in (0, 1)])
+
+
+def potential_slopes(potential, u, which=0):
+    """A compiled potential's first (0) or second (1) derivative for each unknown."""
+    result = np.zeros((*u.shape, 2))
+    for node, slot in np.argwhere(potential.kind >= 0):
+        kind = potential.kind[node, slot]
+        arrays = result[node, slot], u[node, slot:], potential.data[node, potential.first[kind] :]
+        pointers = [array.ctypes.data for array in (*arrays, np.zeros(6))]
+        KERNEL(int(potential.slopes[kind]))(*pointers, None, None, None)
+    return result[..., which]
 
 
 def wave(x):

@@ -98,15 +98,31 @@ class Samples:
                 points[:, k] = random.uniform(a, b, _POINTS)
             else:
                 points[:, k] = a + abs(x) if a > -np.inf else b - abs(x) if b < np.inf else x
+        presence = np.ones_like(points)
+        presence[:, list(values)] = _few_present(random, len(values))
+        for k, (a, b) in values.items():
+            absent = np.clip(0.0, a, b)
+            points[:, k] = absent + presence[:, k] * (points[:, k] - absent)
         for field in self._planes:
             columns = [k for k in values if self.variables[k].field == field]
             low = np.array([values[k][0] for k in columns])
             if columns and np.isinf(low).all():
-                points[:, columns] += (1 - points[:, columns].sum(axis=1)[:, None]) / len(columns)
+                shares = presence[:, columns] / presence[:, columns].sum(axis=1)[:, None]
+                points[:, columns] += (1 - points[:, columns].sum(axis=1)[:, None]) * shares
             elif columns and -np.inf < low.sum() < 1:
-                shares = random.dirichlet(np.ones(len(low)), _POINTS)
-                points[:, columns] = low + (1 - low.sum()) * shares
+                shares = random.dirichlet(np.ones(len(low)), _POINTS) * presence[:, columns]
+                points[:, columns] = low + (1 - low.sum()) * shares / shares.sum(axis=1)[:, None]
         return points
+
+
+def _few_present(random: np.random.Generator, count: int) -> Floats:
+    """Factors that leave only two or three of many values in every other point.
+
+    Few phases meet anywhere, and random values of many phases never look like that.
+    """
+    ranks = random.random((_POINTS, count)).argsort(axis=1)
+    kept = np.resize([count, 2, count, 3], _POINTS)
+    return np.where(ranks < kept[:, None], 1.0, 1e-3)
 
 
 def _even_directions(dimension: int) -> Floats:

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from ufl import grad, inner
 
 import dolfinx_nsn as nsn
-from dolfinx_nsn._models.model import DiscreteModel, Reading, Statement
+from dolfinx_nsn._models.model import DiscreteModel, NotConvex, Reading, Statement
 
 
 def line(phases):
@@ -53,6 +53,15 @@ def test_36_grains_are_lumped():
     expected = 6 * u[:, :, None] * u[:, None, :]
     np.einsum("iaa->ia", expected)[:] = 3 * u**2 - 1 + 3 * others
     assert_allclose(hessian, weights[:, :, None] * expected, rtol=1e-13)
+
+
+def test_wells_that_are_concave_only_where_two_of_many_phases_meet_have_no_splitting():
+    s = line(20)
+    e = s.u
+    pairs = sum(e[i] ** 2 * e[j] ** 2 for i in range(20) for j in range(i))
+    # For two phases x^4/4 + y^4/4 + g x^2 y^2 is convex only up to g = 3/2.
+    with pytest.raises(NotConvex, match=r"^.{,600}$"):
+        s.read(sum(x**4 / 4 for x in e) + 2 * pairs)
 
 
 def test_more_components_than_the_limit_are_refused():
