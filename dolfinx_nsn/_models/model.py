@@ -73,6 +73,7 @@ class DiscreteModel:
         statement: Statement,
         reading: Reading,
     ) -> None:
+        reading = replace(reading, is_lagrangian=bool(statement.duals))
         self.statement, self.reading = statement, reading
         options, hierarchy, duals = statement.options, statement.hierarchy, statement.duals
         if not isinstance(options, Options | None):
@@ -122,11 +123,6 @@ class DiscreteModel:
         """The integral of the weight times each node's basis function, with current ghosts."""
         return self.energy.volumes
 
-    @property
-    def fixed_sum(self) -> Affine | None:
-        """The fixed sum of the first unknown, if it has one."""
-        return self.fixed_sums.get(0)
-
     def refresh(self) -> None:
         """Follow changes in constants, coefficients and Dirichlet data."""
         self.bounds.refresh()
@@ -141,13 +137,6 @@ class DiscreteModel:
             self.feasible = feasible
         if self.dual:
             self.dual.refresh()
-
-    def feasible_around(self, u: Floats) -> FeasibleSet:
-        """`feasible`, narrowed to the poles of the potential on either side of u, if it has any."""
-        lower, upper = self.energy.between_poles(u)
-        if lower is self.feasible.lower:
-            return self.feasible
-        return replace(self.feasible, lower=lower, upper=upper)
 
     def suspected_weight(self) -> str | None:
         """The text of a factor of all cell terms that looks like a volume element, if any."""

@@ -36,6 +36,7 @@ class Reading:
         lump_coupled: Under KEEP, whether pointwise terms that couple components are lumped.
         weight: The volume element that is written into the energy: an expression or a number.
         elliptic: Under KEEP, whether the density must be convex in the gradients.
+        is_lagrangian: Whether the energy is the primal part of a saddle point problem.
     """
 
     concavity: Concavity
@@ -44,10 +45,13 @@ class Reading:
     lump_coupled: bool = False
     weight: Any = None
     elliptic: bool = False
+    is_lagrangian: bool = False
 
     def not_convex(self, cause: str, remedy_in_flows: str = "") -> "NotConvex":
         """The refusal of a non-convex energy, with the remedy that suits this reading."""
-        if self.concavity is Concavity.REFUSE:
+        if self.is_lagrangian:
+            remedy = "A Lagrangian must be convex in u: take its concave terms at known values."
+        elif self.concavity is Concavity.REFUSE:
             remedy = "Pass local=True to descend from the present values to a local minimiser."
         else:
             remedy = f"Leave out dt and scheme for steps that need no splitting. {remedy_in_flows}"

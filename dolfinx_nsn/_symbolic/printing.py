@@ -13,7 +13,13 @@ from dolfinx_nsn._symbolic.names import names_in_callers
 _SHORT, _WIDTH = 80, 160
 _SUM, _PRODUCT, _POWER, _ATOM = 1, 2, 3, 4
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
-_NAMES = {"MaxValue": "max_value", "MinValue": "min_value", "Trace": "tr", "ListTensor": ""}
+_NAMES = {
+    "MaxValue": "max_value",
+    "MinValue": "min_value",
+    "Trace": "tr",
+    "ListTensor": "",
+    "VariableDerivative": "diff",
+}
 _COMPARISONS = {
     uc.LT: "<",
     uc.LE: "<=",
