@@ -146,7 +146,7 @@ class LumpedPotential:
         addresses = [k.addresses for k in self._kernels]
         sizes = [well.columns for well in wells]
         if self._nodes.max(bare.any()):
-            # An unknown with no function gets the square alone, with a column for each slot.
+            # An unknown with no function gets a plain square, with a column for each slot.
             kind = np.where(bare, len(wells) + np.arange(width, dtype=np.int32), kind)
             addresses += [self._square_kernels.addresses] * width
             sizes += [1] * width

@@ -68,7 +68,7 @@ class Samples:
         return table[distinct_rows(table)[0]]
 
     def evaluator(self, data: Floats, points: Floats | None) -> Values:
-        """Evaluates nodes for one row of data at many points, or for columns of data alone."""
+        """Evaluates nodes for one row of data at many points, or for many rows with no points."""
         given = dict(zip(self._slots.contents.values(), data, strict=False))
         if points is not None:
             given |= {leaf("variable", v): x for v, x in zip(self.variables, points.T, strict=True)}

@@ -326,7 +326,7 @@ class Well:
         return self._profiles[base]
 
     def _is_convex(self, base: _Base, table: Floats, lower: Floats, upper: Floats) -> Mask:
-        """Where one function alone is convex, which depends on the sign of its weight only."""
+        """Where one of the functions is convex, which depends on the sign of its weight only."""
         own = np.zeros_like(table)
         columns = [slot.payload for slot in leaves([base.shape], "slot")]
         own[:, columns], own[:, base.column] = table[:, columns], np.sign(table[:, base.column])

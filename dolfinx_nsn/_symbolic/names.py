@@ -68,5 +68,5 @@ def _members(name: str, value: Any) -> list[tuple[Any, str]]:
     if type(value) in (list, tuple) and len(value) <= _LONGEST_LIST:
         return [(member, f"{name}[{k}]") for k, member in enumerate(value)]
     if name == "self":
-        return [(member, f"self.{key}") for key, member in getattr(value, "__dict__", {}).items()]
+        return [(member, key) for key, member in getattr(value, "__dict__", {}).items()]
     return []

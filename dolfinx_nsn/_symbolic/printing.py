@@ -1,6 +1,7 @@
 """Short renderings of UFL objects, for messages."""
 
 from collections import Counter
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -44,11 +45,13 @@ def show(item: Any, unknowns: Any = (), *, as_factor: bool = False) -> str:
         unknowns: Functions that are called u (or u0, u1, ...) if no other name is found.
         as_factor: Whether a sum gets brackets.
     """
-    for abridged in (False, True):
-        text = _Printer(list(unknowns), abridged).text(item, _PRODUCT if as_factor else 0)
-        if len(text) <= (_WIDTH if abridged else _SHORT):
-            return text
-    return text[: _WIDTH - 3] + "..."
+    context = _PRODUCT if as_factor else 0
+    text = _Printer(list(unknowns), lambda part: False).text(item, context)
+    if len(text) > _SHORT:
+        text = _Printer(list(unknowns), lambda part: part is not item).text(item, context)
+    if len(text) > _WIDTH:
+        text = _Printer(list(unknowns), lambda part: True).text(item, context)
+    return text if len(text) <= _WIDTH else text[: _WIDTH - 3] + "..."
 
 
 def measure_name(kind: str, subdomain: Any) -> str:
@@ -58,8 +61,8 @@ def measure_name(kind: str, subdomain: Any) -> str:
 
 
 class _Printer:
-    def __init__(self, unknowns: list[Any], abridged: bool) -> None:
-        self._abridged = abridged
+    def __init__(self, unknowns: list[Any], by_name: Callable[[Any], bool]) -> None:
+        self._by_name = by_name
         self._names = {
             id(u): "u" if len(unknowns) == 1 else f"u{k}" for k, u in enumerate(unknowns)
         }
@@ -90,7 +93,7 @@ class _Printer:
             return str(item), _ATOM
         if isinstance(item, uc.Terminal):
             return self._terminal(item), _ATOM
-        if self._abridged and id(item) in self._variables:
+        if self._by_name(item) and id(item) in self._variables:
             return self._variables[id(item)], _ATOM
         return self._operator(item, *item.ufl_operands)
 
@@ -99,7 +102,10 @@ class _Printer:
         if isinstance(item, _TRANSPARENT):
             return self._render(args[0])
         if isinstance(item, uc.Sum):
-            return f"{text(args[0])} + {text(args[1])}".replace("+ -", "- "), _SUM
+            # UFL puts numbers first, and holds u - 1 as -1 + u.
+            negative = isinstance(args[0], uc.RealValue) and args[0].value() < 0
+            first, second = map(text, args[::-1] if negative else args)
+            return f"{first} + {second}".replace("+ -", "- "), _SUM
         if isinstance(item, uc.Product):
             first, second = text(args[0], _PRODUCT), text(args[1], _PRODUCT)
             return f"-{second}" if first == "-1" else f"{first}*{second}", _PRODUCT
