@@ -13,7 +13,11 @@ from dolfinx_nsn._algebra.model import Coupling, Objective
 from dolfinx_nsn._solvers.gauge import Gauge
 from dolfinx_nsn._solvers.primal import QuadraticModel
 
-_WEAKNESS = 1e-4
+# Against the largest stiffness of its function: the spring of an unknown with none.
+_UNHELD = 1e-8
+# Against the stiffness of the smoothest deformation: the spring of a body that floats. A step then
+# gains two digits or more, and the Schur complement is not ruled by the rigid motions.
+_FLOATING = 1e-2
 
 
 def springs(
@@ -33,15 +37,41 @@ def springs(
         nodes.update(ones)
         if size == 0:
             result[part] = _from_equations(graph, objective, coupling, diagonal, ones, gauge)[part]
+            # With no bound there is no kink in the dual functional for a stiff spring to round off.
+            result[part] *= np.where(nonsmooth_unknowns(objective)[part], 1.0, gap)
             continue
-        result[part] = np.where(diagonal[part] > 0, 0.0, _WEAKNESS**2 * size)
+        result[part] = np.where(diagonal[part] > 0, 0.0, _UNHELD * size)
         floats = nodes.dot(ones, graph.multiply(model.matrix, ones)) < 1e-12 * nodes.dot(
             ones, diagonal
         )
         if floats and coupling.conserved is None:
-            result[part] += _WEAKNESS * gap * diagonal[part]
+            result[part] += _FLOATING * gap * diagonal[part]
     result *= movable
     return result if nodes.max(result[: nodes.owned].any()) else None
+
+
+def weakened(objective: Objective, stiffness: Floats, change: Floats, gauge: Gauge) -> Floats:
+    """The springs, with a tenth of the stiffness where they held back a change the most.
+
+    Each function's nonsmooth unknowns count as one group, and its others as another.
+    """
+    energy, nonsmooth, result = (
+        stiffness * change**2,
+        nonsmooth_unknowns(objective),
+        stiffness.copy(),
+    )
+    groups = [(part, mask[part]) for part in gauge.parts for mask in (nonsmooth, ~nonsmooth)]
+    energies = gauge.nodes.sum([energy[part][members].sum() for part, members in groups])
+    for (part, members), held in zip(groups, energies, strict=True):
+        result[part][members] /= 10 if held >= 0.1 * energies.max() else 1
+    return result
+
+
+def nonsmooth_unknowns(objective: Objective) -> Mask:
+    """The unknowns that can move, and have a bound or a potential."""
+    lower, upper = objective.feasible.lower, objective.feasible.upper
+    bounded = (np.isfinite(lower) | np.isfinite(upper)) & (lower < upper)
+    return bounded | (objective.potential.kind >= 0)
 
 
 def _from_equations(
@@ -81,10 +111,7 @@ def unconstrained_functions(objective: Objective, gauge: Gauge) -> Mask | None:
     if len(gauge.parts) == 1 or objective.smooth is not None:
         return None
     graph, nodes, feasible = objective.graph, objective.graph.nodes, objective.feasible
-    bounded = (np.isfinite(feasible.lower) | np.isfinite(feasible.upper)) & (
-        feasible.lower < feasible.upper
-    )
-    nonsmooth = bounded | (objective.potential.kind >= 0)
+    nonsmooth = nonsmooth_unknowns(objective)
     result = np.zeros_like(nonsmooth)
     for part in gauge.parts:
         result[part] = not nodes.max(nonsmooth[part].any())

@@ -4,16 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.jit import Floats, Indices
 from dolfinx_nsn._algebra.model import Coupling
-from dolfinx_nsn._solvers.linear import DualBlocks, LinearSolver
+from dolfinx_nsn._solvers.linear import Correction, DualBlocks, Forcing, LinearSolver, NewtonSystem
+from dolfinx_nsn._solvers.primal import NO_VECTOR, NodalProblem
 from dolfinx_nsn._solvers.problem import PrimalProblem
+from dolfinx_nsn._solvers.report import Recorder
 
 # Truncated unknowns keep this fraction of their compliance, so that the Schur complement is
 # regular whatever is active. It changes the directions only, not the solution.
 _LEAST_REGULARISATION = 1e-9
 # A step shorter than this shows that the active set changes too much for a plain Newton direction.
 _SHORT = 0.1
+# A kink of the dual functional is sharp if truncation leaves less than this share of its curvature.
+_SHARP = 0.01
+# The share of the penalty that keeps the primal block regular beside integral equations.
+_SHIFT = 1e-6
 
 
 class Dual(NamedTuple):
@@ -33,6 +39,9 @@ class Equations:
     Args:
         problem: The primal problem.
         linear: The solver for the saddle point systems, whose compliance is set from here.
+
+    Attributes:
+        has_sharp_kinks: Whether some equation has a compliance, but a very small one.
     """
 
     def __init__(self, problem: PrimalProblem, linear: LinearSolver) -> None:
@@ -99,6 +108,9 @@ class Equations:
         softness *= np.isfinite(terms.lower) | np.isfinite(terms.upper) | (terms.kind >= 0)
         nodes.update(softness)
         self._truncatable = graph.multiply_powers(coupling.matrix, 2, softness)
+        compliance = self._compliance_diagonal[:owned]
+        kinked = (compliance > 0) & (compliance < _SHARP * self._truncatable[:owned])
+        self.has_sharp_kinks = bool(nodes.max(kinked.any()))
         self._row_sums: list[Dual] = []
 
     def _sum_rows(self, part: tuple[slice, slice]) -> Dual:
@@ -148,6 +160,37 @@ class Equations:
             np.abs(residual.s) / (scale.s + 1e-300),
         )
 
+    def largest(self, relative: Dual) -> float:
+        """The largest entry of a `relative` residual."""
+        return float(self._nodes.max(max(relative.w.max(initial=0), relative.s.max(initial=0))))
+
+    def newton_system(
+        self, u: Floats, force: Floats, residual: Dual, candidates: Indices
+    ) -> NewtonSystem:
+        """The linear saddle point problem at u, which need not be the minimiser for the force.
+
+        The penalty can be left out, because the step lands where its gradient is zero.
+        """
+        problem, model = self._problem, self._problem.model
+        penalty = problem.penalty if len(residual.s) else None
+        return NewtonSystem(
+            NodalProblem(model, problem.terms, model.load + force),
+            u,
+            candidates,
+            _SHIFT * penalty.shift if penalty else NO_VECTOR,
+            self.blocks(residual),
+        )
+
     def blocks(self, residual: Dual) -> DualBlocks:
         """The dual part of the Newton system that removes a residual."""
         return DualBlocks(self.coupling, self._regularisation * self._schur.s, *residual)
+
+    def solve(
+        self, system: NewtonSystem, forcing: Forcing, recorder: Recorder, *, current_levels: bool
+    ) -> Correction:
+        """Truncate and solve a Newton system, and count the work."""
+        self._linear.truncate(system, current_levels=current_levels)
+        correction = self._linear.solve(forcing)
+        recorder.linear_iterations += correction.cycles
+        recorder.fallbacks += correction.repeated
+        return correction

@@ -154,12 +154,12 @@ def search_objective(
         rest = linear + step * curvature + line.potential_slope(step)
         return rest + problem.nodes.dot(gradient, direction)
 
-    # The model fell by about half its curvature, which a smaller slope can hardly have undone.
     step, at_step = 1.0, slope(1.0)
     at_zero, bend = line.parabola(model.matrix, load)
-    if -0.5 * bend <= at_step <= (0.0 if strict else 0.5 * bend):
-        return step, gradient
     at_zero += line.potential_slope(0.0)
+    # The model fell by about half its curvature, which a smaller slope can hardly have undone.
+    if 0.5 * at_zero <= at_step <= (0.0 if strict else 0.5 * min(bend, -at_zero)):
+        return step, gradient
     if at_step < 0.5 * at_zero < 0.0:
         furthest = min(line.first_contact(), HUGE / problem.gauge.sizes(direction).max())
         while at_step < 0.5 * at_zero and step < furthest:

@@ -21,6 +21,11 @@ _STALE = 0.003
 _SLOW = 8
 # A sound cycle gives about the solution. One that gives this multiple of it amplifies some mode.
 _AMPLIFIED = 3.0
+# On current levels the only remedy is more cycles, which are spent only on a clear case.
+_MUCH_AMPLIFIED = 100.0
+# GMRES extrapolates its last rate, and the slowest modes come last. Against direct solves, the
+# true error was one to three times its estimate.
+_UNDERESTIMATE = 2.0
 
 
 class DualBlocks(NamedTuple):
@@ -71,7 +76,7 @@ class Correction(NamedTuple):
         errors: Its largest nodal error in each function, as estimated.
         cycles: The multigrid cycles that it took.
         converged: Whether the forcing was met.
-        repeated: Whether it took a second solve, after kept coarse levels had failed.
+        repeated: Whether it took a second solve, after the cycle had failed its check.
     """
 
     primal: Floats
@@ -177,11 +182,15 @@ class LinearSolver:
         They fail when a node turns inactive under a coarse function that had next to no energy.
         A cycle then amplifies that function by many decades, and an error that is small beside
         the first cycle's result, which is what GMRES looks at, may still exceed the solution.
+        If that happens on current levels, the second solve goes on for longer.
         """
         correction, first_size = self._gmres_solve(forcing)
-        if not self._is_stale or (
-            correction.converged and first_size <= _AMPLIFIED * correction.size
-        ):
+        excess = first_size / correction.size if correction.size else 1.0
+        if not self._is_stale:
+            if not _MUCH_AMPLIFIED < excess < np.inf:
+                return correction
+            forcing = Forcing(max(forcing.relative / excess, 1e-14), *forcing[1:])
+        elif correction.converged and excess <= _AMPLIFIED:
             return correction
         self.truncate(self._newton, current_levels=True)
         second = self._gmres_solve(forcing)[0]
@@ -199,8 +208,9 @@ class LinearSolver:
         self._precondition(self._b, dual.integral_residual if dual else np.zeros(0), guess)
         first_size, tolerance = self._gauge(expand(self._split(guess)[0])), forcing.relative
         if first_size > 0:
-            # GMRES's estimate runs low by a factor of about three.
-            tolerance = max(tolerance, min(0.3 * forcing.absolute / first_size, 0.1))
+            # GMRES's norm is a mean, which the largest nodal error may exceed.
+            aim = 0.5 * forcing.absolute / _UNDERESTIMATE
+            tolerance = max(tolerance, min(aim / first_size, 0.1))
         operator = partial(self._operator, self._b)
         result = self._gmres.solve(operator, weights, tolerance, forcing.max_cycles)
         (x, s), self._cycles = self._split(result.x), result.cycles
@@ -208,7 +218,10 @@ class LinearSolver:
         w = np.where(system.pivots[:, system.primal :] > 0, x[:, system.primal :], 0.0)
         if system.dual:
             self._nodes.update(w)
-        sizes = self._gauge(change), self._gauge.sizes(expand(self._split(result.error)[0]))
+        sizes = (
+            self._gauge(change),
+            _UNDERESTIMATE * self._gauge.sizes(expand(self._split(result.error)[0])),
+        )
         rows, cycles = self.truncation.rows, result.cycles + len(s)
         return Correction(change, rows, w, s.copy(), *sizes, cycles, result.converged), first_size
 

@@ -12,15 +12,12 @@ from dolfinx_nsn._solvers.anchor import unconstrained_functions
 from dolfinx_nsn._solvers.damping import StepRule
 from dolfinx_nsn._solvers.dual import Dual, Equations
 from dolfinx_nsn._solvers.functional import DualFunctional, DualLine, Point
-from dolfinx_nsn._solvers.linear import Correction, LinearSolver, NewtonSystem
+from dolfinx_nsn._solvers.linear import Correction, LinearSolver
 from dolfinx_nsn._solvers.penalty import Penalty
-from dolfinx_nsn._solvers.primal import NO_VECTOR, NodalProblem
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.stopping import ROUNDING_FLOOR, Stopping
 from dolfinx_nsn._solvers.tnnmg import TNNMG
 
-# The share of the penalty that keeps the primal block regular beside integral equations.
-_SHIFT = 1e-6
 # The steps in which only the multipliers may move before the equations count as infeasible.
 # Each regularises less than the last, and by then the regularisation is back at its least.
 _PATIENCE = 12
@@ -68,7 +65,7 @@ class SchurNewton:
             self._penalty.totals, problem.penalty = totals, self._penalty
 
     def solve(
-        self, u: Floats, dual: Dual, tolerance: float, recorder: Recorder, *, warm: bool
+        self, u: Floats, dual: Dual, stopping: Stopping, recorder: Recorder, *, warm: bool
     ) -> tuple[Floats, Dual]:
         """The saddle point, from a feasible u and any dual vector, both with current ghosts.
 
@@ -79,11 +76,10 @@ class SchurNewton:
         It converges from any start if u and d are accurate: C. Gräser, "Convex Minimization and
         Phase Field Models", 2011, Theorems 5.2, 5.4 and 5.7. `Accuracy` tries with less first.
         """
-        accuracy = Accuracy(self._first_stage(warm), tolerance, recorder)
+        accuracy = Accuracy(self._first_stage(warm), stopping.tolerance, recorder)
         functional = DualFunctional(self.primal, self.equations, accuracy, recorder)
         rule = StepRule(self._options.damping, self._natural_length())
-        estimate = _ErrorEstimate(self, tolerance)
-        stopping = Stopping("The Schur-Newton method", tolerance, self._options)
+        estimate = _ErrorEstimate(self, stopping.tolerance)
         point = functional.at(dual, u)
         while True:
             direction = self._direction(point, accuracy, recorder)
@@ -102,27 +98,14 @@ class SchurNewton:
         return Stage.SWEEPS if warm else Stage.INEXACT
 
     def _direction(self, point: Point, accuracy: Accuracy, recorder: Recorder) -> Correction:
-        """Solve the truncated linear saddle point problem. Its u need not be the exact minimiser.
-
-        The penalty can be left out, because the step lands where its gradient is zero.
-        """
-        problem, model = self._problem, self._problem.model
+        problem, equations = self._problem, self.equations
         with recorder.timing("linear"):
             if not point.is_swept:
-                model.expand_at(problem.objective, point.u)
-            penalty = problem.penalty if len(point.dual.s) else None
-            system = NewtonSystem(
-                NodalProblem(model, problem.terms, model.load + point.force),
-                point.u,
-                problem.free_rows() if problem.frozen is None else problem.graph.owned_rows,
-                _SHIFT * penalty.shift if penalty else NO_VECTOR,
-                self.equations.blocks(point.residual),
-            )
-            self.linear.truncate(system, current_levels=accuracy.stage >= Stage.TIGHT)
-            direction = self.linear.solve(accuracy.forcing)
-        recorder.linear_iterations += direction.cycles
-        recorder.fallbacks += direction.repeated
-        return direction
+                problem.model.expand_at(problem.objective, point.u)
+            rows = problem.free_rows() if problem.frozen is None else problem.graph.owned_rows
+            system = equations.newton_system(point.u, point.force, point.residual, rows)
+            is_tight = accuracy.stage >= Stage.TIGHT
+            return equations.solve(system, accuracy.forcing, recorder, current_levels=is_tight)
 
     def _step(
         self, functional: DualFunctional, rule: StepRule, start: Point, direction: Correction
@@ -178,7 +161,7 @@ class _ErrorEstimate:
             return error
         # But where the regularisation takes up a residual, the prediction does not meet them.
         defect = self._equations.relative(point.residual, point.dual)
-        worst = self._gauge.nodes.max(max(defect.w.max(initial=0), defect.s.max(initial=0)))
+        worst = self._equations.largest(defect)
         stalled = step and worst > max(50 * direction.size, ROUNDING_FLOOR)
         self._stalled = self._stalled + 1 if stalled else 0
         if self._stalled > _PATIENCE:

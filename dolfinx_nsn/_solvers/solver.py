@@ -12,7 +12,8 @@ from dolfinx_nsn._algebra.model import Coupling, NodeShape, Objective
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
-from dolfinx_nsn._solvers.anchor import springs
+from dolfinx_nsn._solvers.active_set import ActiveSetMethod
+from dolfinx_nsn._solvers.anchor import nonsmooth_unknowns, springs, weakened
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.gauge import Gauge
 from dolfinx_nsn._solvers.linear import Forcing, LinearSolver
@@ -22,7 +23,7 @@ from dolfinx_nsn._solvers.problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.schur_newton import SchurNewton
 from dolfinx_nsn._solvers.semismooth import NewtonStep, SemismoothNewton
-from dolfinx_nsn._solvers.stopping import Stopping
+from dolfinx_nsn._solvers.stopping import ROUNDING_FLOOR, Stopping
 from dolfinx_nsn._solvers.tnnmg import TNNMG
 
 # A coarse solution need not be much better than the discretisation; under equations that is an
@@ -30,6 +31,8 @@ from dolfinx_nsn._solvers.tnnmg import TNNMG
 _NESTED_TOLERANCE, _NESTED_SADDLE_TOLERANCE = 1e-3, 1e-2
 # A coarse solve that needs more steps than this is no help.
 _NESTED_STEPS = 30
+# The error of a proximal step, against the last change. Its springs leave about as much.
+_PROXIMAL_ERROR = 1e-3
 # Rounding bars a smaller relative error.
 _TIGHTEST = 1e-13
 # A single Newton step whose system needs more cycles had better be taken another way.
@@ -44,10 +47,12 @@ class Goal:
         start: A "poor" one is improved on coarser levels first. From a "warm" one, such as the last
             time step, Schur-Newton tries sweeps in place of primal solves.
         tolerance: The relative error to reach; by default the solver's.
+        has_springs: Whether some bounded unknowns have no stiffness but that of weak springs.
     """
 
     start: Literal["poor", "plain", "warm"] = "plain"
     tolerance: float | None = None
+    has_springs: bool = False
 
 
 _PLAIN = Goal()
@@ -119,7 +124,7 @@ class Solver:
             assert coupling is not None
             with recorder.timing("setup"):
                 self.schur_newton.begin(objective, coupling, u)
-            return self.schur_newton.solve(u, dual, tolerance, recorder, warm=goal.start == "warm")
+            return self._find_saddle(u, dual, replace(goal, tolerance=tolerance), recorder)
 
     def newton_step(
         self,
@@ -164,19 +169,24 @@ class Solver:
             return self.solve(objective, coupling, u, dual, recorder, goal)
         tolerance = goal.tolerance or self.tolerance
         stopping = Stopping("The proximal iteration", tolerance, self._options)
-        correction, anchored = np.inf, None
+        kinked = bool(self.gauge.sizes(stiffness * nonsmooth_unknowns(objective)).any())
+        correction, anchored, inner = np.inf, None, max(_PROXIMAL_ERROR, tolerance)
         while True:
             if anchored is None:
                 anchored = replace(objective, matrix=objective.matrix.copy())
                 objective.graph.add_to_diagonal(anchored.matrix, stiffness)
             anchor, anchored.load = u, objective.load + stiffness * u
-            u, dual = self.solve(anchored, coupling, u, dual, recorder, Goal("plain", tolerance))
+            u, dual = self.solve(
+                anchored, coupling, u, dual, recorder, Goal("plain", inner, kinked)
+            )
             previous, correction = correction, self.gauge(u - anchor)
             # The change holds the errors of two solves, and more than the error that is left.
-            if stopping.is_reached(correction / 3):
+            if stopping.is_reached(max(correction / 3, inner)):
                 return u, dual
-            if correction > 0.2 * previous:
-                stiffness, anchored = stiffness / 10, None
+            inner = max(_PROXIMAL_ERROR * min(correction, 1.0), tolerance)
+            # Weaker springs contract faster, but magnify the rounding along a free rigid motion.
+            if correction > max(0.2 * previous, ROUNDING_FLOOR):
+                stiffness, anchored = weakened(objective, stiffness, u - anchor, self.gauge), None
 
     @contextmanager
     def _solving(self) -> Iterator[None]:
@@ -203,6 +213,24 @@ class Solver:
             recorder.record(correction, error, step)
             if stopping.is_reached(error):
                 return
+
+    def _find_saddle(
+        self, u: Floats, dual: Dual, goal: Goal, recorder: Recorder
+    ) -> tuple[Floats, Dual]:
+        """Take Schur-Newton steps, after trying the active set method where that is promising."""
+        newton, options, tolerance = self.schur_newton, self._options, goal.tolerance
+        assert newton is not None and tolerance is not None
+        stopping = Stopping("The Schur-Newton method", tolerance, options)
+        active_set = ActiveSetMethod(self.tnnmg.problem, newton.equations)
+        is_kinked = goal.has_springs or newton.equations.has_sharp_kinks
+        if is_kinked and active_set.applies and options.directions == "inexact":
+            limit = options.max_iterations // 2
+            u, dual, error, steps = active_set.attempt(u, dual, tolerance, limit, recorder)
+            if error <= tolerance:
+                return u, dual
+            stopping.spend(steps)
+            recorder.fallbacks += 1
+        return newton.solve(u, dual, stopping, recorder, warm=goal.start == "warm")
 
     def _can_coarsen(self, coupling: Coupling | None) -> bool:
         levels = self._levels

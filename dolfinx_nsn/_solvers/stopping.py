@@ -7,6 +7,8 @@ from dolfinx_nsn._options import Options
 ROUNDING_FLOOR = 1e-7
 # Rounding noise varies from step to step, so the least errors of two runs of steps are compared.
 _RUN = 4
+# An error of a few units in the last place is rounding for certain.
+_EPSILON = 1e-14
 
 
 class Stopping:
@@ -19,8 +21,12 @@ class Stopping:
     """
 
     def __init__(self, method: str, tolerance: float, options: Options) -> None:
-        self._method, self._tolerance, self._options = method, tolerance, options
+        self._method, self.tolerance, self._options = method, tolerance, options
         self._errors: list[float] = []
+
+    def spend(self, steps: int) -> None:
+        """Count steps of another method against the limit."""
+        self._errors += [float("inf")] * steps
 
     def is_reached(self, error: float, *, can_go_on: bool = True) -> bool:
         """Whether the tolerance is met or, unless the user chose it, rounding bars the way.
@@ -34,11 +40,11 @@ class Stopping:
         # One small error among large ones is luck.
         is_steady = not can_go_on or max(lately) <= 100 * ROUNDING_FLOOR
         at_rounding = stagnant and is_steady and error <= ROUNDING_FLOOR
-        if error <= self._tolerance or (at_rounding and self._options.tolerance is None):
+        if error <= self.tolerance or (at_rounding and self._options.tolerance is None):
             return True
         if can_go_on and len(self._errors) < self._options.max_iterations:
             return False
-        if at_rounding:
+        if at_rounding or error <= _EPSILON:
             remedy = "Rounding stops all progress. Raise Options.tolerance, or leave it out."
         elif stagnant:
             remedy = (
@@ -52,5 +58,5 @@ class Stopping:
             )
         raise ConvergenceError(
             f"{self._method} stopped after {len(self._errors)} steps with an estimated error of "
-            f"{error:.1e}, above the tolerance {self._tolerance:.1e}. {remedy}"
+            f"{error:.1e}, above the tolerance {self.tolerance:.1e}. {remedy}"
         )

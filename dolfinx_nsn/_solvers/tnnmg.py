@@ -17,6 +17,8 @@ from dolfinx_nsn._solvers.report import Recorder
 _RUNAWAY = 1e12
 # A step shorter than this suggests that the projection has ruined the correction.
 _RUINED = 0.1
+# A relative change that survives rounding, and is below any tolerance.
+_VISIBLE = 5e-14
 # About what one cycle gains where multigrid works well.
 _KRYLOV_FORCING = Forcing(0.02)
 
@@ -67,7 +69,7 @@ class Contraction:
 
     def error_after(self, size: float) -> float:
         """Take up a step's undamped size d. The error left is about d max(1, rate / (1 - rate))."""
-        self.rate = min(size / self._size, 0.99) if self._size and size < np.inf else 0.0
+        self.rate = min(0.99, size / self._size) if self._size else 0.0
         self._size = size
         return size * max(1.0, self.rate / (1 - self.rate))
 
@@ -121,7 +123,7 @@ class TNNMG:
             problem.smooth(u, step * gauge(line.direction) if step else 0.0, everywhere=False)
             stretch = 1.0
             if not problem.model.is_exact:
-                step = stretch = self._follow_objective(start, u, contraction)
+                step = stretch = self._follow_objective(start, u, newton, contraction)
 
             first_scales = self._check_growth(u, first_scales)
             correction = gauge(u - start)
@@ -161,9 +163,14 @@ class TNNMG:
         contact = search_model(self.problem, newton.projected(min(newton.first_contact(), 1.0)))
         return contact if contact.gain > minimum.gain else minimum
 
-    def _follow_objective(self, start: Floats, u: Floats, contraction: Contraction) -> float:
+    def _follow_objective(
+        self, start: Floats, u: Floats, newton: Line, contraction: Contraction
+    ) -> float:
         """Scale the whole step so that it lowers the true energy, and move the model along."""
-        problem = self.problem
+        problem, gauge = self.problem, self.problem.gauge
+        if gauge(u - start) < 0.1 * _VISIBLE and (size := gauge(newton.direction)) > 0:
+            # Either u is the solution, or the Hessian blows up here and rounding ate the step.
+            u[:] = problem.project(start, newton.rows, _VISIBLE / size, newton.direction)
         step, gradient = search_objective(problem, start, u, strict=contraction.is_slow)
         if step == 1.0 and contraction.keeps_hessian:
             problem.model.shift_to(problem.objective, u, gradient)

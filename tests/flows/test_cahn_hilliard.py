@@ -80,7 +80,7 @@ def test_warm_steps_are_as_accurate_as_their_tolerance(theta, anisotropic, dt):
         reference.u.x.array[:] = flow.u.x.array
         flow.step()
         reference.step()
-        assert np.abs(gather(flow.u) - gather(reference.u)).max() < 5e-8  # It is an estimate.
+        assert np.abs(gather(flow.u) - gather(reference.u)).max() < 2e-8
 
 
 @pytest.mark.parametrize("dt", [1e-5, 8e-4])

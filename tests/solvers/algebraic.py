@@ -16,7 +16,7 @@ class Algebraic:
     """The objective, the coupling and a solver for a problem in one unknown."""
 
     def __init__(self, problem, sums=(), totals=()):
-        model = self._model = problem._model
+        model = self.model = problem.__stationary__.model
         self.graph, nodes = model.layout.graph, model.nodes
         self.objective = model.objective(model.energy.matrix, model.energy.load)
         if sums:
@@ -42,4 +42,4 @@ class Algebraic:
 
     def _take(self, u, dual):
         self.u, self.dual = u, dual
-        self._model.fields.write(u, self._model.unknowns)
+        self.model.fields.write(u, self._model.unknowns)

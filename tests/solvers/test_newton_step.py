@@ -56,7 +56,7 @@ def test_steps_find_a_saddle_point_with_bounds():
         iterates.append((problem.newton_step().error, gather(u)))
 
     stiffness, mass, volumes = operators(msh)
-    problem._model.dual.fields.write(problem.dual.w, [w])
+    problem.model.dual.fields.write(problem.dual.w, [w])
     slope = 4e-3 * stiffness @ gather(u) + mass @ (gather(u) - 2 * gather(old) - gather(w))
     assert_stationary(slope / volumes, gather(u), -1, 1)
     defect = mass @ (gather(u) - gather(old)) + 1e-3 * stiffness @ gather(w)
