@@ -42,4 +42,4 @@ class Algebraic:
 
     def _take(self, u, dual):
         self.u, self.dual = u, dual
-        self.model.fields.write(u, self._model.unknowns)
+        self.model.fields.write(u, self.model.unknowns)
