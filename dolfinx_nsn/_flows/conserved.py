@@ -135,11 +135,6 @@ class ConservedDynamics(Dynamics):
         return max(self._force / (self._force + self._alpha), 1e-5) if self._force else 1.0
 
     @property
-    def hides_concavity(self) -> bool:
-        """Whether the substitution has to make up for the concave part of a splitting."""
-        return self._convexity.smooth_concavity > 0
-
-    @property
     def spans_cells(self) -> bool:
         """Whether the step smooths u over about a cell, so that a coarser mesh can see it."""
         return self._convexity.spans_cells(self._step)

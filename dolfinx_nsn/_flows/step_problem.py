@@ -163,7 +163,7 @@ class StepProblem:
             target,
             stated.integrals if stated else self._no_integrals,
             stated.totals if stated else np.zeros(0),
-            convexified=any(d.hides_concavity for d in self._conserved),
+            convexified=not self._splitting.lags,
         )
         rows = self._rows.get(
             lambda: conserved_rows(layout, coupling), coupling.integrals, model.volumes

@@ -47,7 +47,6 @@ class Multigrid:
         ]
         entries = self.fine.nodes.sum([graph.owned_entries for graph in levels.graphs])
         self._sweeps = ((_SWEEPS - f_cycle) * (1 + (entries < _SMALL * entries[0]))).tolist()
-        self._concave = False
         self._coarsest = _GatheredSolver(self._systems[-1])
 
     def set_compliance(self, compliance: Floats) -> None:
@@ -60,19 +59,18 @@ class Multigrid:
     def set_up(self, keep_coarse: bool, concave: bool) -> None:
         """Take up the finest coupling, and derive the coarse ones unless the old ones will do.
 
-        If the system hides `concave` terms, each level gets one sweep: they amplify those modes.
+        If the system hides `concave` terms, the sweeps are under-relaxed where need be.
         """
-        self._concave = concave
         eliminated = self._levels.first_eliminated
         if keep_coarse:
-            self.fine.finish()
+            self.fine.finish(concave)
             return
         for transfer, (fine, coarse), product in zip(
             self._levels.transfers, pairwise(self._systems), self._products, strict=True
         ):
             graph, rows = coarse.graph, fine.packed_rows
             transfer.galerkin_of_rows(fine.packed, rows, product, coarse.coupled)
-            fine.finish()
+            fine.finish(concave)
             if eliminated is not None and fine is self.fine:
                 first = int(np.searchsorted(rows, eliminated))
                 total = Product(graph.sparse(product), coarse.coupled)
@@ -97,7 +95,7 @@ class Multigrid:
             return
         system, coarse = self._systems[level : level + 2]
         prolongation, first = self._levels.transfers[level].arrays, 0
-        sweeps = 1 if self._concave else self._sweeps[level]
+        sweeps = self._sweeps[level]
         eliminates = level == 0 and self._levels.first_eliminated is not None
         if from_zero and (eliminates or not system.dual):
             x.fill(0.0)

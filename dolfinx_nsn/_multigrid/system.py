@@ -7,6 +7,7 @@ from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._algebra.jit import Floats, Indices, block
 from dolfinx_nsn._multigrid import cycle_kernels, set_up_kernels
 from dolfinx_nsn._multigrid.cycle_kernels import Order
+from dolfinx_nsn._multigrid.relaxation import under_relax
 from dolfinx_nsn._multigrid.set_up_kernels import Plain, Rows
 
 # The nodes that a sweep relaxes before the one behind it goes on. They fit in the cache.
@@ -79,11 +80,16 @@ class LevelSystem:
             self.graph.sparse(coupling), self.packed_rows, self.packed, self.stiffness, self.block
         )
 
-    def finish(self) -> None:
-        """Turn the packed rows into those of the whole matrix, and invert their diagonal."""
+    def finish(self, concave: bool = False) -> None:
+        """Turn the packed rows into those of the whole matrix, and invert their diagonal.
+
+        If the system hides `concave` terms, the inverses are under-relaxed.
+        """
         if self.dual:
             self.nodes.update(self.stiffness)
         set_up_kernels.merge_and_invert(self.matrix, self.stiffness, self.pivots, *self._blocks)
+        if concave:
+            under_relax(self.matrix, *self._blocks)
 
     def multiply(self, x: Floats, y: Floats) -> None:
         """y = matrix x on `rows`. The ghosts of x must be current."""

@@ -6,6 +6,7 @@ The models are damped as in J. Moré, "The Levenberg-Marquardt algorithm: implem
 
 from dataclasses import dataclass
 from math import inf, isfinite
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from dolfinx_nsn._solvers.descent_models import (
     CONVEX_DAMPING,
     Expansion,
     Functional,
+    Model,
     Point,
     lagrangian,
 )
@@ -23,7 +25,7 @@ from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.primal import project
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.solver import Goal, Solver
-from dolfinx_nsn._solvers.stopping import Stopping
+from dolfinx_nsn._solvers.stopping import ROUNDING_FLOOR, Stopping
 from dolfinx_nsn._solvers.tnnmg import Unbounded
 
 # Newton's method is given up after so many steps, or when two have not shrunk them by this.
@@ -37,6 +39,8 @@ _MODEL_ACCURACY, _MODEL_STEPS = 0.1, 8
 # A step must gain between these multiples of what its model promised. One that gains far more has
 # leapt over a ridge, beyond which the functional may have no bottom.
 _LEAST_GAIN, _MOST_GAIN = 1e-4, 10.0
+# A residual may exceed the error in u by this, since the error in w is not measured.
+_DEFECT = 30.0
 # A damped step may be so many times shorter than the way that is left.
 _SHORTENING = 100.0
 # The relative rounding error of a value, against the sum of its terms' sizes.
@@ -67,6 +71,16 @@ class _Damping:
                 "No step from the present values lowers the energy, though they are no minimiser. "
                 "Check that the energy is differentiable there; in a flow, try a smaller dt."
             )
+
+
+class _Iterate(NamedTuple):
+    """A point and its value; and the size, the error and the share taken of the step to it."""
+
+    point: Point
+    value: float
+    size: float
+    error: float
+    step: float
 
 
 class Descent:
@@ -100,9 +114,7 @@ class Descent:
         """
         with np.errstate(all="ignore"):
             guess = _feasible(functional, guess)
-            if old is None or (
-                functional.smooth_is_convex and Expansion(functional, guess.u).is_nodally_convex
-            ):
+            if old is None or Expansion(functional, guess.u).is_convex:
                 if found := self._newton(functional, guess, tolerance, recorder):
                     return found
                 recorder.fallbacks += 1
@@ -113,26 +125,35 @@ class Descent:
         self, functional: Functional, point: Point, tolerance: float, recorder: Recorder
     ) -> Point | None:
         """Undamped steps on the Taylor models, for as long as they shrink."""
-        objective, sizes, error = functional.objective, [inf, inf], inf
-        is_quadratic = objective.smooth is None and functional.pointwise is None
-        room = objective.matrix.copy() if objective.smooth is None else None
+        smooth, sizes, error = functional.objective.smooth, [inf, inf], inf
+        room = functional.objective.matrix.copy() if smooth is None else None
         for _ in range(min(_NEWTON_STEPS, self._options.max_iterations)):
             with recorder.timing("assembly"):
                 model = Expansion(functional, point.u, room).model(0.0, self._gap)
             forcing = min(max(error, _TIGHT_FORCING), _LOOSE_FORCING)
             step = self._solver.newton_step(
-                model, functional.coupling, *point, recorder, forcing, tolerance
+                model.objective, functional.coupling, *point, recorder, forcing, tolerance
             )
             if not step.correction < _CONTRACTION * max(sizes[-2:]):
                 return None
-            point, size = Point(step.u, step.dual), step.correction
-            rate = size / sizes[-1] if sizes[-1] < inf else _NONLINEARITY * size
-            error = max(step.error, 0.0 if is_quadratic else size * min(rate, 1.0))
-            sizes.append(size)
+            point = Point(step.u, step.dual)
+            error = max(step.error, _model_error(model, step.correction, sizes[-1]))
+            sizes.append(step.correction)
             if error <= tolerance and step.converged:
-                is_defined = objective.smooth is None or isfinite(objective.smooth.value(point.u))
-                return point if is_defined else None
+                is_defined = smooth is None or isfinite(smooth.value(point.u))
+                return point if is_defined and self._meets_equations(point, tolerance) else None
         return None
+
+    def _meets_equations(self, point: Point, error: float) -> bool:
+        """Whether their residual is as small as the error suggests.
+
+        Where all unknowns are on bounds, a Newton step's regularisation takes it up unseen.
+        """
+        if self._solver.schur_newton is None:
+            return True
+        equations = self._solver.schur_newton.equations
+        defect = equations.largest(equations.relative(equations.residual(*point), point.dual))
+        return defect <= max(_DEFECT * error, ROUNDING_FLOOR)
 
     def descend(
         self, functional: Functional, point: Point, tolerance: float, recorder: Recorder
@@ -142,46 +163,50 @@ class Descent:
         The start must be feasible. Every step lowers the functional, once the equations hold.
         """
         stopping, first_scales = Stopping("Descent", tolerance, self._options), None
-        expansion, last_size = Expansion(functional, point.u), inf
-        damping = _Damping(0.0 if expansion.is_nodally_convex else CONVEX_DAMPING)
-        point, value = self._measured_start(functional, point)
+        expansion, (point, value) = Expansion(functional, point.u), _measured(functional, point)
+        damping = _Damping(0.0 if expansion.convexifier is None else CONVEX_DAMPING)
+        here = _Iterate(point, value, inf, inf, 0.0)
         while True:
-            step, shortening = 0.0, _SHORTENING if damping.level else 1.0
-            for careful in (False, True)[: 1 + (damping.level >= 1)]:
-                with recorder.timing("assembly"):
-                    exact = careful and functional.smooth_is_convex
-                    model = expansion.model(damping.level, self._gap, exact_smooth=exact)
-                minimise = self._converge if careful else self._improve
-                if found := minimise(functional, model, point, tolerance / shortening, recorder):
-                    (trial, error), size = found, self._gauge(found[0].u - point.u)
-                    # With equations, values are too inexact to judge a step that converges fast.
-                    is_sure = functional.coupling is not None and size < 0.25 * last_size < inf
-                    known = inf if is_sure else value
-                    step, new_value = self._search(functional, model, (point, trial), known)
-                if step:
-                    break
-                recorder.fallbacks += 1
-            if not step:
+            following = self._damped_step(expansion, here, damping.level, tolerance, recorder)
+            if following is None or following.step < 1:
                 damping.after_failure()
-                continue
-            point, value = _between(point, trial, step, model), new_value
-            first_scales = self._check_growth(first_scales)
-            left = size * (shortening if damping.level else min(size / last_size, 1.0) or 1.0)
-            if stopping.is_reached(max(error, left, (1 - step) * size)):
-                return point
-            damping.after_success() if step == 1 else damping.after_failure()
-            with recorder.timing("assembly"):
-                expansion, last_size = Expansion(functional, point.u), size
+            else:
+                damping.after_success()
+            if following is not None:
+                here, first_scales = following, self._check_growth(first_scales)
+                if stopping.is_reached(here.error):
+                    return here.point
+                with recorder.timing("assembly"):
+                    expansion = Expansion(functional, here.point.u)
 
-    def _measured_start(self, functional: Functional, point: Point) -> tuple[Point, float]:
-        """The start and its value; inf if it breaks the equations, so that any step will do."""
-        if (coupling := functional.coupling) is None:
-            return point, functional.value(point)
-        graph, (u, dual) = functional.objective.graph, point
-        rest = Point(u, Dual(0 * dual.w, 0 * dual.s))
-        defect = graph.defect(coupling.matrix, u, coupling.compliance, rest.dual.w, coupling.target)
-        holds = graph.nodes.dot(defect, defect) <= 1e-24 * graph.nodes.dot(*[coupling.target] * 2)
-        return (rest, functional.value(rest)) if holds and not len(dual.s) else (point, inf)
+    def _damped_step(
+        self,
+        expansion: Expansion,
+        here: _Iterate,
+        damping: float,
+        tolerance: float,
+        recorder: Recorder,
+    ) -> _Iterate | None:
+        """The next iterate: by Newton steps on the model or, if it is convex, the proven method."""
+        functional, start = expansion.functional, here.point
+        is_convex = damping >= 1 or expansion.is_convex
+        for minimise in (self._improve, self._converge)[: 1 + is_convex]:
+            with recorder.timing("assembly"):
+                exact = minimise == self._converge and functional.smooth_is_convex
+                model = expansion.model(damping, self._gap, exact_smooth=exact)
+            accuracy = tolerance / _SHORTENING if model.is_damped else tolerance
+            if found := minimise(functional, model.objective, start, accuracy, recorder):
+                end, size = found[0], self._gauge(found[0].u - start.u)
+                # With equations, values are too inexact to judge a step that converges fast.
+                is_sure = functional.coupling is not None and size < 0.25 * here.size < inf
+                known = inf if is_sure else here.value
+                step, value = _search(functional, model.objective, (start, end), known)
+                if step:
+                    error = max(found[1], _model_error(model, size, here.size), (1 - step) * size)
+                    point = _between(start, end, step, model.objective)
+                    return _Iterate(point, value, size, error, step)
+            recorder.fallbacks += 1
+        return None
 
     def _improve(
         self,
@@ -202,7 +227,7 @@ class Descent:
             point = Point(step.u, step.dual)
             errors.append(step.error if step.converged else max(step.error, step.correction))
             if errors[-1] <= max(_MODEL_ACCURACY * self._gauge(point.u - start.u), tolerance):
-                return point, errors[-1]
+                return (point, errors[-1]) if self._meets_equations(point, errors[-1]) else None
             if not step.converged:
                 break
         # Without equations, the line search can judge any point.
@@ -226,26 +251,6 @@ class Descent:
             return None
         return Point(*found), tolerance
 
-    def _search(
-        self, functional: Functional, model: Objective, ends: tuple[Point, Point], value: float
-    ) -> tuple[float, float]:
-        """The first of the steps 1, 1/2, 1/4, ... that gains as its model says, and its value.
-
-        The step is 0 if there is none. With an infinite `value`, any defined point will do.
-        """
-        (start, end), graph, coupling = ends, model.graph, functional.coupling
-        promised = lagrangian(model, coupling, start) - lagrangian(model, coupling, end)
-        terms = graph.nodes.dot(np.abs(graph.diagonal_of(model.matrix)), end.u**2)
-        noise = _ROUNDING * (abs(value) + terms) if value < inf else inf
-        step = 1.0
-        while promised >= -noise and step > 1e-3:
-            new_value = functional.value(_between(start, end, step, model))
-            least, most = _LEAST_GAIN * step * promised - noise, _MOST_GAIN * promised + noise
-            if isfinite(new_value) and least <= value - new_value <= most:
-                return step, new_value
-            step /= 2
-        return 0.0, value
-
     def _check_growth(self, first_scales: np.ndarray | None) -> np.ndarray:
         scales = self._gauge.scales
         first_scales = scales if first_scales is None or not first_scales.all() else first_scales
@@ -268,3 +273,42 @@ def _between(start: Point, end: Point, step: float, model: Objective) -> Point:
         return end
     u = np.clip(start.u + step * (end.u - start.u), model.feasible.lower, model.feasible.upper)
     return Point(u, start.dual.plus(step, end.dual.plus(-1.0, start.dual)))
+
+
+def _measured(functional: Functional, point: Point) -> tuple[Point, float]:
+    """The start and its value; inf if it breaks the equations, so that any step will do."""
+    if (coupling := functional.coupling) is None:
+        return point, functional.value(point)
+    graph, (u, dual) = functional.objective.graph, point
+    rest = Point(u, Dual(0 * dual.w, 0 * dual.s))
+    defect = graph.defect(coupling.matrix, u, coupling.compliance, rest.dual.w, coupling.target)
+    holds = graph.nodes.dot(defect, defect) <= 1e-24 * graph.nodes.dot(*[coupling.target] * 2)
+    return (rest, functional.value(rest)) if holds and not len(dual.s) else (point, inf)
+
+
+def _search(
+    functional: Functional, model: Objective, ends: tuple[Point, Point], value: float
+) -> tuple[float, float]:
+    """The first of the steps 1, 1/2, 1/4, ... that gains as its model says, and its value.
+
+    The step is 0 if there is none. With an infinite `value`, any defined point will do.
+    """
+    (start, end), graph, coupling = ends, model.graph, functional.coupling
+    promised = lagrangian(model, coupling, start) - lagrangian(model, coupling, end)
+    terms = graph.nodes.dot(np.abs(graph.diagonal_of(model.matrix)), end.u**2)
+    noise = _ROUNDING * (abs(value) + terms) if value < inf else inf
+    step = 1.0
+    while promised >= -noise and step > 1e-3:
+        new_value = functional.value(_between(start, end, step, model))
+        least, most = _LEAST_GAIN * step * promised - noise, _MOST_GAIN * promised + noise
+        if isfinite(new_value) and least <= value - new_value <= most:
+            return step, new_value
+        step /= 2
+    return 0.0, value
+
+
+def _model_error(model: Model, size: float, last_size: float) -> float:
+    """How far a model's minimiser, `size` from its centre, may be from the functional's."""
+    if model.is_damped or model.is_exact:
+        return _SHORTENING * size * model.is_damped
+    return size * min(size / last_size if 0 < last_size < inf else _NONLINEARITY * size, 1.0)

@@ -125,6 +125,14 @@ def nodal_curvature(nodal: NodalTerms, feasible: FeasibleSet, u: Floats) -> Floa
     return curvature
 
 
+class Model(NamedTuple):
+    """A local model, whether it is stiffer than the functional, and whether it is the same."""
+
+    objective: Objective
+    is_damped: bool
+    is_exact: bool
+
+
 class Expansion:
     """The models of a functional at u. For a damping d and the change e = v - u they are
 
@@ -142,7 +150,7 @@ class Expansion:
     """
 
     def __init__(self, functional: Functional, u: Floats, room: Floats | None = None) -> None:
-        self._functional, self._u, self._room = functional, u, room
+        self.functional, self._u, self._room = functional, u, room
         objective, nodal = functional.objective, functional.nodal
         self._graph = graph = objective.graph
         self._gradient, self._blocks = graph.nodes.zeros(u.shape[1]), None
@@ -156,7 +164,7 @@ class Expansion:
     @cached_property
     def _with_smooth(self) -> tuple[Floats, Floats]:
         """The matrix and the load with the smooth part's Taylor polynomial."""
-        objective, smooth = self._functional.objective, self._functional.objective.smooth
+        objective, smooth = self.functional.objective, self.functional.objective.smooth
         if smooth is None:
             return objective.matrix, objective.load
         load = objective.load - smooth.gradient(self._u)
@@ -175,7 +183,7 @@ class Expansion:
     def convexifier(self) -> Floats | None:
         """S, as a block for each node; None if it is zero."""
         graph, owned, width = self._graph, self._graph.nodes.owned, self._u.shape[1]
-        matrix, feasible = self._with_smooth[0], self._functional.objective.feasible
+        matrix, feasible = self._with_smooth[0], self.functional.objective.feasible
         sums = row_sums(graph, matrix)
         sums = (sums + sums.swapaxes(1, 2)) / 2
         if self._blocks is not None:
@@ -200,9 +208,9 @@ class Expansion:
         return result
 
     @property
-    def is_nodally_convex(self) -> bool:
-        """Whether S is zero."""
-        return self.convexifier is None
+    def is_convex(self) -> bool:
+        """Whether the undamped model is convex, as far as its row sums show."""
+        return self.functional.smooth_is_convex and self.convexifier is None
 
     def metric(self, gap: float) -> Floats:
         """D, with the share `gap` of its diagonal added to make it definite."""
@@ -219,9 +227,9 @@ class Expansion:
         graph.add_to_diagonal(result, np.maximum(diagonal, own) + gap * own)
         return result
 
-    def model(self, damping: float, gap: float, *, exact_smooth: bool = False) -> Objective:
+    def model(self, damping: float, gap: float, *, exact_smooth: bool = False) -> Model:
         """The model for a damping. With `exact_smooth`, it holds the smooth part itself."""
-        functional, graph, u = self._functional, self._graph, self._u
+        functional, graph, u = self.functional, self._graph, self._u
         objective = functional.objective
         matrix, load = (objective.matrix, objective.load) if exact_smooth else self._with_smooth
         load = load - self._gradient
@@ -236,8 +244,10 @@ class Expansion:
         if damping and self.convexifier is not None:
             added += min(damping, CONVEX_DAMPING) * self.convexifier
         diagonal = np.einsum("iaa->ia", added)
+        floor, is_floored = _LEAST_DIAGONAL * np.abs(stiffness) - stiffness, False
         if not exact_smooth:
-            np.maximum(diagonal, _LEAST_DIAGONAL * np.abs(stiffness) - stiffness, out=diagonal)
+            is_floored = bool(graph.nodes.max((diagonal < floor)[: graph.nodes.owned].any()))
+            np.maximum(diagonal, floor, out=diagonal)
         load += diagonal * u if u.shape[1] == 1 else np.einsum("iab,ib->ia", added, u)
         potential = objective.potential
         if self._curvature is not None and functional.nodal is not None:
@@ -250,4 +260,7 @@ class Expansion:
         matrix = self._room.view() if self._room is not None and shares_room else matrix.copy()
         matrix[graph.diagonal] = own + added
         smooth = objective.smooth if exact_smooth else None
-        return replace(objective, matrix=matrix, load=load, potential=potential, smooth=smooth)
+        model = replace(objective, matrix=matrix, load=load, potential=potential, smooth=smooth)
+        is_damped = bool(damping) or is_floored
+        is_taylor = functional.pointwise is not None or smooth is not objective.smooth
+        return Model(model, is_damped, not (is_damped or is_taylor))

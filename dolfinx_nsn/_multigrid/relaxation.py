@@ -1,0 +1,51 @@
+"""Under-relaxation for saddle point systems that hide concave terms.
+
+A spinodal Cahn-Hilliard step is like a Helmholtz equation with a complex shift. On the level whose
+cells are a fraction of the unstable wavelength, a full Gauss-Seidel sweep grows along the mesh.
+"""
+
+import numpy as np
+
+from dolfinx_nsn._algebra.intrinsics import flat, following, scratch, shifted
+from dolfinx_nsn._algebra.jit import Block, kernel
+from dolfinx_nsn._multigrid.entries import add_entry, clear_entry
+from dolfinx_nsn._multigrid.set_up_kernels import Rows
+
+# The largest imaginary part that is left. From 0.3 to 0.7 the cycle counts hardly differ.
+_LARGEST_TURN = 0.5
+
+
+@kernel
+def under_relax(matrix: Rows, primal: Block, dual: Block) -> None:
+    """Shrink each row's inverse diagonal D^-1, so that relaxing it barely rotates a constant.
+
+    With the row's sum S, that changes a constant x by -T x, T = D^-1 S. For a dual unknown a and
+    the primal ones c that it moves, T has eigenvalues with the squared imaginary part
+    -sum T_ac T_ca - (T_aa - mean T_cc)^2 / 4.
+    """
+    starts, values, inverses = flat(matrix[0][0]), flat(matrix[0][2]), flat(matrix[2])
+    width = primal + dual
+    p, n = len(primal), len(width)
+    sums, response = scratch(width, width), scratch(width, width)
+    for place in range(len(matrix[1])):
+        clear_entry(sums, width, width)
+        k, inverse = np.intp(starts[place]), shifted(inverses, place * n * n)
+        while k < starts[place + 1]:
+            add_entry(sums, 1.0, shifted(values, k * n * n), width, width)
+            k = following(k)
+        for a in range(n):
+            for b in range(n):
+                response[a * n + b] = 0.0
+                for c in range(n):
+                    response[a * n + b] += inverse[a * n + c] * sums[c * n + b]
+        square = 0.0
+        for a in range(p, n):
+            turn = weighted = 0.0
+            for c in range(p):
+                share = max(-response[a * n + c] * response[c * n + a], 0.0)
+                turn, weighted = turn + share, weighted + share * response[c * n + c]
+            if turn > 0.0:
+                square = max(square, turn - (response[a * n + a] - weighted / turn) ** 2 / 4)
+        if square > _LARGEST_TURN**2:
+            for item in range(n * n):
+                inverse[item] *= _LARGEST_TURN / np.sqrt(square)
