@@ -8,6 +8,7 @@ a later one. Every fifth mesh is solved on two ranks. The exit code tells whethe
 
 import argparse
 import json
+import logging
 import shutil
 import subprocess
 import sys
@@ -42,7 +43,7 @@ def draw(seed, meshes, largest):
     rng, groups = np.random.default_rng(seed), []
     depths = rng.permutation(np.arange(meshes) % 6)
     for k, refinements in enumerate(depths.tolist()):
-        share = min((k + rng.random()) / (meshes - 1), 1.0) ** 1.5
+        share = min((k + rng.random()) / (meshes - 1), 1.0) ** 2
         n = round(SMALLEST * (largest / SMALLEST) ** share / 2**refinements) * 2**refinements
         thetas = [float(rng.choice(THETAS)) * (run % 3 == 2) for run in range(RUNS_A_MESH)]
         seeds = rng.integers(10**6, size=RUNS_A_MESH).tolist()
@@ -121,6 +122,8 @@ def main():
     parser.add_argument("--largest", type=int, default=512, help="the largest n")
     parser.add_argument("--group", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
+    # The published step is long, and each flow would warn of its lag.
+    logging.getLogger("dolfinx_nsn").setLevel(logging.ERROR)
     if not arguments.group:
         sys.exit(min(sweep(draw(arguments.seed, arguments.meshes, arguments.largest)), 1))
     results = run(Group(**json.loads(arguments.group)))
