@@ -42,7 +42,7 @@ def provenance_of(stepper: Stepper) -> dict[str, Any]:
         stepper.system.model.options,
         flow=definition.kind,
         scheme=stepper.system.scheme,
-        lumped_mass=definition.lumped_mass,
+        lumped_mass=stepper.system.volume.lumped,
         step_tolerance=definition.timing.tolerance,
     )
 

@@ -60,6 +60,7 @@ class ConservedDynamics(Dynamics):
         self._forcing = Forcing(place, [source, transport])
         self._bcs = listed_conditions(field.potential_bcs, u, f"The potential_bcs of {place.name}")
         self._held: Mask | None = None
+        self._alpha: float | Floats = 0.0
         self.is_open, self.is_coupled = bool(self._forcing or self._bcs), self._forcing.is_coupled
 
     def _diffusion(self, w: Any, test: Any) -> ufl.Form:
@@ -127,12 +128,16 @@ class ConservedDynamics(Dynamics):
         else:
             self._alpha = convexity.local_alpha(self._step, concavity)
         self._force = convexity.typical_force(self._step) + (concavity or 0.0)
+        is_uniform = isinstance(self.mobility.expression, fem.Constant)
+        if concavity is not None and self.place.volume.lumped and not (is_uniform or self._bcs):
+            self._alpha = convexity.nodal_alpha(self._step, concavity, self.flux, self._force)
         self.inputs = self.flux, self.place.volume.mass, formula.tau, self._alpha
 
     @property
     def accuracy_factor(self) -> float:
         """The factor on the solver's tolerance: an error in u reaches w through alpha."""
-        return max(self._force / (self._force + self._alpha), 1e-5) if self._force else 1.0
+        alpha = self.place.model.nodes.max(np.max(self._alpha, initial=0.0))
+        return max(self._force / (self._force + alpha), 1e-5) if self._force else 1.0
 
     @property
     def spans_cells(self) -> bool:
@@ -144,7 +149,10 @@ class ConservedDynamics(Dynamics):
 
         right = B into B - alpha C P', and adds alpha (P B + B' P' - alpha P C P') to the matrix.
         """
-        slots, duals, plane, alpha = self.place.slots, self._duals, self.place.plane, self._alpha
+        slots, duals, plane = self.place.slots, self._duals, self.place.plane
+        graph, row_alpha, column_alpha = self.place.model.layout.graph, self._alpha, self._alpha
+        if isinstance(self._alpha, np.ndarray):
+            row_alpha, column_alpha = (self._alpha[k, None] for k in (graph.rows(), graph.columns))
         right, left = blocks.right[:, duals, slots], blocks.left[:, slots, duals]
         compliance, mass = blocks.compliance[:, duals, duals], self.place.volume.mass
         if self.mobility.couples_components:
@@ -154,16 +162,14 @@ class ConservedDynamics(Dynamics):
         add_outer(blocks.right, duals, slots, mass, plane.T)
         add_outer(blocks.left, slots, duals, mass, plane)
         if self._held is not None:
-            graph = self.place.model.layout.graph
             rows, columns = ~self._held[graph.rows(), :, None], ~self._held[graph.columns, None, :]
             compliance *= rows & columns
             right *= rows
             left *= columns
-        left -= alpha * _between(plane, compliance, None)
-        added = _between(plane, right, None) + _between(None, left, plane)
-        added *= alpha
-        blocks.matrix[:, slots, slots] += added
-        right -= alpha * _between(None, compliance, plane)
+        left -= row_alpha * _between(plane, compliance, None)
+        blocks.matrix[:, slots, slots] += row_alpha * _between(plane, right, None)
+        blocks.matrix[:, slots, slots] += column_alpha * _between(None, left, plane)
+        right -= column_alpha * _between(None, compliance, plane)
 
     def add_loads(self, load: Floats, target: Floats) -> None:
         place, plane, apply = self.place, self.place.plane, self.place.volume.apply

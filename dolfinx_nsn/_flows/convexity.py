@@ -100,10 +100,13 @@ class Convexity:
 
     def fastest_rate(self, flux: Floats) -> float:
         """An upper bound for the eigenvalues of a flux matrix against the mass matrix."""
+        return self.excess * float(self._model.nodes.max(self._rates(flux).max(initial=0)))
+
+    def _rates(self, flux: Floats) -> Floats:
+        """Gershgorin's bound at each node, against the lumped mass; zero for ghosts."""
         graph, nodes = self._model.layout.graph, self._model.nodes
         sums = graph.multiply_powers(flux, 1, np.ones((nodes.size, flux.shape[2])))
-        rates = (sums / self._model.volumes[:, None])[: nodes.owned]
-        return self.excess * float(nodes.max(rates.max(initial=0)))
+        return sums.max(axis=1, keepdims=True) / self._model.volumes[:, None]
 
     def _safe_alpha(self, step: Diffusion, concavity: float) -> float:
         """The larger root of (alpha^2 - affordable) tau rate = 2 alpha - concavity, or 0."""
@@ -133,6 +136,16 @@ class Convexity:
         if concavity / 2 <= _LARGEST_SHARE * safe:
             return min(concavity / 2 + 2 * _SHARE * safe, _LARGEST_SHARE * safe)
         return (_LARGEST_SHARE * safe) ** 2 / (concavity / 2)
+
+    def nodal_alpha(self, step: Diffusion, concavity: float, flux: Floats, force: float) -> Floats:
+        """`local_alpha` for a lumped mass, raised at each node by 1 / (2 tau rate), up to `force`.
+
+        Where little flows, the step is convex though the energy is not, and this shows it.
+        """
+        extra = 1 / np.maximum(2 * step.tau * self._rates(flux), 1 / (force or inf) + 1e-300)
+        self._model.nodes.update(extra)
+        # Each of the two parts takes at most twice its own loss from the other.
+        return self.local_alpha(step, concavity) / 2**0.5 + extra * (force > 0)
 
     def reservoir_alpha(self, step: Diffusion) -> float:
         """The alpha where w is fixed on some nodes. The substitution then jumps beside those."""

@@ -58,7 +58,7 @@ class Definition:
     fields: Mapping[str, Field]
     statement: Statement
     timing: Timing
-    lumped_mass: bool
+    lumped_mass: bool | None
     explicit: ufl.Form | None
     weight: Any
 

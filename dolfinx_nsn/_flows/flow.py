@@ -34,7 +34,8 @@ class GradientFlow(Evolution):
         scheme: "semi-implicit", the default with a `dt`, takes the concave terms from the old step.
             "implicit" takes none. Both never raise the energy. "bdf2" is of second order.
         lumped_mass: Whether products of values, in the scheme and in the energy's pointwise
-            quadratic terms, use vertex quadrature.
+            quadratic terms, use vertex quadrature. By default they do only if there is no `dt`,
+            and the mobility of a conserved field vanishes at a bound.
         explicit: Terms of the energy to take from the old step.
         step_tolerance: The largest relative error of one step; 1e-3 by default if there is no
             `dt`. With a `dt`, it switches step control on.
@@ -59,7 +60,7 @@ class GradientFlow(Evolution):
         constraints: Any = (),
         bcs: Sequence[fem.DirichletBC] | None = None,
         scheme: str | None = None,
-        lumped_mass: bool = False,
+        lumped_mass: bool | None = None,
         explicit: ufl.Form | None = None,
         step_tolerance: float | None = None,
         update: Callable[[float], Any] | None = None,
@@ -75,7 +76,7 @@ class GradientFlow(Evolution):
         statement = Statement(constraints, bcs, periodic, hierarchy, options)
         timing = Timing(dt, scheme, step_tolerance, update)
         definition = Definition(
-            kind, energy, named, statement, timing, bool(lumped_mass), explicit, weight
+            kind, energy, named, statement, timing, lumped_mass, explicit, weight
         )
         super().__init__(Stepper(definition))
 
@@ -119,7 +120,7 @@ class CahnHilliard(GradientFlow):
         constraints: Any = (),
         bcs: Sequence[fem.DirichletBC] | None = None,
         scheme: str | None = None,
-        lumped_mass: bool = False,
+        lumped_mass: bool | None = None,
         explicit: ufl.Form | None = None,
         step_tolerance: float | None = None,
         update: Callable[[float], Any] | None = None,
@@ -176,7 +177,7 @@ class AllenCahn(GradientFlow):
         constraints: Any = (),
         bcs: Sequence[fem.DirichletBC] | None = None,
         scheme: str | None = None,
-        lumped_mass: bool = False,
+        lumped_mass: bool | None = None,
         explicit: ufl.Form | None = None,
         step_tolerance: float | None = None,
         update: Callable[[float], Any] | None = None,

@@ -38,6 +38,7 @@ class Mobility:
         cleaned: The same, but exactly zero where it is zero up to rounding.
         largest: Its largest eigenvalue anywhere, after `refresh`.
         vanishes: Whether it may be zero somewhere.
+        follows_fields: Whether it depends on any field.
         version: Counts its changes.
     """
 
@@ -60,8 +61,8 @@ class Mobility:
                 f"The mobility of {place.name} has the shape {expression.ufl_shape}; use {allowed}."
             )
         self.couples_components = bool(expression.ufl_shape and shape)
-        self._follows_fields = place.stencil.has_fields(expression)
-        if self._follows_fields:
+        self.follows_fields = place.stencil.has_fields(expression)
+        if self.follows_fields:
             expression = _with_nonzero_gradients(place.stencil.lagged(expression))
         if self.couples_components and self._on_simplex:
             expression = _keeping_the_sum(expression)
@@ -95,7 +96,7 @@ class Mobility:
                 raise ModelError(f"The mobility {self._name} is not symmetric. Use ufl.sym of it.")
             values = np.linalg.eigvalsh(values)
         self.largest, negative = layout.nodes.max([values.max(initial=0), -values.min(initial=0)])
-        if negative > 1e-10 * self.largest and not (self._follows_fields and negative < 1e-14):
+        if negative > 1e-10 * self.largest and not (self.follows_fields and negative < 1e-14):
             raise ModelError(
                 f"The mobility {self._name} is negative, down to {-negative:g}, so the energy "
                 "would rise. Bound u, or use ufl.max_value(mobility, 0)."
@@ -106,6 +107,11 @@ class Mobility:
         self._noise.value = _ROUNDING * self.largest
         self.version += 1
         self._watch.accept()
+
+    def size(self) -> float:
+        """Its largest finite entry at the lagged fields, unchecked. Collective."""
+        values = np.abs(self._sample())
+        return float(self._layout.nodes.max(values.max(where=np.isfinite(values), initial=0.0)))
 
     def at_midpoints(self) -> Floats:
         """The mobility in each owned cell."""

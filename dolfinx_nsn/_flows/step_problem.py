@@ -176,7 +176,7 @@ class StepProblem:
         for dynamics in self._dynamics:
             dynamics.add_blocks(blocks)
         # A symmetric coupling is stored once.
-        is_symmetric = n == d == 1 and not self._conserved[0].has_reservoir
+        is_symmetric = n == d == 1 and np.array_equal(blocks.left, blocks.right)
         return blocks._replace(left=blocks.right) if is_symmetric else blocks
 
     def lag(self, formula: Formula, after: Solution) -> float:

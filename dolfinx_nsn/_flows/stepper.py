@@ -53,6 +53,10 @@ class Stepper:
 
     def __init__(self, definition: Definition) -> None:
         self.definition, self.system = definition, System(definition)
+        is_free = definition.lumped_mass is None and definition.timing.dt is None
+        if is_free and self.system.has_degenerate_mobility():
+            self.definition = replace(definition, lumped_mass=True)
+            self.system = System(self.definition)
         self.comm = self.system.model.layout.comm
         self._state: State | None = None
         # Blank functions may still be waiting for their values, or for `load`.
@@ -162,7 +166,8 @@ class Stepper:
         """
         state = state.started_from(state.values)
         whole = self._solve(state, dt, recorder, descend=True).after
-        middle = self._solve(state, dt / 2, recorder, descend=True).after
+        guided = replace(state, potentials=whole.potentials, multipliers=whole.multipliers)
+        middle = self._solve(guided, dt / 2, recorder, descend=True).after
         step = self._solve(middle.started_from(middle.values), dt / 2, recorder, descend=True)
         estimate = 1.0, whole.values
         error = partial(accuracy.error_by_progress, self.system, state, step.after, estimate)

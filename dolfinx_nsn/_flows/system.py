@@ -33,6 +33,9 @@ from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._symbolic.slopes import slope_along
 
+# A mobility that falls by this factor holds an interface back under the consistent mass matrix.
+_DEGENERATE = 1e-3
+
 
 class System:
     """A model of the energy, and the dynamics or the equation of each field.
@@ -123,6 +126,22 @@ class System:
         """Evaluate the mobilities at these values, as a first step would."""
         self.stencil.set_rest(self.unknowns.projected(values))
         self._refresh_dynamics()
+
+    def has_degenerate_mobility(self) -> bool:
+        """Whether a conserved field's mobility all but vanishes where the fields are on bounds."""
+        conserved = [d for d in self.dynamics.values() if isinstance(d, ConservedDynamics)]
+        mobilities = [d.mobility for d in conserved if d.mobility.follows_fields]
+        if not mobilities:
+            return False
+        lower, upper = self.model.feasible.lower, self.model.feasible.upper
+        low = np.where(lower > -np.inf, lower, np.minimum(upper - 1, 0.0))
+        high = np.where(upper < np.inf, upper, low + 1)
+        middle, sizes = (low + high) / 2, []
+        governed = {name: self.unknowns.copy_of(name) for name in self.governed}
+        for u in (middle, *(np.where(np.isfinite(end), end, middle) for end in (lower, upper))):
+            self.stencil.set_rest(governed | self.unknowns.split(u))
+            sizes.append([mobility.size() for mobility in mobilities])
+        return bool((np.array(sizes[1:]) < _DEGENERATE * np.array(sizes[0])).any())
 
     def _refresh_dynamics(self) -> None:
         self.volume.refresh()
@@ -221,7 +240,7 @@ def _read_energy(definition: Definition, may_split: bool) -> DiscreteModel:
     timing, fields = definition.timing, definition.energy_fields
     unknowns = [field.u for field in fields.values()]
     statement = replace(definition.statement, own_bcs=[field.bcs for field in fields.values()])
-    reading = Reading(Concavity.SPLIT, definition.explicit, definition.lumped_mass)
+    reading = Reading(Concavity.SPLIT, definition.explicit, bool(definition.lumped_mass))
     reading = replace(reading, weight=definition.weight)
     may_split &= timing.dt is not None or timing.scheme == "semi-implicit"
     if may_split and all(
