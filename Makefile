@@ -5,7 +5,7 @@ export OPENBLAS_NUM_THREADS := 1
 BIN := .venv/bin
 API := build/api
 
-.PHONY: env test demo lint bench papers notebooks docs
+.PHONY: env test demo lint bench pfhub papers notebooks docs
 
 env:
 	@PYTHON="$(PYTHON)" .ci/make-env
@@ -26,8 +26,12 @@ lint: env
 
 bench: env
 	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.pfhub
+	$(BIN)/python -m benchmarks.models race
+	$(BIN)/python -m benchmarks.models scaling 2b 4a
 	$(BIN)/python -m benchmarks.adaptivity
+
+pfhub: env
+	$(BIN)/python -m benchmarks.pfhub
 
 papers: env
 	$(BIN)/python -m benchmarks.papers

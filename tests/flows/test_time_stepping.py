@@ -7,7 +7,7 @@ from checks import COMM, disc, function, gather, integral, obstacle_energy, squa
 from dolfinx import mesh
 
 import dolfinx_nsn as nsn
-from benchmarks import pfhub, problems
+from benchmarks import problems
 
 
 def smooth_flow(kind, **kwargs):
@@ -93,7 +93,10 @@ def test_a_controlled_run_ends_in_equilibrium_with_long_steps():
 
 
 def test_pfhub_1b_follows_the_spectral_solution():
-    flow = pfhub.our_flow(pfhub.TOLERANCES["hierarchy"], nested=True)
+    hierarchy = nsn.MeshHierarchy(problems.pfhub_mesh(25, mesh.CellType.quadrilateral), 3)
+    c = problems.pfhub_start(hierarchy.finest)
+    steps = {"dt": 0.01, "scheme": "bdf2", "step_tolerance": 5e-3}
+    flow = nsn.CahnHilliard(problems.pfhub_energy(c), c, mobility=5, hierarchy=hierarchy, **steps)
     for time, energy in problems.PFHUB_1B_SPECTRAL.items():
         flow.run(until=time)
         assert flow.energy() == pytest.approx(energy, rel=0.02)

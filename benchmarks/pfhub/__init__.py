@@ -1,0 +1,1 @@
+"""NIST's PFHub benchmarks, each stated as in its specification and run with default options."""
