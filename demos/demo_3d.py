@@ -19,7 +19,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, end = (5, 4e-3) if os.environ.get("NSN_DEMO_SMALL") else (36, 0.04)
+n, end = (5, 1e-4) if os.environ.get("NSN_DEMO_SMALL") else (36, 0.04)
 
 domain = mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n)
 u = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
@@ -28,6 +28,6 @@ waves, shifts = 2 * np.pi * random.integers(-3, 4, (40, 3)), random.uniform(0, 7
 u.interpolate(lambda x: np.tanh(0.1 * np.cos(waves @ x + shifts).sum(axis=0)))
 
 energy = (5e-4 * ufl.grad(u) ** 2 + nsn.potentials.obstacle(u)) * ufl.dx
-flow = nsn.CahnHilliard(energy, u, dt=2e-3, constraints=[abs(u) <= 1], periodic=True)
+flow = nsn.CahnHilliard(energy, u, constraints=[abs(u) <= 1], periodic=True)
 flow.run(until=end)
 nsn.plot.interface(flow, "output/3d.png", level=0.0)

@@ -20,7 +20,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-g, tolerance, end = (1e-3, 0.3, 2e-3) if os.environ.get("NSN_DEMO_SMALL") else (4e-5, 0.15, 0.3)
+g, tolerance, end = (1e-3, 0.3, 1e-5) if os.environ.get("NSN_DEMO_SMALL") else (4e-5, 0.15, 0.3)
 rng = np.random.default_rng(3)
 centres, radii = rng.uniform(0.15, 0.85, (10, 2, 1)), rng.uniform(0.04, 0.13, (10, 1))
 
@@ -34,7 +34,7 @@ def model(msh):
     u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
     u.interpolate(drops)
     energy = (g / 2 * ufl.dot(ufl.grad(u), ufl.grad(u)) - u**2 / 2) * ufl.dx
-    return nsn.CahnHilliard(energy, u, dt=1e-3, constraints=[abs(u) <= 1])
+    return nsn.CahnHilliard(energy, u, constraints=[abs(u) <= 1])
 
 
 # %% [markdown]

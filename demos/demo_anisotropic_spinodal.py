@@ -22,15 +22,16 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-refinements, end = (2, 4e-4) if os.environ.get("NSN_DEMO_SMALL") else (5, 0.03)
+n, end = (20, 1e-5) if os.environ.get("NSN_DEMO_SMALL") else (160, 0.03)
 
-hierarchy = nsn.MeshHierarchy(mesh.create_unit_square(MPI.COMM_WORLD, 5, 5), refinements)
-u = fem.Function(fem.functionspace(hierarchy.finest, ("Lagrange", 1)))
+domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
+u = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
 waves = np.random.default_rng(1).normal(0, 40, (60, 3))
 u.interpolate(lambda x: -0.3 + 0.01 * np.cos(waves[:, :2] @ x[:2] + waves[:, 2:]).sum(axis=0))
 
 # %% [markdown]
-# The energy is written as it stands above. The logarithms and the angle need no guards.
+# The energy is written as it stands above. The logarithms and the angle need no guards, and
+# the logarithms bound $u$. The flow chooses its time steps.
 
 # %%
 g, theta, a = 1e-4, 0.05, 0.12
@@ -39,7 +40,7 @@ gamma2 = (1 + a * ufl.cos(3 * ufl.atan2(p[1], p[0]))) ** 2 * ufl.dot(p, p)
 entropy = (1 + u) * ufl.ln(1 + u) + (1 - u) * ufl.ln(1 - u)
 energy = (g / 2 * gamma2 + theta / 2 * entropy - u**2 / 2) * ufl.dx
 
-flow = nsn.CahnHilliard(energy, u, dt=2e-4, constraints=[abs(u) <= 1], hierarchy=hierarchy)
+flow = nsn.CahnHilliard(energy, u)
 flow.run(until=end, output="output/spinodal.xdmf", output_every=end / 20)
 if MPI.COMM_WORLD.rank == 0:
     print("The picture goes to output/spinodal.png. ParaView opens output/spinodal.xdmf.")

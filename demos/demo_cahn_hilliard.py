@@ -7,11 +7,11 @@
 #   f = 100 c^2 (1 - c)^2$$
 #
 # as a residual on a mixed space, with a time scheme and a Newton solver. Here the same model, with
-# its mesh, start and time step, is only its energy
+# its mesh and start, is only its energy
 #
 # $$E(c) = \int f(c) + \frac{\lambda}{2} |\nabla c|^2 \, dx.$$
 #
-# The second-order scheme BDF2 takes the place of its Crank-Nicolson scheme, and $\mu$ is `flow.w`.
+# The flow chooses its own time steps, and $\mu$ is `flow.w`.
 
 # %%
 import os
@@ -24,7 +24,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, steps = (12, 2) if os.environ.get("NSN_DEMO_SMALL") else (96, 50)
+n, end = (12, 1e-6) if os.environ.get("NSN_DEMO_SMALL") else (96, 2.5e-4)
 
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 c = fem.Function(fem.functionspace(domain, ("Lagrange", 1)), name="c")
@@ -32,6 +32,6 @@ random = np.random.default_rng(domain.comm.rank)
 c.interpolate(lambda x: 0.63 + 0.02 * (0.5 - random.random(x.shape[1])))
 
 energy = (100 * c**2 * (1 - c) ** 2 + 0.01 / 2 * ufl.grad(c) ** 2) * ufl.dx
-flow = nsn.CahnHilliard(energy, c, dt=5e-6, scheme="bdf2")
-flow.run(until=steps * flow.dt)
+flow = nsn.CahnHilliard(energy, c)
+flow.run(until=end)
 nsn.plot.field(flow, "output/cahn_hilliard.png")

@@ -8,7 +8,7 @@
 #
 # loses its logarithms, and only the bounds $|u| \le 1$ are left of them. The same flow runs here at
 # four temperatures. The solutions tend to that of the obstacle problem, and the solver needs about
-# as many Newton steps for each.
+# as many Newton steps for each. A given `dt` makes all four take the same time steps.
 
 # %%
 import os

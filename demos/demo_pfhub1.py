@@ -7,8 +7,8 @@
 # $$\partial_t c = 5 \Delta w, \qquad w = \delta E / \delta c, \qquad
 #   E(c) = \int 5 (c - 0.3)^2 (0.7 - c)^2 + |\nabla c|^2 \, dx.$$
 #
-# Variant 1a is periodic, and 1b has no flux through the boundary. The steps are of second order,
-# and grow as the pattern coarsens.
+# Variant 1a is periodic, and 1b has no flux through the boundary. The steps that the flow chooses
+# grow as the pattern coarsens.
 
 # %%
 import os
@@ -37,9 +37,7 @@ def start(points):
 
 c.interpolate(start)
 energy = (5 * (c - 0.3) ** 2 * (0.7 - c) ** 2 + ufl.grad(c) ** 2) * ufl.dx
-flow = nsn.CahnHilliard(
-    energy, c, dt=0.1, mobility=5, scheme="bdf2", step_tolerance=3e-3, periodic=variant == "1a"
-)
+flow = nsn.CahnHilliard(energy, c, mobility=5, periodic=variant == "1a")
 flow.run(until=end, checkpoint=f"output/pfhub{variant}.h5")
 nsn.plot.field(flow, "output/pfhub1.png")
 

@@ -21,7 +21,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, end = (12, 2e-3) if os.environ.get("NSN_DEMO_SMALL") else (80, 0.06)
+n, end = (12, 1e-4) if os.environ.get("NSN_DEMO_SMALL") else (80, 0.06)
 
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 u = fem.Function(fem.functionspace(domain, ("Lagrange", 1, (4,))))
@@ -35,7 +35,7 @@ def mixture(x):
 
 u.interpolate(mixture)
 energy = (2e-4 * ufl.inner(ufl.grad(u), ufl.grad(u)) - ufl.dot(u, u) / 2) * ufl.dx
-flow = nsn.CahnHilliard(energy, u, dt=1e-3, constraints=nsn.simplex(u))
+flow = nsn.CahnHilliard(energy, u, constraints=nsn.simplex(u))
 
 # %% [markdown]
 # `animation` runs the flow and writes a GIF of it.
