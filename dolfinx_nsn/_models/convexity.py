@@ -1,7 +1,7 @@
 """The checks that the quadratic and smooth terms must pass, and what is said if they fail."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from dolfinx import fem
@@ -15,6 +15,7 @@ from dolfinx_nsn._models.lumping import Lumping
 from dolfinx_nsn._models.reading import Concavity, Reading, raise_first
 from dolfinx_nsn._models.regions import Measure
 from dolfinx_nsn._models.samples import Planes, Point, Ranges
+from dolfinx_nsn._spaces.layout import is_cellwise
 from dolfinx_nsn._symbolic.measures import CELLS, Domain
 from dolfinx_nsn._symbolic.nodes import ONE, Node, Variable, add
 from dolfinx_nsn._symbolic.printing import show
@@ -85,10 +86,11 @@ class Convexity:
         data = [volume, *(node for density in self._densities for node in density.data)]
         self._watch = self._lumping.regions.watch(data)
 
-    def _is_exact(self, host: Domain, variables: Sequence[Variable] | frozenset[Variable]) -> bool:
+    def _is_exact(self, host: Domain, variables: Collection[Variable]) -> bool:
         """Whether one point in a cell sees all of these variables."""
-        return (
-            self._lumping.regions.affine and host == CELLS and all(v.axis >= 0 for v in variables)
+        spaces, affine = self._lumping.fields.spaces, self._lumping.regions.affine
+        return host == CELLS and all(
+            is_cellwise(spaces[v.field]) or (affine and v.axis >= 0) for v in variables
         )
 
     def refresh(self, force: bool, bounds: tuple[Floats, Floats] | None) -> bool:

@@ -12,9 +12,10 @@ from dolfinx_nsn._models.kernels import compile_nodes
 from dolfinx_nsn._models.lumping import Lumping
 from dolfinx_nsn._spaces.layout import is_cellwise
 from dolfinx_nsn._spaces.nodal import is_continuous
-from dolfinx_nsn._symbolic.calculus import Slots, Values, collect, derivatives, nonzero_arguments
+from dolfinx_nsn._symbolic.calculus import Slots, Values, derivatives, nonzero_arguments
 from dolfinx_nsn._symbolic.measures import CELLS
 from dolfinx_nsn._symbolic.nodes import ONE, ZERO, Node, add, call, mul
+from dolfinx_nsn._symbolic.polynomials import collect
 from dolfinx_nsn._symbolic.terms import Term, multiplied_out, nodes_in
 
 

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from dolfinx_nsn._algebra.jit import Floats, Mask
-from dolfinx_nsn._symbolic.calculus import Values, coefficients, derivative
+from dolfinx_nsn._symbolic.calculus import Values, derivative
 from dolfinx_nsn._symbolic.nodes import EPS, ZERO, Node, leaf, walk
+from dolfinx_nsn._symbolic.polynomials import coefficients
 from dolfinx_nsn._symbolic.wells import VARIABLE, X
 
 _DECADES = 24

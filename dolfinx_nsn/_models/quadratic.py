@@ -12,9 +12,9 @@ from dolfinx_nsn._models.lumping import Lumping
 from dolfinx_nsn._models.regions import Measure, Regions
 from dolfinx_nsn._models.splitting import Splitting
 from dolfinx_nsn._models.weight import VolumeElement
-from dolfinx_nsn._symbolic.calculus import collect
 from dolfinx_nsn._symbolic.measures import CELLS
 from dolfinx_nsn._symbolic.nodes import ONE, Node, Variable, mul, number
+from dolfinx_nsn._symbolic.polynomials import collect
 from dolfinx_nsn._symbolic.terms import Term
 
 

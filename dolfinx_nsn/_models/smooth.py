@@ -19,8 +19,6 @@ from dolfinx_nsn._spaces.layout import is_cellwise
 from dolfinx_nsn._spaces.nodal import is_constant_in_cells
 from dolfinx_nsn._spaces.patch import Cells, Patched
 from dolfinx_nsn._symbolic.calculus import (
-    collect,
-    degree_in,
     derivatives,
     nonzero_arguments,
     rewrite,
@@ -29,6 +27,7 @@ from dolfinx_nsn._symbolic.calculus import (
 )
 from dolfinx_nsn._symbolic.measures import CELLS, Quadrature
 from dolfinx_nsn._symbolic.nodes import Node, Variable, call
+from dolfinx_nsn._symbolic.polynomials import collect, degree_in
 from dolfinx_nsn._symbolic.terms import Term, has_gradient, nodes_in
 from dolfinx_nsn._symbolic.translation import balanced_sum, component_of
 

@@ -8,10 +8,11 @@ from dolfinx import fem
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._models.forms import Entries
 from dolfinx_nsn._models.lumping import Lumping
-from dolfinx_nsn._symbolic.calculus import Values, collect
+from dolfinx_nsn._symbolic.calculus import Values
 from dolfinx_nsn._symbolic.division import quotient
 from dolfinx_nsn._symbolic.measures import CELLS, Domain
 from dolfinx_nsn._symbolic.nodes import ONE, ZERO, Node, Variable, if_less, leaf, mul
+from dolfinx_nsn._symbolic.polynomials import collect
 
 # An eigenvalue this far below zero, relative to the largest entry, is rounding.
 _NOISE = 1e-14

@@ -9,7 +9,7 @@ from dolfinx_nsn._models.regions import Regions
 from dolfinx_nsn._models.weight import VolumeElement
 from dolfinx_nsn._spaces.layout import is_cellwise
 from dolfinx_nsn._spaces.nodal import is_constant_in_cells
-from dolfinx_nsn._symbolic.calculus import TooManyProducts
+from dolfinx_nsn._symbolic.polynomials import TooManyProducts
 from dolfinx_nsn._symbolic.sorting import Sorted, sort_for_convexity, sort_keeping_concavity
 from dolfinx_nsn._symbolic.terms import Term, has_gradient, merge, read_terms
 

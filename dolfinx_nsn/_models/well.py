@@ -12,7 +12,7 @@ from dolfinx_nsn._models.profile import Profile, ShapeError, positive_range, qua
 from dolfinx_nsn._models.reading import Concavity, Reading, raise_first
 from dolfinx_nsn._spaces.nodal import is_continuous
 from dolfinx_nsn._symbolic import wells
-from dolfinx_nsn._symbolic.calculus import Slots, collect
+from dolfinx_nsn._symbolic.calculus import Slots
 from dolfinx_nsn._symbolic.division import ratio_of_sums
 from dolfinx_nsn._symbolic.measures import CELLS, Domain
 from dolfinx_nsn._symbolic.nodes import (
@@ -28,6 +28,7 @@ from dolfinx_nsn._symbolic.nodes import (
     separate,
     summands,
 )
+from dolfinx_nsn._symbolic.polynomials import collect
 from dolfinx_nsn._symbolic.printing import show
 from dolfinx_nsn._symbolic.terms import Term, as_written
 from dolfinx_nsn._symbolic.translation import component_of

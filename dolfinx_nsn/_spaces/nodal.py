@@ -47,6 +47,8 @@ class CellPoints:
         vertices = basix.geometry(layout.mesh.basix_cell())
         self._points = vertices if corners else vertices.mean(axis=0, keepdims=True)
         self.shape = (layout.owned_cells, len(self._points))
+        # Each Function is kept, so that its id stays its own.
+        self._nodal: dict[int, tuple[fem.Function, Indices | None]] = {}
         self._compiled: dict[Node, fem.Expression] = {}
 
     def evaluate(
@@ -87,8 +89,10 @@ class CellPoints:
         space, element = item.function_space, item.ufl_element()
         offset = int(np.ravel_multi_index(component, item.ufl_shape)) if component else 0
         values = item.x.array[offset :: space.dofmap.bs]
-        if nodal_order(space) is not None:
-            return values, nodal_dofs(space)
+        if id(item) not in self._nodal:
+            self._nodal[id(item)] = item, None if nodal_order(space) is None else nodal_dofs(space)
+        if (dofs := self._nodal[id(item)][1]) is not None:
+            return values, dofs
         if element.is_quadrature and not (element.is_symmetric or space.component()):
             # It has values at its own points only, so their mean stands for the cell.
             means = np.average(values[space.dofmap.list], 1, element.custom_quadrature()[1])

@@ -1,13 +1,12 @@
-"""Derivatives, values and expansions of nodes."""
+"""Derivatives and values of nodes, and slots for their data."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._symbolic.nodes import (
     CONDITIONS,
     EPS,
@@ -22,7 +21,6 @@ from dolfinx_nsn._symbolic.nodes import (
     divide,
     if_less,
     is_integer,
-    is_natural,
     leaf,
     leaves,
     mul,
@@ -33,7 +31,6 @@ from dolfinx_nsn._symbolic.nodes import (
     walk,
 )
 
-MAX_PRODUCTS = 20_000
 _TWO, _MINUS_HALF = number(2), number(-0.5)
 # A sum this small against its terms is rounding: theirs too, as in 1 - n^3 (6 n^2 - 15 n + 10).
 _CANCELLATION = 128 * EPS
@@ -81,22 +78,6 @@ def derivatives(density: Node, order: int) -> dict[tuple[Variable, ...], Node]:
             if a <= b and (node := derivative(slope, b)) is not ZERO:
                 second[a, b] = second[b, a] = node
     return second
-
-
-def degree_in(root: Node, variables: Set[Variable]) -> float:
-    """The polynomial degree in some of the variables, or inf."""
-    found: dict[Node, float] = {}
-    for node in walk([root], lambda n: n.variables & variables):
-        if not node.variables & variables or node.op == "variable":
-            found[node] = len(node.variables & variables)
-        elif node.op in ("add", "mul"):
-            degrees = [found[a] for a in node.args]
-            found[node] = max(degrees) if node.op == "add" else sum(degrees)
-        elif node.op == "pow" and is_natural(node.args[1]):
-            found[node] = found[node.args[0]] * node.args[1].payload
-        else:
-            found[node] = math.inf
-    return found[root]
 
 
 def smallest_safe(nodes: Sequence[Node]) -> float:
@@ -288,59 +269,3 @@ class Slots:
             else:
                 new[node] = call(node.op, *map(operand, args)) if args else node
         return operand(root)
-
-
-class TooManyProducts(ModelError):
-    """Multiplying out would take too long."""
-
-
-# A monomial is a product of nodes that contain variables; its coefficient contains none.
-type Polynomial = dict[Node, Node]
-
-
-def expand(root: Node) -> Polynomial:
-    """Multiply out sums, products and natural powers. Other functions stay as they are."""
-
-    def opens(node: Node) -> bool:
-        natural = node.op == "pow" and is_natural(node.args[1])
-        return bool(node.variables) and (natural or node.op in ("add", "mul"))
-
-    found: dict[Node, Polynomial] = {}
-    products = 0
-
-    def multiply(p: Polynomial, q: Polynomial) -> Polynomial:
-        nonlocal products
-        products += len(p) * len(q)
-        if products > MAX_PRODUCTS:
-            raise TooManyProducts(
-                f"The energy is too large: multiplying out one of its terms takes more than "
-                f"{MAX_PRODUCTS:,} products. Lower its polynomial degree."
-            )
-        return collect([(mul(m, n), mul(a, b)) for m, a in p.items() for n, b in q.items()])
-
-    for node in walk([root], opens):
-        if not opens(node):
-            found[node] = {node: ONE} if node.variables else {ONE: node}
-        elif node.op == "add":
-            found[node] = collect([item for a in node.args for item in found[a].items()])
-        elif node.op == "mul":
-            found[node] = reduce(multiply, (found[a] for a in node.args))
-        else:
-            base = found[node.args[0]]
-            found[node] = reduce(multiply, (base for _ in range(int(node.args[1].payload))))
-    return found[root]
-
-
-def collect[Key](items: Sequence[tuple[Key, Node]]) -> dict[Key, Node]:
-    """Add up the nodes of equal keys, and drop the sums that vanish."""
-    groups: dict[Key, list[Node]] = {}
-    for key, node in items:
-        groups.setdefault(key, []).append(node)
-    sums = {key: add(*nodes) for key, nodes in groups.items()}
-    return {key: node for key, node in sums.items() if node is not ZERO}
-
-
-def coefficients(polynomial: Node) -> list[Node]:
-    """The constant, linear and quadratic coefficients of a quadratic in one variable."""
-    by_degree = {int(m.degree): c for m, c in expand(polynomial).items()}
-    return [by_degree.get(k, ZERO) for k in range(3)]

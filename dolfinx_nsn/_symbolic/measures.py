@@ -53,7 +53,7 @@ class Quadrature:
     def is_reduced(self) -> bool:
         """Whether it may have too few points to tell a P1 or Q1 function from zero."""
         if self.scheme == "custom":
-            return len(self.points) <= 2 ** len(self.points[0])
+            return len(self.points) <= len(self.points[0])
         return self.degree < 2 and self.scheme not in ("vertex", "GLL")
 
 

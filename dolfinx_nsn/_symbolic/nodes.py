@@ -95,6 +95,8 @@ class Node:
             return max(degrees) if self.op == "add" else sum(degrees)
         if self.op == "pow" and is_natural(self.args[1]):
             return self.args[0].degree * self.args[1].payload
+        if self.op == "if" and not self.args[0].variables:
+            return max(a.degree for a in self.args)
         return math.inf
 
 

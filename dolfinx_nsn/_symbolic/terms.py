@@ -8,20 +8,9 @@ import ufl
 from ufl import classes as uc
 
 from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._symbolic.calculus import collect, expand
 from dolfinx_nsn._symbolic.measures import Domain, Quadrature, stated_rule
-from dolfinx_nsn._symbolic.nodes import (
-    ONE,
-    ZERO,
-    Node,
-    add,
-    call,
-    leaves,
-    mul,
-    separate,
-    summands,
-    walk,
-)
+from dolfinx_nsn._symbolic.nodes import ONE, ZERO, Node, add, leaves, mul, separate, summands, walk
+from dolfinx_nsn._symbolic.polynomials import collect, expand, select
 from dolfinx_nsn._symbolic.printing import show
 from dolfinx_nsn._symbolic.translation import Reader, show_node, subexpressions, ufl_summands
 
@@ -211,17 +200,9 @@ def _distribute(node: Node, found: dict[Node, dict[Node, Node]]) -> dict[Node, N
             if core.op == "add":
                 inner = _distribute(core, found)
             elif core.op == "if" and not core.args[0].variables:
-                inner = _select(core.args[0], *(_distribute(a, found) for a in core.args[1:]))
+                inner = select(core.args[0], *(_distribute(a, found) for a in core.args[1:]))
             else:
                 inner = {core: ONE}
             items += [(part, mul(factor, scale)) for part, scale in inner.items()]
         found[node] = collect(items)
     return found[node]
-
-
-def _select(condition: Node, then: dict[Node, Node], other: dict[Node, Node]) -> dict[Node, Node]:
-    """A condition that is free of the unknowns only chooses between factors."""
-    return {
-        core: call("if", condition, then.get(core, ZERO), other.get(core, ZERO))
-        for core in then | other
-    }

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from dolfinx_nsn._symbolic.calculus import Values, coefficients, collect, expand, rewrite
+from dolfinx_nsn._symbolic.calculus import Values, rewrite
 from dolfinx_nsn._symbolic.nodes import (
     COMPARISONS,
     EPS,
@@ -30,6 +30,7 @@ from dolfinx_nsn._symbolic.nodes import (
     subtract,
     walk,
 )
+from dolfinx_nsn._symbolic.polynomials import coefficients, collect, expand
 
 # Every potential is written in this variable, so that components can share kernels.
 VARIABLE = Variable(0, 0)

@@ -14,6 +14,7 @@ from energy_tools import KEEP, REFUSE, SPLIT, VERTEX, potential_slopes
 from numpy.testing import assert_allclose
 from ufl.algorithms import expand_derivatives
 
+from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._models.model import DiscreteModel, NotConvex, Reading, Statement
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -179,13 +180,14 @@ class Draw:
         return density * self.choose(measure, self.rule(measure)), density * self.lumped(measure)
 
     def polynomial(self):
+        """A well with no constant term, which some readings lump and others integrate."""
         u, a, measure = self.well, self.datum(), self.measure()
         density = (
             self.datum()
             * self.choose(
-                lambda: (u - a) ** 2 * (1 - u) ** 2,
+                lambda: (u - a) ** 2 * u**2,
                 lambda: u**3 * (6 * u**2 - 15 * u + 10) + a * u,
-                lambda: (u**2 + a) ** 3 - u**2,
+                lambda: u * (u**2 + a) ** 3 - u**2,
             )()
         )
         return density * measure, density * self.lumped(measure)
@@ -225,8 +227,9 @@ def read(draw):
         try:
             reading = Reading(concavity, lump_coupled=draw.lump_coupled)
             return DiscreteModel(draw.energy, draw.unknowns, Statement(bounds), reading)
-        except NotConvex:
+        except ModelError as refusal:
             assert concavity is not KEEP
+            assert isinstance(refusal, NotConvex) or "convex" in str(refusal)
 
 
 def compare(seed):

@@ -9,6 +9,7 @@ from grammar import compare
 SEEDS = range(*map(int, os.environ.get("NSN_SEEDS", "0:2").split(":")))
 
 
+@pytest.mark.parallel(1, 2)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_value_gradient_and_hessian_are_those_of_dolfinx(seed, monkeypatch):
     # Optimising would take most of the time, and each kernel runs on a dozen cells.

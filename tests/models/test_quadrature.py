@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from energy_tools import REFUSE, Setting
+from energy_tools import REFUSE, Setting, wave
 
 import dolfinx_nsn as nsn
 
@@ -29,6 +29,12 @@ def test_the_gll_rule(degree):
     state = s.state(lambda x: np.cos(4 * np.pi * x[0]))
     expected = 1 if degree else s.integral(form)
     assert s.read(form).value(state) == pytest.approx(expected, rel=1e-13)
+
+
+def test_a_condition_on_the_data_leaves_a_product_quadratic():
+    s = Setting()
+    form = (s.u - 1) * ufl.conditional(s.x[0] < 0.5, s.u, 2 * s.u) * s.dx
+    assert s.read(form).value(s.state(wave)) == pytest.approx(s.integral(form), rel=1e-13)
 
 
 def test_a_reduced_rule_cannot_make_up_for_an_exact_concave_term():
