@@ -6,7 +6,8 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, jit, mesh
+from ufl.algorithms import expand_derivatives
 
 from dolfinx_nsn._models.energy import DiscreteEnergy
 from dolfinx_nsn._models.reading import Concavity, Reading
@@ -93,3 +94,61 @@ def potential_slopes(potential, u, which=0):
 
 def wave(x):
     return 0.6 * np.cos(4 * x[0] + 1) * np.cos(3 * x[1])
+
+
+def assert_derivatives(model, *forms):
+    """At the unknowns' values, the model's E, E' a and b' E'' a are those of a sum of forms."""
+    random = np.random.default_rng(model.layout.comm.rank)
+    first, second = ([u.copy() for u in model.unknowns] for _ in range(2))
+    for direction in first + second:
+        direction.x.array[:] = random.uniform(-1, 1, len(direction.x.array))
+    u, (a, b) = model.read(), map(model.fields.read, (first, second))
+    gradient, product = _derivatives(model, u, a)
+    found = model.energy.value(u), model.nodes.dot(gradient, a), model.nodes.dot(product, b)
+    terms = np.array([_expected(model, form, first, second) for form in forms])
+    sizes = 1 + np.abs(terms).sum(axis=0)
+    np.testing.assert_allclose(found / sizes, terms.sum(axis=0) / sizes, rtol=0, atol=1e-10)
+
+
+def compile_without_optimising(monkeypatch):
+    """For large kernels that run a few times and that no other test shares."""
+    monkeypatch.setitem(jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cffi_extra_compile_args", (["-O0"], ""))
+
+
+def _expected(model, form, first, second):
+    """E, E' a and b' E'' a by DOLFINx and UFL, from one compiled form."""
+
+    def along(form, directions):
+        pairs = zip(model.unknowns, directions, strict=True)
+        parts = [ufl.derivative(form, u, direction) for u, direction in pairs]
+        return expand_derivatives(sum(parts[1:], parts[0]))
+
+    choice, slope = fem.Constant(model.layout.mesh, np.zeros(3)), along(form, first)
+    forms = [form, slope] + ([] if slope.empty() else [along(slope, second)])
+    integrals = [
+        integral.reconstruct(choice[k] * integral.integrand())
+        for k, part in enumerate(forms)
+        for integral in part.integrals()
+    ]
+    compiled, values = fem.form(ufl.Form(integrals)), []
+    for choice.value in np.eye(3):
+        values.append(model.layout.mesh.comm.allreduce(fem.assemble_scalar(compiled)))
+    return values
+
+
+def _derivatives(model, u, direction):
+    energy, graph = model.energy, model.layout.graph
+    matrix = energy.matrix + (0 if energy.concave is None else energy.concave)
+    gradient = graph.multiply(matrix, u) - energy.load + potential_slopes(energy.potential, u)
+    product = graph.multiply(matrix, direction) + energy.curvature(u) * direction
+    if energy.shift is not None:
+        gradient -= energy.shift * u
+        product -= energy.shift * direction
+    if energy.smooth:
+        gradient += energy.smooth.gradient(u)
+        product += graph.multiply(energy.smooth.hessian(u), direction)
+    if energy.pointwise:
+        slopes, blocks = energy.pointwise.expand(u)
+        gradient += slopes
+        product += np.einsum("iab,ib->ia", blocks, direction)
+    return gradient, product

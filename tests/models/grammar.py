@@ -10,9 +10,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from energy_tools import KEEP, REFUSE, SPLIT, VERTEX, potential_slopes
-from numpy.testing import assert_allclose
-from ufl.algorithms import expand_derivatives
+from energy_tools import KEEP, REFUSE, SPLIT, VERTEX, assert_derivatives
 
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._models.model import DiscreteModel, NotConvex, Reading, Statement
@@ -242,49 +240,4 @@ def compare(seed):
         model.refresh()
     except NotConvex:
         model = read(draw)
-    first, second = ([draw.function(u.ufl_element()) for u in draw.unknowns] for _ in range(2))
-    u, (a, b) = model.read(), map(model.fields.read, (first, second))
-    gradient, product = _derivatives(model, u, a)
-    found = model.energy.value(u), model.nodes.dot(gradient, a), model.nodes.dot(product, b)
-    terms = np.array([_expected(draw, form, first, second) for form in draw.references])
-    sizes = 1 + np.abs(terms).sum(axis=0)
-    assert_allclose(found / sizes, terms.sum(axis=0) / sizes, rtol=0, atol=1e-10)
-
-
-def _expected(draw, form, first, second):
-    """E, E' a and b' E'' a by DOLFINx and UFL, from one compiled form."""
-
-    def along(form, directions):
-        pairs = zip(draw.unknowns, directions, strict=True)
-        parts = [ufl.derivative(form, u, direction) for u, direction in pairs]
-        return expand_derivatives(sum(parts[1:], parts[0]))
-
-    choice, slope = fem.Constant(draw.mesh, np.zeros(3)), along(form, first)
-    forms = [form, slope] + ([] if slope.empty() else [along(slope, second)])
-    integrals = [
-        integral.reconstruct(choice[k] * integral.integrand())
-        for k, part in enumerate(forms)
-        for integral in part.integrals()
-    ]
-    compiled, values = fem.form(ufl.Form(integrals)), []
-    for choice.value in np.eye(3):
-        values.append(draw.mesh.comm.allreduce(fem.assemble_scalar(compiled)))
-    return values
-
-
-def _derivatives(model, u, direction):
-    energy, graph = model.energy, model.layout.graph
-    matrix = energy.matrix + (0 if energy.concave is None else energy.concave)
-    gradient = graph.multiply(matrix, u) - energy.load + potential_slopes(energy.potential, u)
-    product = graph.multiply(matrix, direction) + energy.curvature(u) * direction
-    if energy.shift is not None:
-        gradient -= energy.shift * u
-        product -= energy.shift * direction
-    if energy.smooth:
-        gradient += energy.smooth.gradient(u)
-        product += graph.multiply(energy.smooth.hessian(u), direction)
-    if energy.pointwise:
-        slopes, blocks = energy.pointwise.expand(u)
-        gradient += slopes
-        product += np.einsum("iab,ib->ia", blocks, direction)
-    return gradient, product
+    assert_derivatives(model, *draw.references)

@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from energy_tools import KEEP, REFUSE, SPLIT, VERTEX, Setting, wave
+from energy_tools import KEEP, REFUSE, SPLIT, VERTEX, Setting, assert_derivatives, wave
 from numpy.testing import assert_allclose
 from ufl import dot, grad, inner, ln, sqrt
 
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._models.model import DiscreteModel, NotConvex, Reading, Statement
-from dolfinx_nsn._spaces.assembly import MatrixForm, VectorForm
 
 
 @pytest.fixture(scope="module")
@@ -38,27 +37,6 @@ def rubber(u):
     return (inner(f, f) - 2) / 2 - ln(ufl.det(f)) + ln(ufl.det(f)) ** 2
 
 
-def assert_derivatives(model, form):
-    """The model's value, gradient and Hessian are those of a form, at the unknowns' values."""
-    energy, fields, graph, u = model.energy, model.fields, model.layout.graph, model.read()
-    gradient, hessian = graph.multiply(energy.matrix, u) - energy.load, energy.matrix.copy()
-    if energy.smooth:
-        gradient += energy.smooth.gradient(u)
-        hessian += energy.smooth.hessian(u)
-    if energy.pointwise:
-        slopes, blocks = energy.pointwise.expand(u)
-        gradient += slopes
-        hessian[graph.diagonal] += blocks
-    value = model.layout.comm.allreduce(fem.assemble_scalar(fem.form(form)))
-    assert energy.value(u) == pytest.approx(value, rel=1e-12)
-    rows = [ufl.derivative(form, f) for f in model.unknowns]
-    owned, entries = model.nodes.owned, graph.owned_entries
-    assert_allclose(gradient[:owned], VectorForm(fields, rows).assemble()[:owned], atol=1e-12)
-    table = [[ufl.derivative(row, f) for f in model.unknowns] for row in rows]
-    wanted = MatrixForm(fields, fields, table).assemble()
-    assert_allclose(hessian[:entries], wanted[:entries], atol=1e-12)
-
-
 @pytest.mark.parallel(1, 2)
 def test_coupled_wells_are_lumped_and_follow_a_temperature_without_assembly(monkeypatch):
     s = Setting()
@@ -73,7 +51,7 @@ def test_coupled_wells_are_lumped_and_follow_a_temperature_without_assembly(monk
     assert [energy.ellipticity(0), energy.ellipticity(1), energy.ellipticity()] == [2, 4, 2]
     temperature.x.array[:] *= 2
     with monkeypatch.context() as patch:
-        for name in ("assemble_matrix", "assemble_vector", "assemble_scalar"):
+        for name in ("pack_coefficients", "assemble_vector", "assemble_scalar"):
             patch.setattr(fem, name, None)
         patch.setattr("dolfinx_nsn._models.lumping.Lumping.sample", None)
         model.refresh()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
-from energy_tools import KEEP, SPLIT, Setting
+from energy_tools import KEEP, SPLIT, Setting, compile_without_optimising
 from numpy.testing import assert_allclose
 from ufl import grad, inner
 
@@ -39,7 +39,8 @@ def test_an_interaction_matrix_of_many_phases_on_the_simplex(phases):
     assert model.energy.concavity == pytest.approx(-np.linalg.eigvalsh(plane @ tensions @ plane)[0])
 
 
-def test_36_grains_are_lumped():
+def test_36_grains_are_lumped(monkeypatch):
+    compile_without_optimising(monkeypatch)
     s = line(36)
     e = s.u
     wells = sum(e[i] ** 4 / 4 - e[i] ** 2 / 2 for i in range(36))

@@ -11,6 +11,10 @@ from numpy.testing import assert_allclose
 from ufl import ln
 
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._models.lumping import Lumping
+from dolfinx_nsn._models.regions import Regions
+from dolfinx_nsn._models.weight import suspected_weight
+from dolfinx_nsn._symbolic.terms import read_energy
 
 H = 0.125
 
@@ -81,4 +85,5 @@ def test_a_forgotten_weight_is_suspected(s):
         (density * s.function(lambda x: 1 + x[0]), None),
         (density * ufl.exp(x), None),
     ):
-        assert s.read(form).suspected_weight() == text
+        terms = read_energy(form if isinstance(form, ufl.Form) else form * s.dx, [s.u])
+        assert suspected_weight(Lumping(Regions(s.fields)), terms) == text
