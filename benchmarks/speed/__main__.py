@@ -13,10 +13,18 @@ from pathlib import Path
 
 OUTPUT = Path("output/speed")
 FLOWS = "obstacle", "anisotropic", "logarithmic", "large", "3d", "phases", "small"
+OPERATORS = "inclusions", "layers", "beam", "graded"
 # For each section: module, function, arguments and ranks of its measurements.
 SECTIONS = {
     **{name: [("races", "flow", [name], 1)] for name in FLOWS},
     **{name: [("races", "obstacle", [name], 1)] for name in ("ball", "spiral")},
+    **{name: [("operators", "stationary", [name], 1)] for name in OPERATORS},
+    "flat-cells": [("operators", "flat_cells", [], 1)],
+    "facets": [("ratios", "anisotropies", [], 1)],
+    "allen-cahn-phases": [("ratios", "phases", ["AllenCahn", 36, 64], 1)],
+    "cahn-hilliard-phases": [("ratios", "phases", ["CahnHilliard", 8, 128], 1)],
+    "growing-drop": [("ratios", "growing_drop", [], 1)],
+    "set-up": [("ratios", "set_up", [], 1)],
     "linear": [("races", "linear", [], 1)],
     "scaling": [("resources", "scaling", [n], 1) for n in (256, 512, 1024)],
     "growth": [("resources", "growth", [], 1)],

@@ -59,7 +59,8 @@ def by_position(u):
     return u.x.array.reshape(len(x), -1)[np.lexsort(x.round(9).T)]
 
 
-def _compared(answers):
+def compared(answers):
+    """The largest difference between the answers, which must be small."""
     difference = max(np.abs(answer - answers[0]).max() for answer in answers)
     if difference > 1e-6:
         raise RuntimeError(f"The answers differ by {difference:.1e}.")
@@ -93,7 +94,7 @@ def flow(name):
             result[f"{label} cycles"] = [report.linear_iterations for report in reports]
     result |= {label: np.median(seconds[label]) for label in ours}
     result["peers"] = {variant: np.median(seconds[variant]) for variant in variants}
-    return result | {"nodes": len(answers[0]), "difference": _compared(answers)}
+    return result | {"nodes": len(answers[0]), "difference": compared(answers)}
 
 
 def obstacle(name, n=512):
@@ -132,7 +133,7 @@ def obstacle(name, n=512):
 
     result["peers"]["rsls-cg-mg"], peer = median_run(peer_solved)
     answers.append(by_position(peer.u))
-    return result | {"nodes": len(answers[0]), "difference": _compared(answers)}
+    return result | {"nodes": len(answers[0]), "difference": compared(answers)}
 
 
 def linear(n=256):
