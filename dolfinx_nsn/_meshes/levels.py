@@ -1,7 +1,9 @@
 """The multigrid levels of a mesh."""
 
 import logging
+from functools import partial
 
+import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
@@ -10,6 +12,7 @@ from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._meshes.nesting import nesting_of
 from dolfinx_nsn._multigrid.levels import COARSEST_NODES, Levels
 from dolfinx_nsn._multigrid.petsc import algebraic_prolongations
+from dolfinx_nsn._multigrid.positions import Positions
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._spaces.assembly import scalar_matrix
 from dolfinx_nsn._spaces.layout import Layout
@@ -35,7 +38,8 @@ def build_levels(layout: Layout, hierarchy: MeshHierarchy | None, options: Optio
     spacing = (nodes.sum(layout.volumes[: layout.owned_vertices].sum()) / vertices) ** (
         1 / dimension
     )
-    levels = Levels(layout.graph, (spacing / layout.diameter) ** 2 / (2 * dimension), [])
+    gap = (spacing / layout.diameter) ** 2 / (2 * dimension)
+    levels = Levels(layout.graph, gap, partial(_positions, layout), [])
     if options.linear_solver == "direct":
         return levels
     if layout.has_cells:
@@ -65,3 +69,12 @@ def build_levels(layout: Layout, hierarchy: MeshHierarchy | None, options: Optio
             "GAMG's coarsening, which this mesh does not need."
         )
     return levels
+
+
+def _positions(layout: Layout) -> Positions:
+    nodes, dimension = layout.nodes, layout.mesh.geometry.dim
+    points, x = nodes.zeros(dimension), layout.mesh.geometry.x[:, :dimension]
+    points[: nodes.owned] = layout.coordinates()
+    nodes.update(points)
+    extents = nodes.max([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)]).sum(0)
+    return Positions(points, np.where(np.isin(range(dimension), layout.periodic), extents, 0.0))

@@ -6,7 +6,6 @@ matrices are: they need not even be definite.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,47 +20,39 @@ from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Indices, Mask, flat,
 _STRONG = 0.35
 # A row whose negative entries are all below this share of its diagonal is held by a mass term.
 _HELD = 1e-3
-# The Jacobi damping 4 / (3 rho), where the spectral radius rho of a graph Laplacian is at most 2.
-_DAMPING = 2 / 3
+# A sweep reduces the error at a node whose diagonal is this dominant by as much.
+_DOMINANT = 4.0
 _FREE = -1
 
 
-class Aggregates(NamedTuple):
-    """A coarser set of nodes.
-
-    Attributes:
-        weights: The prolongation, with a row for each owned fine node and global columns.
-        roots: For each owned coarse node, the owned fine node around which it grew.
-    """
-
-    weights: sp.csr_array
-    roots: Indices
-
-
-def aggregate(graph: Graph, operators: Sequence[Floats]) -> Aggregates:
+def aggregate(graph: Graph, operators: Sequence[Floats]) -> tuple[sp.csr_array, int]:
     """Group the nodes, and interpolate from the groups. Collective.
 
     With T_ik = 1 if node i is in group k, and S the strong pulls with each row scaled to the sum
-    1, the weights are (I / 3 + 2 S / 3) T.
+    1, the weights are ((1 - omega) I + omega S) T. The damping omega = n / (n + 1), for a node with
+    n strong links, makes them linear along a line, and follows the usual 4 / (3 rho) elsewhere.
 
     Args:
         graph: The graph.
         operators: Matrices with blocks of one item.
+
+    Returns:
+        The weights, with a row for each owned node and global columns; and the number of groups
+        that this rank owns.
     """
     nodes, end = graph.nodes, graph.owned_entries
     rows, columns = graph.rows()[:end], graph.columns[:end]
     pulls = _pulls(graph, rows, operators)
     pulls[pulls < _STRONG] = 0.0
-    groups, roots = _group(graph, rows, pulls)
+    groups, count = _group(graph, rows, pulls)
 
     totals = np.bincount(rows, pulls, nodes.owned)
-    weights = pulls * (_DAMPING / np.where(totals > 0, totals, 1.0))[rows]
-    weights[graph.diagonal[: nodes.owned]] = np.where(totals > 0, 1 - _DAMPING, 1.0)
+    own = 1 / (1 + np.add.reduceat(pulls > 0, graph.starts[: nodes.owned]))
+    weights = pulls * ((1 - own) / np.where(totals > 0, totals, 1.0))[rows]
+    weights[graph.diagonal[: nodes.owned]] = own
     kept = np.flatnonzero(weights)
-    shape = nodes.owned, int(nodes.sum(len(roots)))
-    return Aggregates(
-        sp.coo_array((weights[kept], (rows[kept], groups[columns[kept]])), shape).tocsr(), roots
-    )
+    shape = nodes.owned, int(nodes.sum(count))
+    return sp.coo_array((weights[kept], (rows[kept], groups[columns[kept]])), shape).tocsr(), count
 
 
 def _pulls(graph: Graph, rows: Indices, operators: Sequence[Floats]) -> Floats:
@@ -73,7 +64,7 @@ def _pulls(graph: Graph, rows: Indices, operators: Sequence[Floats]) -> Floats:
     starts, diagonal = graph.starts[:owned], graph.diagonal[:owned]
     pulls = np.ones(end)
     for operator in operators:
-        links = np.nan_to_num(-operator[:end, 0, 0], posinf=0.0)
+        links = np.nan_to_num(-operator[:end, 0, 0], posinf=0.0, neginf=0.0)
         size, links[diagonal] = np.abs(links[diagonal]), 0.0
         largest = np.maximum.reduceat(links, starts)[rows]
         diffuses = largest > _HELD * size[rows]
@@ -84,8 +75,8 @@ def _pulls(graph: Graph, rows: Indices, operators: Sequence[Floats]) -> Floats:
     return pulls / np.maximum(np.maximum.reduceat(pulls, starts), 1e-30)[rows]
 
 
-def _group(graph: Graph, rows: Indices, pulls: Floats) -> tuple[GlobalIndices, Indices]:
-    """The global group of each local node, and the roots of this rank's groups.
+def _group(graph: Graph, rows: Indices, pulls: Floats) -> tuple[GlobalIndices, int]:
+    """The global group of each local node, and the number of groups that this rank owns.
 
     A root takes the owned neighbours with which it has a strong link in both directions. Every
     other node joins the neighbour that pulls it most, on any rank. So a soft node may follow a
@@ -102,23 +93,25 @@ def _group(graph: Graph, rows: Indices, pulls: Floats) -> tuple[GlobalIndices, I
     # Nodes without neighbours share a group, or many pieces of a mesh would never get fewer.
     lone = np.flatnonzero(np.diff(graph.starts[: nodes.owned + 1]) == 1)
     owned[lone] = numbers[lone[:1]]
-    while free := nodes.sum(np.count_nonzero(owned == _FREE)):
-        nodes.update(groups)
-        _join(links, groups.copy(), owned)
-        if nodes.sum(np.count_nonzero(owned == _FREE)) == free:
-            # The rest pull only at each other. Those that come before all that pull them are roots.
-            waits = np.zeros(nodes.owned, bool)
-            waits[rows[(pulls > 0) & (numbers[columns] < numbers[rows])]] = True
-            new = np.flatnonzero((owned == _FREE) & ~waits)
-            owned[new] = numbers[new]
     nodes.update(groups)
+    while nodes.max((owned == _FREE).any()):
+        _join(links, groups.copy(), owned)
+        nodes.update(groups)
+        # Where strong links cross ranks, long chains are left. They need roots of their own: the
+        # nodes that come before all free ones that pull them.
+        open_links = np.flatnonzero((pulls > 0) & (groups[columns] == _FREE))
+        starts, ends = rows[open_links], columns[open_links]
+        new = np.setdiff1d(starts, starts[numbers[ends] < numbers[starts]])
+        new = new[owned[new] == _FREE]
+        owned[new] = numbers[new]
+        nodes.update(groups)
 
-    roots = np.flatnonzero(owned == numbers[: nodes.owned]).astype(np.int32)
+    roots = np.flatnonzero(owned == numbers[: nodes.owned])
     needed = Distribution(nodes.comm, nodes.owned, groups)
     coarse = np.zeros(needed.size, np.int64)
     coarse[roots] = Distribution(nodes.comm, len(roots), groups[:0]).global_numbers()
     needed.update(coarse)
-    return coarse[needed.local(groups)], roots
+    return coarse[needed.local(groups)], len(roots)
 
 
 @kernel
@@ -147,3 +140,17 @@ def _join(links: Sparse, before: GlobalIndices, groups: GlobalIndices) -> None:
         for k in range(starts[i], starts[i + 1] if before[i] == _FREE else 0):
             if pulls[k] > best and before[columns[k]] != _FREE:
                 best, groups[i] = pulls[k], before[columns[k]]
+
+
+@kernel
+def mark_dominant(packed: Sparse, rows: Indices, marks: Mask) -> None:
+    """Mark the nodes i with A_ii > _DOMINANT sum_j |A_ij|, for each unknown among its like."""
+    starts, columns, values = packed
+    for place, i in enumerate(rows):
+        marks[i] = True
+        for a in range(values.shape[1]):
+            excess = 0.0
+            for k in range(starts[place], starts[place + 1]):
+                entry = values[k, a, a]
+                excess += entry if columns[k] == i else -_DOMINANT * abs(entry)
+            marks[i] &= excess >= 0.0

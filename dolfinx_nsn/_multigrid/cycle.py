@@ -8,11 +8,10 @@ from scipy.linalg import lapack
 
 from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._algebra.jit import Floats, Mask
-from dolfinx_nsn._multigrid import cycle_kernels
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._multigrid.petsc import Factorisation, global_rows
 from dolfinx_nsn._multigrid.set_up_kernels import Product, add_schur_complement
-from dolfinx_nsn._multigrid.system import LevelSystem
+from dolfinx_nsn._multigrid.system import LevelSystem, coloured_schedule
 
 # All sweeps come after the coarse correction, which spares a residual on each level.
 _SWEEPS = 3
@@ -32,27 +31,57 @@ class Multigrid:
         f_cycle: Whether to take an F-cycle, with a sweep less on each level, in place of a V-cycle.
 
     Attributes:
+        levels: The levels in use.
+        can_be_fitted: Whether there is any choice of coarse levels.
         keeps_levels: Whether coarse levels can outlive the finest one.
     """
 
     def __init__(self, levels: Levels, primal: int, dual: int, f_cycle: bool) -> None:
+        self.fine = LevelSystem(levels.graph, primal, dual)
+        self._f_cycle = f_cycle
+        self.can_be_fitted = len(levels.transfers) > (levels.first_eliminated is not None)
+        self._allocate(levels)
+
+    def _allocate(self, levels: Levels) -> None:
+        self.levels, self._systems = levels, [self.fine]
         self.keeps_levels = bool(levels.transfers) and levels.first_eliminated is None
-        self._levels, self._f_cycle = levels, f_cycle
-        self._systems = [LevelSystem(graph, primal, dual) for graph in levels.graphs]
-        self.fine = self._systems[0]
-        self._products = [graph.zeros(primal + dual, primal + dual) for graph in levels.graphs[1:]]
+        for transfer in levels.transfers:
+            primal = self._systems[-1].primal + transfer.added
+            self._systems.append(LevelSystem(transfer.coarse, primal, self.fine.dual))
+        # A partition cuts through the strong links that call for fitted levels, and Jacobi's
+        # method across those would halve the rate.
+        schedule = coloured_schedule(self.fine.nodes) if levels.fitted else [True]
+        for system in self._systems:
+            system.schedule = schedule
+        coarse = self._systems[1:]
+        self._products = [system.graph.zeros(system.width, system.width) for system in coarse]
         self._vectors = [
             (system.nodes.zeros(system.width), system.nodes.zeros(system.width))
-            for system in self._systems[1:]
+            for system in coarse
         ]
-        entries = self.fine.nodes.sum([graph.owned_entries for graph in levels.graphs])
-        self._sweeps = ((_SWEEPS - f_cycle) * (1 + (entries < _SMALL * entries[0]))).tolist()
+        sizes = self.fine.nodes.sum([s.graph.owned_entries * s.width**2 for s in self._systems])
+        self._sweeps = ((_SWEEPS - self._f_cycle) * (1 + (sizes < _SMALL * sizes[0]))).tolist()
         self._coarsest = _GatheredSolver(self._systems[-1])
+
+    @property
+    def should_be_fitted(self) -> bool:
+        """Whether these are the mesh's levels, and another solver has found them far too slow."""
+        return self.can_be_fitted and self.levels.experience.far_too_slow and not self.levels.fitted
+
+    def change_levels(self, levels: Levels) -> None:
+        """Go on with other coarse levels, which the next `set_up` must derive."""
+        self._allocate(levels)
+        self._coarsen_compliance(self.fine.compliance())
 
     def set_compliance(self, compliance: Floats) -> None:
         """Replace the dual block on all levels."""
         self.fine.set_compliance(compliance)
-        for transfer, system in zip(self._levels.transfers, self._systems[1:], strict=True):
+        self._coarsen_compliance(compliance)
+
+    def _coarsen_compliance(self, compliance: Floats) -> None:
+        if not self.fine.dual:
+            return
+        for transfer, system in zip(self.levels.transfers, self._systems[1:], strict=True):
             compliance = transfer.galerkin(compliance)
             system.set_compliance(compliance)
 
@@ -61,19 +90,21 @@ class Multigrid:
 
         If the system hides `concave` terms, the sweeps are under-relaxed where need be.
         """
-        eliminated = self._levels.first_eliminated
+        eliminated = self.levels.first_eliminated
         if keep_coarse:
             self.fine.finish(concave)
             return
         for transfer, (fine, coarse), product in zip(
-            self._levels.transfers, pairwise(self._systems), self._products, strict=True
+            self.levels.transfers, pairwise(self._systems), self._products, strict=True
         ):
             graph, rows = coarse.graph, fine.packed_rows
-            transfer.galerkin_of_rows(fine.packed, rows, product, coarse.coupled)
+            if self.levels.fitted and not fine.dual and fine is not self.fine:
+                transfer.leave_out(fine.pinned())
+            total = Product(graph.sparse(product), coarse.coupled)
+            transfer.galerkin_of_system(fine, total)
             fine.finish(concave)
             if eliminated is not None and fine is self.fine:
                 first = int(np.searchsorted(rows, eliminated))
-                total = Product(graph.sparse(product), coarse.coupled)
                 add_schur_complement(fine.matrix, first, transfer.arrays, total, fine.block)
             _collect_rows(graph, product, coarse.coupled)
             coarse.take_rows(product)
@@ -90,18 +121,18 @@ class Multigrid:
     def _cycle(
         self, level: int, x: Floats, b: Floats, repeats: bool, from_zero: bool = True
     ) -> None:
-        if level == len(self._levels.transfers):
+        if level == len(self.levels.transfers):
             self._coarsest.solve(b, x)
             return
         system, coarse = self._systems[level : level + 2]
-        prolongation, first = self._levels.transfers[level].arrays, 0
+        transfer, first = self.levels.transfers[level], 0
         sweeps = self._sweeps[level]
-        eliminates = level == 0 and self._levels.first_eliminated is not None
+        eliminates = level == 0 and self.levels.first_eliminated is not None
         if from_zero and (eliminates or not system.dual):
             x.fill(0.0)
         if eliminates:
             # One sweep solves for these nodes exactly.
-            sweeps, first, from_zero = 1, self._levels.first_eliminated or 0, False
+            sweeps, first, from_zero = 1, self.levels.first_eliminated or 0, False
             system.smooth(x, b, sweeps, first)
         residual = b
         if not from_zero:
@@ -111,12 +142,12 @@ class Multigrid:
 
         coarse_x, coarse_b = self._vectors[level]
         coarse_b.fill(0.0)
-        cycle_kernels.restrict(prolongation, system.rows, residual, coarse_b, system.block)
+        transfer.restrict(system.rows, residual, coarse_b)
         coarse.nodes.accumulate(coarse_b)
         self._cycle(level + 1, coarse_x, coarse_b, repeats)
-        if repeats and level + 1 < len(self._levels.transfers):
+        if repeats and level + 1 < len(self.levels.transfers):
             self._cycle(level + 1, coarse_x, coarse_b, False, from_zero=False)
-        cycle_kernels.prolong(prolongation, system.rows, coarse_x, x, from_zero, system.block)
+        transfer.prolong(system.rows, coarse_x, x, from_zero)
         system.nodes.update(x)
         system.smooth(x, b, sweeps, first)
 
@@ -163,7 +194,7 @@ class _GatheredSolver:
 class DirectSolver:
     """A sparse factorisation with the members of `Multigrid`."""
 
-    keeps_levels = False
+    keeps_levels = can_be_fitted = should_be_fitted = False
 
     def __init__(
         self, graph: Graph, primal: int, dual: int, petsc_options: Mapping[str, object]

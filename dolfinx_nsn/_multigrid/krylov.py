@@ -23,13 +23,15 @@ _PIECE = 1024
 class KrylovResult(NamedTuple):
     """A solution, an estimate of its error, and the number of preconditioner applications.
 
-    The next solve overwrites the arrays.
+    `digits` is how many the estimate has gained on the first guess. The next solve overwrites the
+    arrays.
     """
 
     x: Floats
     error: Floats
     cycles: int
     converged: bool
+    digits: float
 
 
 class GMRES:
@@ -66,6 +68,7 @@ class GMRES:
         size = self._norm(weights)
         if not np.isfinite(size):
             return self._failure(1)
+        first_size = size
         goal, rate, cycles, earlier = tolerance * size, 1.0, 1, None
         coefficients, remainder = np.zeros(1), np.ones(1)
         while size * rate > goal and cycles < max_cycles:
@@ -98,11 +101,12 @@ class GMRES:
         _combine(self._basis, coefficients + remainder, remainder, rate)
         if earlier is not None:
             self._basis[0] += earlier
-        return KrylovResult(self._basis[0], self._basis[1], cycles, size * rate <= goal)
+        digits = -np.log10(max(size * rate / first_size, 1e-16)) if first_size else 16.0
+        return KrylovResult(self._basis[0], self._basis[1], cycles, size * rate <= goal, digits)
 
     def _failure(self, cycles: int) -> KrylovResult:
         self._basis[0], self._basis[1] = 0.0, np.inf
-        return KrylovResult(self._basis[0], self._basis[1], cycles, False)
+        return KrylovResult(self._basis[0], self._basis[1], cycles, False, 0.0)
 
     def _norm(self, weights: Floats) -> float:
         return float(np.sqrt(self._sum(_subtract(self._basis, np.zeros(0), weights))))

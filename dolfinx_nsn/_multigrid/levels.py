@@ -1,7 +1,7 @@
 """The sequence of graphs and prolongations, built once for a mesh."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,11 +9,13 @@ import scipy.sparse as sp
 from dolfinx_nsn._algebra.blocks import Sparse
 from dolfinx_nsn._algebra.distribution import Distribution
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats, Indices, Mask
-from dolfinx_nsn._multigrid import set_up_kernels
+from dolfinx_nsn._algebra.jit import Floats, Indices, Mask, block
+from dolfinx_nsn._multigrid import cycle_kernels, set_up_kernels
 from dolfinx_nsn._multigrid.aggregation import aggregate
 from dolfinx_nsn._multigrid.entries import entry_shape
+from dolfinx_nsn._multigrid.positions import Positions
 from dolfinx_nsn._multigrid.set_up_kernels import Product
+from dolfinx_nsn._multigrid.system import LevelSystem
 
 # A level with at most this many nodes is gathered and solved directly.
 COARSEST_NODES = 60
@@ -29,7 +31,12 @@ class Transfer:
         fine: The finer level's graph.
         prolongation: The matrix and the number of coarse nodes that this rank owns.
         ghost_rows: Whether this rank adds to the coarse matrix through its ghost rows too.
+
+    Attributes:
+        added: How many more primal unknowns a coarse node has than a fine one.
     """
+
+    added = 0
 
     def __init__(self, fine: Graph, prolongation: Prolongation, ghost_rows: bool = False) -> None:
         matrix, coarse_owned = prolongation
@@ -47,31 +54,64 @@ class Transfer:
         self.fine = fine
         self.coarse = Graph(nodes.comm, coarse_owned, pattern, numbers)
         self.arrays = (reach.indptr, self.coarse.nodes.local(numbers)[columns], matrix.data)
+        self._weights = matrix.data
 
     def matrix(self) -> sp.csr_array:
         """The prolongation between local nodes, ghosts included."""
         return sp.csr_array(self.arrays[::-1], (self.fine.nodes.size, self.coarse.nodes.size))
 
+    def leave_out(self, nodes: Mask) -> None:
+        """Zero the rows of P at these local nodes, and restore all others."""
+        starts, parents, _ = self.arrays
+        weights = self._weights
+        if nodes.any():
+            weights = np.where(nodes.repeat(np.diff(starts)), 0.0, weights)
+        self.arrays = starts, parents, weights
+
+    def coarsened(self, positions: Positions) -> Positions:
+        """The positions of the coarse nodes, from those of the fine ones."""
+        return positions.coarsened(self.matrix()[: self.fine.nodes.owned], self.coarse.nodes)
+
     def galerkin(self, matrix: Floats) -> Floats:
         """P' matrix P, as a new matrix."""
         result = self.coarse.zeros(*matrix.shape[1:])
-        reached = np.zeros(self.coarse.nodes.size, bool)
-        self.galerkin_of_rows(self.fine.sparse(matrix), self.fine.owned_rows, result, reached)
+        product = Product(self.coarse.sparse(result), np.zeros(self.coarse.nodes.size, bool))
+        self._sum_rows(self.fine.sparse(matrix), self.fine.owned_rows, product)
         self.coarse.accumulate(result)
         return result
 
-    def galerkin_of_rows(
-        self, packed: Sparse, rows: Indices, result: Floats, reached: Mask
-    ) -> None:
-        """This rank's part of P' matrix P, for a matrix whose nonzero `rows` are packed.
+    def galerkin_of_system(self, fine: LevelSystem, result: Product) -> None:
+        """This rank's part of P' coupling P. Owned rows that it does not reach stay stale."""
+        self._begin_product(result)
+        self._sum_rows(fine.packed, fine.packed_rows, result)
 
-        Sets `reached` for the rows of the result; the other owned rows keep stale values.
-        """
-        coarse, shape = self.coarse, result.shape[1:]
-        reached[:] = False
-        result[coarse.owned_entries :] = 0.0
-        product, work = Product(coarse.sparse(result), reached), coarse.nodes.zeros(*shape)
-        set_up_kernels.galerkin(packed, rows, self.arrays, product, work, entry_shape(*shape))
+    def restrict(self, rows: Indices, fine: Floats, coarse: Floats) -> None:
+        """coarse += P' fine, over the given rows of P."""
+        cycle_kernels.restrict(self.arrays, rows, fine, coarse, block(fine.shape[1]))
+
+    def prolong(self, rows: Indices, coarse: Floats, fine: Floats, replace: bool) -> None:
+        """fine += P coarse on the given rows, or fine = P coarse with `replace`."""
+        cycle_kernels.prolong(self.arrays, rows, coarse, fine, replace, block(fine.shape[1]))
+
+    def _begin_product(self, result: Product) -> None:
+        result.reached[:] = False
+        result.matrix[2][self.coarse.owned_entries :] = 0.0
+
+    def _sum_rows(self, packed: Sparse, rows: Indices, result: Product) -> None:
+        shape = packed[2].shape[1:]
+        work = self.coarse.nodes.zeros(*shape)
+        set_up_kernels.galerkin(packed, rows, self.arrays, result, work, entry_shape(*shape))
+
+
+@dataclass
+class Experience:
+    """What the solvers on a mesh and on its coarser levels have found out about these levels.
+
+    Attributes:
+        far_too_slow: Whether levels that follow the operator did far better for one of them.
+    """
+
+    far_too_slow: bool = False
 
 
 @dataclass
@@ -81,17 +121,23 @@ class Levels:
     Attributes:
         graph: The finest graph.
         gap: A tenth of the Laplacian's lowest nonzero eigenvalue over its diagonal, roughly.
+        positions: Finds where the finest nodes lie. Collective.
         transfers: Finest first.
         first_eliminated: The finest level's owned nodes from this one on couple to no other such
             node, and the first transfer eliminates them exactly. None for an ordinary transfer.
         nested: How many of the transfers come from nested meshes.
+        fitted: Whether they were fitted to one solver's operator, and are its own to change.
+        experience: Shared with all levels that are derived from these.
     """
 
     graph: Graph
     gap: float
+    positions: Callable[[], Positions]
     transfers: list[Transfer]
     first_eliminated: int | None = None
     nested: int = 0
+    fitted: bool = False
+    experience: Experience = field(default_factory=Experience)
 
     @property
     def graphs(self) -> list[Graph]:
@@ -113,10 +159,10 @@ class Levels:
     def extend_by_aggregation(self, operator: Floats) -> None:
         """Add coarser levels that follow a scalar matrix on the last one, as far as needed."""
         while self.coarsest.total > COARSEST_NODES:
-            weights, roots = aggregate(self.graphs[-1], [operator])
+            weights, owned = aggregate(self.graphs[-1], [operator])
             if weights.shape[1] == self.coarsest.total:  # Each rank has one node left.
                 return
-            self.extend([(weights, len(roots))])
+            self.extend([(weights, owned)])
             operator = self.transfers[-1].galerkin(operator)
 
     def eliminate_from(self, first: int) -> None:
@@ -132,8 +178,14 @@ class Levels:
 
     def without_finest(self) -> "Levels":
         """The levels of the next coarser problem."""
-        coarse = self.transfers[0].coarse
-        return Levels(coarse, 4 * self.gap, self.transfers[1:], nested=max(self.nested - 1, 0))
+        first, *rest = self.transfers
+
+        def positions() -> Positions:
+            return first.coarsened(self.positions())
+
+        coarse = Levels(first.coarse, 4 * self.gap, positions, rest, experience=self.experience)
+        coarse.nested = max(self.nested - 1, 0)
+        return coarse
 
     def __repr__(self) -> str:
         return " > ".join(f"{graph.nodes.total:,}" for graph in self.graphs) + " nodes"

@@ -3,9 +3,11 @@
 import numpy as np
 
 from dolfinx_nsn._algebra.blocks import Sparse
+from dolfinx_nsn._algebra.distribution import Distribution
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats, Indices, block
+from dolfinx_nsn._algebra.jit import Floats, Indices, Mask, block
 from dolfinx_nsn._multigrid import cycle_kernels, set_up_kernels
+from dolfinx_nsn._multigrid.aggregation import mark_dominant
 from dolfinx_nsn._multigrid.cycle_kernels import Order
 from dolfinx_nsn._multigrid.relaxation import under_relax
 from dolfinx_nsn._multigrid.set_up_kernels import Plain, Rows
@@ -29,6 +31,7 @@ class LevelSystem:
         packed_rows: The owned coupled rows.
         stiffness: Their primal diagonal; empty if there are no dual unknowns.
         matrix: All rows, as kernels take them.
+        schedule: The stages of a sweep beside other ranks, and whether this rank moves in each.
         rows: The owned rows that are not zero.
         pivots: The size of each unknown's diagonal, in the Schur complement for dual ones.
     """
@@ -43,6 +46,7 @@ class LevelSystem:
         self.inverses = np.empty((nodes.owned, width, width))
         self.pivots, self.stiffness = nodes.zeros(width), nodes.zeros(primal if dual else 0)
         self.rows = self.packed_rows = self._plain_rows = graph.owned_rows[:0]
+        self.schedule = [True]
         self._lists = np.empty((2, nodes.owned + 1), np.int32)
         self._cuts = np.zeros((1 - nodes.owned // -_BATCH, 2), np.int32)
         self._plain = Plain(
@@ -56,6 +60,17 @@ class LevelSystem:
             diagonal, dual = graph.diagonal[: self.nodes.owned], block(self.dual)
             set_up_kernels.write_plain(graph.sparse(compliance), diagonal, self._plain, dual)
             self.pivots[:, self.primal :] = self._plain.pivots
+
+    def compliance(self) -> Floats:
+        """The dual block, as a new matrix."""
+        graph, owned = self.graph, self.nodes.owned
+        result = graph.zeros(self.dual, self.dual)
+        if self.dual:
+            starts, columns, values = self._plain.neighbours
+            rows = graph.owned_rows.repeat(np.diff(starts))
+            result[graph.find(rows, columns[: len(rows)])] = -values[: len(rows)]
+            result[graph.diagonal[:owned]] = -self._plain.diagonal[:owned]
+        return result
 
     def list_rows(self) -> None:
         """Take up `coupled`."""
@@ -91,6 +106,13 @@ class LevelSystem:
         if concave:
             under_relax(self.matrix, *self._blocks)
 
+    def pinned(self) -> Mask:
+        """The local nodes at which each unknown's diagonal far outweighs the rest of its row."""
+        result = np.zeros(self.nodes.size, bool)
+        mark_dominant(self.packed, self.packed_rows, result)
+        self.nodes.update(result)
+        return result
+
     def multiply(self, x: Floats, y: Floats) -> None:
         """y = matrix x on `rows`. The ghosts of x must be current."""
         cycle_kernels.multiply(self.matrix, self._all_rows, x, y, *self._blocks)
@@ -104,7 +126,8 @@ class LevelSystem:
         self._sweep(order, sweeps, x, b)
         # Those sweeps saw no news from other ranks, which the rows beside them now make up for.
         for _ in range(min(sweeps - 1, 2) if self.nodes.comm.size > 1 else 0):
-            self._sweep(self._near_ghosts, 1, x, b)
+            for moves in self.schedule:
+                self._sweep(self._near_ghosts, int(moves), x, b)
 
     def _sweep(self, order: Order, sweeps: int, x: Floats, b: Floats) -> None:
         cycle_kernels.smooth(self.matrix, order, sweeps, x, b, *self._blocks)
@@ -143,3 +166,13 @@ class LevelSystem:
         shift = signs * np.where(present[:owned], 1e-14, 1)
         blocks[len(blocks) - owned :] += shift[:, None] * np.eye(self.width)
         return rows, columns, blocks, scale[:owned]
+
+
+def coloured_schedule(nodes: Distribution) -> list[bool]:
+    """A schedule in which no two neighbouring ranks move together. Collective."""
+    neighbours = [rank for rank, rows in enumerate(nodes.shared) if len(rows)]
+    colours: list[int] = []
+    for others in nodes.comm.allgather(neighbours):
+        taken = {colours[rank] for rank in others if rank < len(colours)}
+        colours.append(min(set(range(len(taken) + 1)) - taken))
+    return [colour == colours[nodes.comm.rank] for colour in range(max(colours) + 1)]

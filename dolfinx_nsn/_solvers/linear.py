@@ -1,5 +1,6 @@
 """The truncated linear systems of the Newton methods."""
 
+import logging
 from functools import partial
 from typing import NamedTuple
 
@@ -8,8 +9,10 @@ import numpy as np
 from dolfinx_nsn._algebra.jit import Floats, Indices
 from dolfinx_nsn._algebra.model import Coupling, NodeShape
 from dolfinx_nsn._multigrid.cycle import DirectSolver, Multigrid
+from dolfinx_nsn._multigrid.fitted import fit_levels
 from dolfinx_nsn._multigrid.krylov import GMRES
 from dolfinx_nsn._multigrid.levels import Levels
+from dolfinx_nsn._multigrid.patience import Patience
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers.gauge import Gauge
 from dolfinx_nsn._solvers.primal import NO_MATRIX, NO_VECTOR, NodalProblem
@@ -26,6 +29,10 @@ _MUCH_AMPLIFIED = 100.0
 # GMRES extrapolates its last rate, and the slowest modes come last. Against direct solves, the
 # true error was one to three times its estimate.
 _UNDERESTIMATE = 2.0
+# Other levels must gain this many times the digits in a cycle, since theirs may cost more.
+_CLEARLY_FASTER = 1.5
+# After such a gain, the solvers on finer levels of the same problem need no trial of their own.
+_FAR_FASTER = 4.0
 
 
 class DualBlocks(NamedTuple):
@@ -90,6 +97,22 @@ class Correction(NamedTuple):
     repeated: bool = False
 
 
+class _Attempt(NamedTuple):
+    """One GMRES solve.
+
+    Attributes:
+        correction: Its result.
+        excess: The size of the first cycle's result over that of the solution.
+        interrupted: Whether it was so slow that patience ran out.
+        speed: The digits gained in a cycle.
+    """
+
+    correction: Correction
+    excess: float
+    interrupted: bool
+    speed: float
+
+
 class LinearSolver:
     """Multigrid inside GMRES, for a level system with a few dense rows around it:
 
@@ -105,6 +128,9 @@ class LinearSolver:
         gauge: Measures the changes in u.
         f_cycle: Whether to take F-cycles in place of V-cycles.
         options: The settings.
+
+    Attributes:
+        newton: The system that was last truncated.
     """
 
     def __init__(
@@ -121,7 +147,7 @@ class LinearSolver:
         self._borders: list[Floats] = []
         self._coarsened_for: Floats | None = None
         self._gmres: GMRES | None = None
-        self._cycles = 0
+        self._cycles, self._patience = 0, Patience()
 
     def close(self) -> None:
         """Release what PETSc holds. Collective."""
@@ -138,8 +164,10 @@ class LinearSolver:
         The coarse levels are kept while the model's matrix is the same object and the active set is
         nearly the same; with `current_levels`, only while it is the same.
         """
+        if self.inverse.should_be_fitted:
+            self._fit_levels(newton)
         truncation, system, model = self.truncation, self.system, newton.problem.model
-        rows, self._newton, self._b = truncation.rows, newton, self._nodes.zeros(system.width)
+        rows, self.newton, self._b = truncation.rows, newton, self._nodes.zeros(system.width)
         truncation.update(newton.problem, newton.u, newton.candidates, self._b)
         # A potential's curvature can rule the coarse levels while it is slight on the finest.
         keep = self._coarsened_for is model.matrix and not truncation.has_potential
@@ -183,22 +211,57 @@ class LinearSolver:
         A cycle then amplifies that function by many decades, and an error that is small beside
         the first cycle's result, which is what GMRES looks at, may still exceed the solution.
         If that happens on current levels, the second solve goes on for longer.
+        A solve that exhausts the `Patience` is broken off, to try levels that follow the matrix.
         """
-        correction, first_size = self._gmres_solve(forcing)
-        excess = first_size / correction.size if correction.size else 1.0
-        if not self._is_stale:
-            if not _MUCH_AMPLIFIED < excess < np.inf:
-                return correction
-            forcing = Forcing(max(forcing.relative / excess, 1e-14), *forcing[1:])
-        elif correction.converged and excess <= _AMPLIFIED:
-            return correction
-        self.truncate(self._newton, current_levels=True)
-        second = self._gmres_solve(forcing)[0]
-        return second._replace(cycles=correction.cycles + second.cycles, repeated=True)
+        attempts, was_stale = [self._attempt(forcing, impatient=True)], self._is_stale
+        if was_stale and not (
+            attempts[0].correction.converged and attempts[0].excess <= _AMPLIFIED
+        ):
+            self.truncate(self.newton, current_levels=True)
+            attempts.append(self._attempt(forcing, impatient=True))
+        if attempts[-1].interrupted:
+            attempts += self._try_fitted_levels(forcing, attempts[-1])
+        if not was_stale and _MUCH_AMPLIFIED < (excess := attempts[-1].excess) < np.inf:
+            self.truncate(self.newton, current_levels=True)
+            tighter = forcing._replace(relative=max(forcing.relative / excess, 1e-14))
+            attempts.append(self._attempt(tighter, impatient=False))
+        cycles = sum(attempt.correction.cycles for attempt in attempts)
+        return attempts[-1].correction._replace(cycles=cycles, repeated=len(attempts) > 1)
 
-    def _gmres_solve(self, forcing: Forcing) -> tuple[Correction, float]:
-        """The solution, and the gauge of the first cycle's change in u."""
-        system, dual, expand = self.system, self._newton.dual, self.truncation.expand
+    def _try_fitted_levels(self, forcing: Forcing, slow: _Attempt) -> list[_Attempt]:
+        """Solve on levels that follow this matrix, and keep them if they are clearly faster."""
+        assert isinstance(self.inverse, Multigrid)
+        known, fitted = self.inverse.levels, self._fit_levels(self.newton)
+        self.truncate(self.newton)
+        trial = self._attempt(forcing._replace(max_cycles=slow.correction.cycles), impatient=False)
+        helped = trial.speed > _CLEARLY_FASTER * slow.speed
+        known.experience.far_too_slow |= trial.speed > _FAR_FASTER * max(slow.speed, 0.0)
+        logging.getLogger("dolfinx_nsn").debug(
+            f"Levels fitted to the operator, {fitted}, gain {trial.speed:.2f} digits a cycle "
+            f"against {slow.speed:.2f}, and are {'kept' if helped else 'dropped'}."
+        )
+        if helped and trial.correction.converged:
+            return [trial]
+        if not helped:
+            self.inverse.change_levels(known)
+            self._coarsened_for = None
+        self.truncate(self.newton)
+        return [trial, self._attempt(forcing, impatient=False)]
+
+    def _fit_levels(self, newton: NewtonSystem) -> Levels:
+        """Change to levels that follow this system, from the next `truncate` on."""
+        assert isinstance(self.inverse, Multigrid)
+        matrix = newton.problem.model.matrix
+        fixed_sum = self.system.primal < matrix.shape[1]
+        levels = fit_levels(self.inverse.levels, matrix, self.system.compliance(), fixed_sum)
+        self.inverse.change_levels(levels)
+        self._coarsened_for = None
+        self._patience.record_trial()
+        return levels
+
+    def _attempt(self, forcing: Forcing, *, impatient: bool) -> _Attempt:
+        """One GMRES solve, which uses up the right side."""
+        system, dual, expand = self.system, self.newton.dual, self.truncation.expand
         weights = system.pivots.ravel()
         if self._borders:
             weights = np.append(weights, self._border_pivots / self._nodes.comm.size)
@@ -212,7 +275,12 @@ class LinearSolver:
             aim = 0.5 * forcing.absolute / _UNDERESTIMATE
             tolerance = max(tolerance, min(aim / first_size, 0.1))
         operator = partial(self._operator, self._b)
-        result = self._gmres.solve(operator, weights, tolerance, forcing.max_cycles)
+        limit = forcing.max_cycles
+        if impatient and self.inverse.can_be_fitted:
+            limit = min(limit, self._patience.allowed_cycles(tolerance))
+        result = self._gmres.solve(operator, weights, tolerance, limit)
+        if impatient:
+            self._patience.record(result.cycles, tolerance)
         (x, s), self._cycles = self._split(result.x), result.cycles
         change = expand(x)
         w = np.where(system.pivots[:, system.primal :] > 0, x[:, system.primal :], 0.0)
@@ -223,7 +291,12 @@ class LinearSolver:
             _UNDERESTIMATE * self._gauge.sizes(expand(self._split(result.error)[0])),
         )
         rows, cycles = self.truncation.rows, result.cycles + len(s)
-        return Correction(change, rows, w, s.copy(), *sizes, cycles, result.converged), first_size
+        return _Attempt(
+            Correction(change, rows, w, s.copy(), *sizes, cycles, result.converged),
+            excess=first_size / sizes[0] if sizes[0] else 1.0,
+            interrupted=not result.converged and result.cycles == limit < forcing.max_cycles,
+            speed=result.digits / result.cycles,
+        )
 
     def _set_borders(self, integrals: Floats, corner: Floats) -> None:
         self._borders = [self.truncation.reduce(row, self.system.width) for row in integrals]

@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._solvers.contact import solve_with_contacts
 from dolfinx_nsn._solvers.line_search import HUGE, Line, Minimum, search_model, search_objective
 from dolfinx_nsn._solvers.linear import Forcing, LinearSolver, NewtonSystem
 from dolfinx_nsn._solvers.primal import NO_VECTOR
@@ -149,7 +150,7 @@ class TNNMG:
     def _correct(self, u: Floats, contraction: Contraction) -> tuple[Line, int]:
         """The line along the Newton correction, and the cycles that it took."""
         if contraction.is_slow:
-            correction = self.linear.solve(_KRYLOV_FORCING)
+            correction = solve_with_contacts(self.problem, self.linear, _KRYLOV_FORCING)
             change, cycles = correction.primal, correction.cycles
         else:
             change, cycles = self.linear.cycle(rescale=self._rescales), 1
