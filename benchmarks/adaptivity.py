@@ -62,10 +62,15 @@ def ball(tolerances=(0.2, 0.1, 0.05, 0.02, 0.01, 0.005)):
     for tolerance in tolerances:
         problem = nsn.AdaptiveProblem(ball_model, problems.Ball.mesh(4), tolerance=tolerance)
         error = ball_error(problem.solve())
-        rows.append({
-            "tolerance": tolerance, "nodes": node_count(problem.mesh), "estimate": problem.estimate,
-            "error": error, "iterations": problem.report.iterations,
-        })  # fmt: skip
+        rows.append(
+            {
+                "tolerance": tolerance,
+                "nodes": node_count(problem.mesh),
+                "estimate": problem.estimate,
+                "error": error,
+                "iterations": problem.report.iterations,
+            }
+        )
     return rows
 
 
@@ -111,11 +116,14 @@ def first_step(model, tolerances):
     rows = []
     for tolerance in tolerances:
         solve = nsn.AdaptiveFlow(model, problems.square(1), tolerance=tolerance)._adapter.solves[-1]
-        rows.append({
-            "nodes": solve.nodes, "estimate": solve.estimate,
-            "iterations": solve.report.iterations,
-            "tnnmg_iterations": solve.report.tnnmg_iterations,
-        })  # fmt: skip
+        rows.append(
+            {
+                "nodes": solve.nodes,
+                "estimate": solve.estimate,
+                "iterations": solve.report.iterations,
+                "tnnmg_iterations": solve.report.tnnmg_iterations,
+            }
+        )
     return rows
 
 
@@ -150,12 +158,18 @@ def long_run(steps=200, g=2.5e-4, dt=1e-2, tolerance=0.15):
     for step in range(1, steps + 1):
         before = flow.mesh
         report, slopes = flow.step(), ufl.grad(flow.u)
-        rows.append({
-            "step": step, "nodes": node_count(flow.mesh), "remeshed": flow.mesh is not before,
-            "length": integral(ufl.sqrt(ufl.dot(slopes, slopes)), flow.mesh) / 2,
-            "drift": abs(integral(flow.u, flow.mesh) - mass) / 4, "estimate": flow.estimate,
-            "iterations": report.iterations, "seconds": report.timings["total"],
-        })  # fmt: skip
+        rows.append(
+            {
+                "step": step,
+                "nodes": node_count(flow.mesh),
+                "remeshed": flow.mesh is not before,
+                "length": integral(ufl.sqrt(ufl.dot(slopes, slopes)), flow.mesh) / 2,
+                "drift": abs(integral(flow.u, flow.mesh) - mass) / 4,
+                "estimate": flow.estimate,
+                "iterations": report.iterations,
+                "seconds": report.timings["total"],
+            }
+        )
     return rows
 
 

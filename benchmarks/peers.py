@@ -92,9 +92,14 @@ class _Flow:
         lower = np.where(is_u, bounds[0], PETSc.NINFINITY)
         upper = np.where(is_u, bounds[1], PETSc.INFINITY)
         self._system = BoundedSystem(
-            matrix, lumped.repeat(2 * n), lower, upper, (variant, FLOW_VARIANTS[variant]),
-            tolerance, terms,
-        )  # fmt: skip
+            matrix,
+            lumped.repeat(2 * n),
+            lower,
+            upper,
+            (variant, FLOW_VARIANTS[variant]),
+            tolerance,
+            terms,
+        )
         if "fieldsplit" in variant:
             InactiveFieldSplit(self._system, is_u)
 
@@ -181,9 +186,16 @@ class CahnHilliardPeer(_Flow):
     """The flow of `problems.discs_energy` from a P1 function, which is left as it is."""
 
     def __init__(
-        self, start, *, theta=0.0, anisotropic=False, g=None, dt=None, variant="rsls-cholesky-amd",
+        self,
+        start,
+        *,
+        theta=0.0,
+        anisotropic=False,
+        g=None,
+        dt=None,
+        variant="rsls-cholesky-amd",
         tolerance=1e-8,
-    ):  # fmt: skip
+    ):
         g, dt = _parameters(start, g, dt)
         limit = 1 - _MARGIN if theta else 1.0
         entropy = theta and (lambda u: theta * np.arctanh(u), lambda u: theta / (1 - u) / (1 + u))
@@ -240,10 +252,13 @@ class ObstaclePeer:
             free = ~np.isin(np.arange(owned), bc.dof_indices()[0])
             unknowns = index_set(values, free)
             system = BoundedSystem(
-                stiffness.createSubMatrix(unknowns, unknowns), mass.getRowSum().array[free],
-                psi.x.array[:owned][free], PETSc.INFINITY, (variant, OBSTACLE_VARIANTS[variant]),
+                stiffness.createSubMatrix(unknowns, unknowns),
+                mass.getRowSum().array[free],
+                psi.x.array[:owned][free],
+                PETSc.INFINITY,
+                (variant, OBSTACLE_VARIANTS[variant]),
                 tolerance,
-            )  # fmt: skip
+            )
             system.load.array[:] = -load.array_r[free]
             prolongation = None
             if coarser:

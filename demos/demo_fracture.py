@@ -21,7 +21,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, loads = (8, [0.01, 0.02]) if os.environ.get("NSN_DEMO_SMALL") else (64, np.linspace(0.1, 0.3, 5))
+n, loads = (8, [0.01, 0.02]) if os.environ.get("NSN_DEMO_SMALL") else (64, [0.1, 0.15, 0.2, 0.25])
 young, nu, length = 100, 0.3, 0.04
 
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
@@ -30,17 +30,17 @@ u, a, last = fem.Function(V, name="u"), fem.Function(W, name="damage"), fem.Func
 a.interpolate(
     lambda x: (abs(x[0] - 0.5) > 0.3) & (abs(x[1] - 0.5 - np.sign(x[0] - 0.5) / 8) < 1.1 / n)
 )
-pull = fem.Constant(domain, (0.0, 0.0))
-bottom, top = (fem.locate_dofs_geometrical(V, lambda x, y=y: np.isclose(x[1], y)) for y in (0, 1))
-bcs = [fem.dirichletbc(np.zeros(2), bottom, V), fem.dirichletbc(pull, top, V)]
+clamps = fem.locate_dofs_geometrical(V, lambda x: np.isclose(abs(x[1] - 0.5), 0.5))
+bcs, pull = [fem.dirichletbc(np.zeros(2), clamps, V)], fem.Constant(domain, 0.0)
 
-strain = ufl.sym(ufl.grad(u))
+# The displacement is a uniform stretch, and u on top of that.
+strain = ufl.sym(ufl.grad(u)) + ufl.as_matrix([[0, 0], [0, pull]])
 psi = young / (2 + 2 * nu) * (strain**2 + nu / (1 - nu) * ufl.tr(strain) ** 2)
 energy = (((1 - a) ** 2 + 1e-6) * psi + 3 / 8 * (a / length + length * ufl.grad(a) ** 2)) * ufl.dx
 problem = nsn.MinimizationProblem(
     energy, [u, a], constraints=[a >= last, a <= 1], bcs=bcs, local=True
 )
 for load in loads:
-    pull.value[1], last.x.array[:] = load, a.x.array
+    pull.value, last.x.array[:] = load, a.x.array
     problem.solve()
 nsn.plot.field(a, "output/fracture.png", colormap="inferno")

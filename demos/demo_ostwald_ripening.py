@@ -22,7 +22,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, end = (12, 0.01) if os.environ.get("NSN_DEMO_SMALL") else (100, 150)
+n, end = (12, 0.01) if os.environ.get("NSN_DEMO_SMALL") else (100, 40)
 
 domain = mesh.create_rectangle(
     MPI.COMM_WORLD, [[0.0, 0.0], [140.0, 140.0]], [n, n], mesh.CellType.quadrilateral

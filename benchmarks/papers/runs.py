@@ -91,10 +91,13 @@ def adaptive(quick):
     for (example, anisotropic), rows in results.items():
         for row in rows:
             yield {
-                "example": example, "anisotropic": anisotropic, "nodes": int(row["nodes"]),
-                "estimate": row["estimate"], "newton": row["iterations"],
+                "example": example,
+                "anisotropic": anisotropic,
+                "nodes": int(row["nodes"]),
+                "estimate": row["estimate"],
+                "newton": row["iterations"],
                 "tnnmg": row["tnnmg_iterations"],
-            }  # fmt: skip
+            }
 
 
 def desired_state(x):
@@ -151,9 +154,14 @@ def lumped_flow(hierarchy, u, bounded=True, **options):
     The papers' g = dt = 1e-4 on the unit square is g = dt = 4e-4 on (-1, 1)^2.
     """
     return nsn.CahnHilliard(
-        problems.discs_energy(u), u, dt=G, constraints=[abs(u) <= 1] * bounded, lumped_mass=True,
-        hierarchy=hierarchy, options=nsn.Options(nested_iteration=False, **options),
-    )  # fmt: skip
+        problems.discs_energy(u),
+        u,
+        dt=G,
+        constraints=[abs(u) <= 1] * bounded,
+        lumped_mass=True,
+        hierarchy=hierarchy,
+        options=nsn.Options(nested_iteration=False, **options),
+    )
 
 
 def sines_flow(level, **options):
@@ -240,9 +248,11 @@ def timings(quick):
     for name, part in ("obstacle", "total"), ("no bounds", "linear"):
         report = reports[name]
         yield {
-            "problem": name, "level": level, "seconds": report.timings[part],
+            "problem": name,
+            "level": level,
+            "seconds": report.timings[part],
             "cycles": report.linear_iterations,
-        }  # fmt: skip
+        }
     level = 4 if quick else 7
     for count in [3] if quick else range(3, 9):
         flow = phases_flow(level, count)

@@ -1,4 +1,4 @@
-"""Line charts. Each function returns a Matplotlib figure, and leaves pyplot's state alone."""
+"""Line charts. Each function returns a Matplotlib figure, and does not touch pyplot."""
 
 import io
 from collections.abc import Callable, Sequence
