@@ -1,6 +1,7 @@
 """How accurate each part of a Schur-Newton step is: which shortcuts it takes, and for how long."""
 
 from enum import IntEnum
+from typing import NamedTuple
 
 from dolfinx_nsn._solvers.linear import Forcing
 from dolfinx_nsn._solvers.report import Recorder
@@ -29,14 +30,33 @@ _BEST_AFTER_SWEEPS = 3e-3
 _IN_REACH = 3e3
 # Sweeps that change u by less than this share of the tolerance leave no smooth error either.
 _SETTLED = 0.02
-# Sweeps that change u by more on a quadratic model need a step that checks the true energy.
-_BEYOND_MODEL = 5e-3
+# Sweeps on a quadratic model need steps that check the true energy if they change u by more than
+# this: after a Newton step, and before the first, where only a vanishing Hessian is to be feared.
+_BEYOND_MODEL, _OVERSHOT = 5e-3, 0.5
+# So they do if they undo this share of the Newton step, which has then jumped across a facet.
+_UNDONE = 0.3
+# With fewer such steps, Newton's method cycles around the facets; more gain nothing.
+_MODEL_STEPS = 3
 # A sound TNNMG solve takes a tenth of this.
 _MAX_PRIMAL_STEPS = 100
-# The steps within which the error must halve. While the active set is being found it may not.
-_PATIENCE = 5
+# The steps within which the error must lose a digit. With sound directions it takes one or two.
+_PATIENCE = 3
 # A damped step has lowered the dual functional, so it counts for less against that.
-_DAMPED = 0.2
+_DAMPED = 0.1
+
+
+class PrimalWork(NamedTuple):
+    """How far a primal solve goes.
+
+    Attributes:
+        steps: The most TNNMG steps.
+        share: It ends when its error is below this share of its largest change ...
+        enough: ... or its last change below this.
+    """
+
+    steps: int
+    share: float = 0.0
+    enough: float = 0.0
 
 
 class Accuracy:
@@ -50,26 +70,31 @@ class Accuracy:
 
     def __init__(self, stage: Stage, tolerance: float, recorder: Recorder) -> None:
         self.stage, self.tolerance, self._recorder = stage, tolerance, recorder
-        self._usual = max(stage, Stage.INEXACT)
+        # The exact stage is so dear that it is left again once it has made progress.
+        self._kept = max(stage, Stage.TIGHT)
         self._wanted, self._best, self._waited = 1.0, float("inf"), 0.0
 
     @property
     def forcing(self) -> Forcing:
         """The accuracy of the next direction."""
-        return Forcing(min(self._wanted, _FORCING[self.stage]), self.tolerance)
+        # Where multigrid is slow, GMRES underrates its error by a digit or more.
+        absolute = self.tolerance * (0.03 if self.stage >= Stage.TIGHT else 1.0)
+        return Forcing(min(self._wanted, _FORCING[self.stage]), absolute)
 
-    def primal(self, *, in_line_search: bool) -> float:
-        """The error that a primal solve may leave, relative to its change."""
-        return _PRIMAL[max(self.stage, Stage.TIGHT) if in_line_search else self.stage]
-
-    def primal_steps(self, swept: float, *, on_model: bool) -> int:
-        """The most TNNMG steps to take, once sweeps have changed u by this much."""
+    def primal(self, swept: float, moved: float, *, on_model: bool, searching: bool) -> PrimalWork:
+        """The TNNMG steps to take after a change of size `moved`, and sweeps that changed u by
+        `swept`. `on_model` tells that those saw only a quadratic model of the energy."""
+        share = _PRIMAL[max(self.stage, Stage.TIGHT) if searching else self.stage]
         if swept <= _SETTLED * self.tolerance and not (on_model and self.stage > Stage.INEXACT):
-            return 0
+            return PrimalWork(0)
         if self.stage > Stage.SWEEPS or swept <= self.tolerance:
-            return _MAX_PRIMAL_STEPS
+            return PrimalWork(_MAX_PRIMAL_STEPS, share)
         # Another Newton step follows, and removes the smooth error too.
-        return int(on_model and swept > _BEYOND_MODEL)
+        is_far = swept > (_BEYOND_MODEL if moved else _OVERSHOT)
+        is_misled = swept > _UNDONE * moved > 100 * self.tolerance
+        if on_model and (is_far or is_misled):
+            return PrimalWork(_MODEL_STEPS, enough=_PRIMAL[Stage.SWEEPS] * moved)
+        return PrimalWork(0)
 
     def tighten(self) -> bool:
         """Give up a shortcut. Returns whether there was one left."""
@@ -86,10 +111,9 @@ class Accuracy:
         compare Eisenstat and Walker's forcing terms.
         """
         self._waited += _DAMPED if 0 < step < 1 else 1
-        if error < 0.1 * self._best and self.stage > self._usual:
-            self.stage = Stage(self.stage - 1)
-        if error < 0.5 * self._best:
+        if error < 0.1 * self._best:
             self._best, self._waited = error, 0
+            self.stage = min(self.stage, self._kept)
         elif self._waited >= _PATIENCE:
             self.tighten()
         contraction = min(error / (size or 1.0), 1.0)

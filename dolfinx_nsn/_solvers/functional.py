@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from dolfinx_nsn._algebra.jit import Floats
-from dolfinx_nsn._solvers.accuracy import Accuracy
+from dolfinx_nsn._solvers.accuracy import Accuracy, PrimalWork
 from dolfinx_nsn._solvers.dual import Dual, Equations
 from dolfinx_nsn._solvers.linear import Correction
 from dolfinx_nsn._solvers.primal import objective_value
@@ -53,20 +53,27 @@ class DualFunctional:
         with recorder.timing("tnnmg"):
             force = self.equations.force(dual)
             problem.apply_force(force, u)
-            error, largest = self.primal.smooth(u, moved), 0.0
-            on_model = not problem.model.is_exact and (moved > 0 or error > 0.5)
-            if count := accuracy.primal_steps(error, on_model=on_model):
-                share = accuracy.primal(in_line_search=searching)
-                for progress in islice(self.primal.steps(u, recorder), count):
-                    recorder.tnnmg_iterations += 1
-                    error, largest = progress.error, max(largest, progress.correction)
-                    if error <= max(share * largest, accuracy.tolerance):
-                        break
+            error = self.primal.smooth(u, moved)
+            on_model = not problem.model.is_exact
+            work = accuracy.primal(error, moved, on_model=on_model, searching=searching)
+            if work.steps:
+                error = self._minimise(u, work)
             else:
                 recorder.tnnmg_iterations += 1
-                if not problem.model.is_exact:
+                if on_model:
                     problem.gauge.observe(u)
-        return Point(dual, u, force, self.equations.residual(u, dual), error, not count)
+        return Point(dual, u, force, self.equations.residual(u, dual), error, not work.steps)
+
+    def _minimise(self, u: Floats, work: PrimalWork) -> float:
+        """Go on from the sweeps with TNNMG steps. Returns the error that they leave."""
+        largest = 0.0
+        for correction, error, step, _ in islice(self.primal.steps(u, self.recorder), work.steps):
+            self.recorder.tnnmg_iterations += 1
+            largest = max(largest, correction)
+            is_accurate = error <= max(work.share * largest, self.accuracy.tolerance)
+            if is_accurate or correction < work.enough * step:
+                break
+        return error
 
     def along(self, start: Point, direction: Correction, step: float, searching: bool) -> Point:
         """The point at a step along a direction, found from the direction's prediction of u."""
