@@ -1,7 +1,7 @@
 """Primal unknowns that need special care beside equations.
 
 The dual functional is differentiable only if each dual vector has one minimiser. An unknown that
-appears in the equations alone, or linearly in the energy, breaks that. It is tied by a weak spring
+appears only in the equations, or linearly in the energy, breaks that. It is tied by a weak spring
 to its last value, and the solve is repeated until the spring exerts no force.
 """
 

@@ -18,6 +18,8 @@ _LEAST_REGULARISATION = 1e-9
 _SHORT = 0.1
 # A kink of the dual functional is sharp if truncation leaves less than this share of its curvature.
 _SHARP = 0.01
+# Schur-Newton copes with such kinks at a smaller share of the nodes, as along a pure phase's edge.
+_MANY = 0.02
 # The share of the penalty that keeps the primal block regular beside integral equations.
 _SHIFT = 1e-6
 
@@ -41,7 +43,7 @@ class Equations:
         linear: The solver for the saddle point systems, whose compliance is set from here.
 
     Attributes:
-        has_sharp_kinks: Whether some equation has a compliance, but a very small one.
+        has_sharp_kinks: Whether many equations have a compliance, but a very small one.
     """
 
     def __init__(self, problem: PrimalProblem, linear: LinearSolver) -> None:
@@ -108,9 +110,9 @@ class Equations:
         softness *= np.isfinite(terms.lower) | np.isfinite(terms.upper) | (terms.kind >= 0)
         nodes.update(softness)
         self._truncatable = graph.multiply_powers(coupling.matrix, 2, softness)
-        compliance = self._compliance_diagonal[:owned]
-        kinked = (compliance > 0) & (compliance < _SHARP * self._truncatable[:owned])
-        self.has_sharp_kinks = bool(nodes.max(kinked.any()))
+        compliance, removed = self._compliance_diagonal[:owned], self._truncatable[:owned]
+        kinked = (compliance > _LEAST_REGULARISATION * removed) & (compliance < _SHARP * removed)
+        self.has_sharp_kinks = bool(nodes.sum(kinked.any(axis=1).sum()) > _MANY * nodes.total)
         self._row_sums: list[Dual] = []
 
     def _sum_rows(self, part: tuple[slice, slice]) -> Dual:

@@ -65,4 +65,5 @@ class Gauge:
 
     def relative(self, sizes: Floats) -> float:
         """The same from the change's `sizes`. Against a function that is zero, any change is 1."""
-        return float((sizes / np.where(self.scales > 0, self.scales, sizes + 1e-300)).max())
+        ratio = float((sizes / np.where(self.scales > 0, self.scales, sizes + 1e-300)).max())
+        return np.inf if np.isnan(ratio) else ratio

@@ -11,7 +11,7 @@ class Penalty:
     """A sum of terms weight (row' u - total)^2 / 2, which is never formed as a matrix.
 
     The saddle point meets these equations anyway, so the terms do not change it. They pin the
-    constants, on which a gradient energy alone has no hold.
+    constants, on which a mere gradient energy has no hold.
 
     Args:
         nodes: The distribution.

@@ -213,6 +213,7 @@ class Solver:
             recorder.record(correction, error, step)
             if stopping.is_reached(error):
                 return
+        stopping.is_reached(error, can_go_on=False)
 
     def _find_saddle(
         self, u: Floats, dual: Dual, goal: Goal, recorder: Recorder

@@ -101,7 +101,7 @@ class TNNMG:
         return problem.gauge(u - self._start)
 
     def steps(self, u: Floats, recorder: Recorder) -> Iterator[Progress]:
-        """Go on from `smooth`, in place, for as long as the caller does.
+        """Go on from `smooth`, in place, until the caller stops or the most careful step is zero.
 
             u <- nonlinear Gauss-Seidel from u,
             v  = -(J'' + phi'')^-1 (J' + phi') on the inactive unknowns, by multigrid,
@@ -134,6 +134,8 @@ class TNNMG:
             was_slow, error = contraction.is_slow, contraction.error_after(size)
             yield Progress(correction, error, step, cycles)
 
+            if was_slow and not correction:
+                return
             recorder.fallbacks += contraction.is_slow and not was_slow
             start = u.copy()
             if problem.penalty or not problem.model.is_exact:

@@ -24,6 +24,8 @@ from dolfinx_nsn._solvers.scalar import Nonsmooth, evaluate, has_potential, piec
 _RIGID = 1e-10
 # Tapering shrinks no basis vector by more, which would make it as good as active.
 _LEAST_TAPER = 0.02
+# Larger blocks hold many phases, of which few meet at a node: testing for zeros pays there.
+_SMALL = 4
 
 
 class Bases(NamedTuple):
@@ -110,6 +112,15 @@ def linearise(
             add_scaled(target, force[a] - slopes[a], shifted(vectors, a * m), reduced)
 
 
+@helper
+def _has_entries(basis: Pointer, row: int, m: int) -> bool:
+    """Whether any of a node's m basis vectors moves the unknown in this row."""
+    size = 0.0
+    for c in range(m):
+        size += abs(basis[row * m + c])
+    return size > 0.0
+
+
 @kernel
 def truncate(
     matrix: Sparse,
@@ -139,14 +150,18 @@ def truncate(
             column_basis, column_inactive = shifted(flat(basis), j * n * m), flat(inactive)[j]
             fill(out, 0.0, items)
             if column_inactive:
-                for a in range(d):
-                    for b in range(n):
+                for b in range(n if d else 0):
+                    if n > _SMALL and not _has_entries(column_basis, b, m):
+                        continue
+                    for a in range(d):
                         entry = flat(coupling[0])[(k * d + a) * n + b]
                         target = shifted(out, (m + a) * size)
                         add_scaled(target, -entry, shifted(column_basis, b * m), reduced)
             kept = d > 0 or j == i
             if row_inactive:
                 for a in range(n):
+                    if n > _SMALL and not _has_entries(row_basis, a, m):
+                        continue
                     fill(half, 0.0, reduced)
                     if column_inactive:
                         for b in range(n):
@@ -154,11 +169,15 @@ def truncate(
                             if a == b and j == i:
                                 entry += flat(curvature)[i * n + a]
                                 entry += flat(shift)[i * n + a] if len(shift) else 0.0
+                            if n > _SMALL and entry == 0.0:
+                                continue
                             kept |= entry != 0.0
                             add_scaled(half, entry, shifted(column_basis, b * m), reduced)
                     transposed = shifted(flat(coupling[1]), (k * n + a) * d)
                     for c in range(m):
                         share = row_basis[a * m + c]
+                        if n > _SMALL and share == 0.0:
+                            continue
                         add_scaled(shifted(out, c * size), share, half, reduced)
                         add_scaled(shifted(out, c * size + m), -share, transposed, dual)
             if d > 0 and j == i:
