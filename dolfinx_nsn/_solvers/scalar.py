@@ -57,7 +57,7 @@ def has_potential(terms: Nonsmooth, dof: int) -> bool:
 @helper
 def summed_slots(terms: Nonsmooth, k: int) -> tuple[int, int]:
     """The first slot and the end of the k-th fixed sum."""
-    return np.intp(flat(terms.sums)[2 * k]), np.intp(flat(terms.sums)[2 * k + 1])
+    return flat(terms.sums)[2 * k], flat(terms.sums)[2 * k + 1]
 
 
 @helper
