@@ -42,7 +42,8 @@ def aggregate(graph: Graph, operators: Sequence[Floats]) -> tuple[sp.csr_array, 
     """
     nodes, end = graph.nodes, graph.owned_entries
     rows, columns = graph.rows()[:end], graph.columns[:end]
-    pulls = _pulls(graph, rows, operators)
+    # Regular meshes are full of ties, which rounding errors must not break.
+    pulls = _pulls(graph, rows, operators).round(6)
     pulls[pulls < _STRONG] = 0.0
     groups, count = _group(graph, rows, pulls)
 
