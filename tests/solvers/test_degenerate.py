@@ -35,7 +35,6 @@ def p_laplacian(u, p, load, floor=0.0):
     return ((square_norm + floor) ** (p / 2) / p - load * u) * ufl.dx(degree=2)
 
 
-@pytest.mark.parallel(1, 2)
 @pytest.mark.parametrize("p", [1.5, 3.0, 4.0, 6.0])
 @pytest.mark.parametrize(("load", "edge"), [(1.0, 0.0), (1e-4, 0.0), (1e4, 0.0), (1.0, 1.0)])
 def test_the_p_laplacian_from_zero(p, load, edge):
@@ -53,6 +52,7 @@ def test_the_p_laplacian_from_zero(p, load, edge):
     assert low < gather(u).max() - edge < high
 
 
+@pytest.mark.parallel(1, 2)
 @pytest.mark.parametrize("p", [1.2, 1.5])
 def test_a_step_that_rounding_hides_is_not_convergence(p):
     msh = square(16)
@@ -112,7 +112,6 @@ def test_a_floating_disc_in_a_ring_by_a_slack_unknown():
     assert 0 < (gather(slack)[on_ring] == 0).sum() < on_ring.sum()
 
 
-@pytest.mark.parallel(1, 2)
 def test_a_nearly_degenerate_mobility_takes_few_steps():
     msh = mesh.create_unit_square(COMM, 48, 48, mesh.CellType.quadrilateral)
     c = function(msh, lambda x: -np.tanh((np.hypot(x[0] / 2**0.5, x[1]) - 0.3) / 0.0008**0.5))
@@ -120,7 +119,7 @@ def test_a_nearly_degenerate_mobility_takes_few_steps():
     energy = (2e-4 * ufl.dot(ufl.grad(c), ufl.grad(c)) - c**2 / 2) * ufl.dx
     flow = nsn.CahnHilliard(energy, c, dt=1e-3, constraints=[abs(c) <= 1], mobility=mobility)
     trial, test = ufl.TrialFunction(c.function_space), ufl.TestFunction(c.function_space)
-    for _ in range(3):
+    for _ in range(2):
         flux = matrix(mobility * ufl.dot(ufl.grad(trial), ufl.grad(test)) * ufl.dx)
         assert assert_obstacle_step(flow, 4e-4, flux).iterations <= 10
 

@@ -80,7 +80,6 @@ def spiral(hierarchy):
     return gather(problem.solve()), problem.report.fallbacks
 
 
-@pytest.mark.parallel(1, 2)
 @pytest.mark.parametrize("kind", [*WRONG_DIRECTIONS, "levels", "start"])
 @pytest.mark.parametrize(("solve", "tolerance"), [(disc_steps, 1e-8), (spiral, 1e-10)])
 def test_spoiled_shortcuts_change_no_answer(solve, tolerance, kind, monkeypatch):
@@ -91,6 +90,12 @@ def test_spoiled_shortcuts_change_no_answer(solve, tolerance, kind, monkeypatch)
     # Two steps on each side, each within twice its tolerance.
     assert np.abs(spoiled - sound).max() <= 8 * tolerance * np.abs(sound).max()
     assert fallbacks > 0 or kind not in WRONG_DIRECTIONS
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize(("solve", "tolerance"), [(disc_steps, 1e-8), (spiral, 1e-10)])
+def test_all_ranks_fall_back_together(solve, tolerance, monkeypatch):
+    test_spoiled_shortcuts_change_no_answer(solve, tolerance, "undefined", monkeypatch)
 
 
 def test_coarse_levels_that_amplify_do_not_stall_the_discs():
