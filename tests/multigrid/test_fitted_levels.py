@@ -91,6 +91,19 @@ def test_hard_operators_take_few_cycles_in_parallel(name):
     assert solve_case(name, 0) <= 50
 
 
+def test_levels_are_fitted_below_eliminated_cell_unknowns():
+    case = operators.inclusions(operators.unit_square(48))
+    q = fem.Function(fem.functionspace(case.u.function_space.mesh, ("DG", 0)))
+    case.energy += (q - case.u) ** 2 * ufl.dx
+    problem = nsn.MinimizationProblem(
+        case.energy, [case.u, q], constraints=[case.u >= -0.05], bcs=[case.bc]
+    )
+    problem.solve()
+    case.floor = -0.05
+    assert_optimal(case)
+    assert problem.report.linear_iterations <= 50
+
+
 def test_a_quench_on_flat_cells_takes_few_cycles_and_fits_once(changes):
     u = operators.noise(operators.slab_mesh(16, 6))
     g = operators.QUENCH_G
