@@ -22,6 +22,10 @@ _FAST = 0.05
 # A linear balance, such as that of the enthalpy, holds as well as the last governed solve.
 _LAST_TOLERANCE = 1e-11
 _MAX_PASSES = 60
+# Mixing can cure passes that grow, but not beyond this.
+_DIVERGENCE = 1e4
+# A field counts as zero at this fraction of its size in the first pass.
+_VANISHED = 1e-4
 
 
 def solve_together(
@@ -61,13 +65,16 @@ def solve_together(
         given = unknowns.projected(guess.values)
         found = minimise(guess._replace(values=with_governed(given, tolerance / 10)), tolerance)
         steps = {name: found.values[name] - given[name] for name in watched}
-        for name in watched:
-            scales[name] = max(scales.get(name, 0.0), unknowns.largest(name, found.values[name]))
-        changes.append(max(unknowns.largest(n, steps[n]) / (scales[n] or 1.0) for n in watched))
+        sizes = {name: unknowns.largest(name, found.values[name]) for name in watched}
+        # The mixer compares passes, so their scales must stay.
+        scales = {name: scales.get(name) or sizes[name] for name in watched}
+        moves = {name: unknowns.largest(name, steps[name]) for name in watched}
+        changes.append(max(moves[name] / (scales[name] or 1.0) for name in watched))
         rate = _contraction(changes)
-        if changes[-1] * rate / (1 - rate) <= goal and tolerance <= goal:
+        change = max(moves[n] / (max(sizes[n], _VANISHED * scales[n]) or 1.0) for n in watched)
+        if change * rate / (1 - rate) <= goal and tolerance <= goal:
             return found._replace(values=with_governed(found.values, min(_LAST_TOLERANCE, goal)))
-        if not changes[-1] < 100 * max(changes[0], _FIRST_TOLERANCE):
+        if not changes[-1] < _DIVERGENCE * max(changes[0], _FIRST_TOLERANCE):
             break
         residual = [steps[n][unknowns.owned(n)].ravel() / (scales[n] or 1.0) for n in watched]
         mixed = mixer.next(list(found.values.values()), np.concatenate(residual))

@@ -74,7 +74,9 @@ class Stationary:
         lower: Point | None = start._replace(u=model.projected(start.u))
         assert lower is not None
         functional = functional.beside_poles_of(lower.u)
+        descent = Descent(solver, gap, model.options)
         with np.errstate(all="ignore"):
+            lower = descent.lift(functional, lower, start.u, recorder)
             if not isfinite(functional.value(lower)):
                 raise ModelError(
                     "The energy is not defined at the start, once that meets its bounds and "
@@ -82,7 +84,6 @@ class Stationary:
                     "meet them, or apply the load in smaller steps."
                 )
             while lower is not None:
-                descent = Descent(solver, gap, model.options)
                 found = descent.descend(functional, lower, solver.tolerance, recorder)
                 with recorder.timing("stability"):
                     lower = leave_saddle(functional, found, solver, gap)

@@ -4,22 +4,23 @@ The models are damped as in J. Moré, "The Levenberg-Marquardt algorithm: implem
 1978, and each is minimised under the exact bounds and potential.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 from math import inf, isfinite
 from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import Objective
 from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._options import Options
-from dolfinx_nsn._solvers.descent_models import (
-    CONVEX_DAMPING,
-    Expansion,
-    Functional,
-    Model,
-    Point,
-    lagrangian,
+from dolfinx_nsn._solvers.descent_models import CONVEX_DAMPING, Expansion, Functional, Model, Point
+from dolfinx_nsn._solvers.descent_search import (
+    Acceleration,
+    Damping,
+    backtrack,
+    between,
+    has_sound_value,
 )
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.primal import project
@@ -36,41 +37,16 @@ _NONLINEARITY = 30.0
 _LOOSE_FORCING, _TIGHT_FORCING = 0.02, 1e-4
 # A model is minimised until its error is this share of the change, in at most so many steps.
 _MODEL_ACCURACY, _MODEL_STEPS = 0.1, 8
-# A step must gain between these multiples of what its model promised. One that gains far more has
-# leapt over a ridge, beyond which the functional may have no bottom.
-_LEAST_GAIN, _MOST_GAIN = 1e-4, 10.0
+# A lifted start is found this accurately, since its errors are strains.
+_LIFT_ACCURACY = 1e-5
 # A residual may exceed the error in u by this, since the error in w is not measured.
 _DEFECT = 30.0
 # A damped step may be so many times shorter than the way that is left.
 _SHORTENING = 100.0
-# The relative rounding error of a value, against the sum of its terms' sizes.
-_ROUNDING = 1e-14
+# Damped steps converge linearly, so they get this multiple of Options.max_iterations.
+_STEPS = 4
 # Growth beyond this leaves the start below the rounding error of the iterate.
 _RUNAWAY = 1e12
-
-
-@dataclass
-class _Damping:
-    """The damping of the models: more after a poor step, and less after a full one."""
-
-    level: float
-    _successes: int = 1
-
-    # Below the first it is dropped; beyond the second, steps are lost in rounding.
-    _LEAST, _MOST = 1e-3, 1e12
-
-    def after_success(self) -> None:
-        self._successes += 1
-        self.level /= 1.5**self._successes
-        self.level *= self.level >= self._LEAST
-
-    def after_failure(self) -> None:
-        self._successes, self.level = 0, max(4 * self.level, 30 * self._LEAST)
-        if self.level > self._MOST:
-            raise ConvergenceError(
-                "No step from the present values lowers the energy, though they are no minimiser. "
-                "Check that the energy is differentiable there; in a flow, try a smaller dt."
-            )
 
 
 class _Iterate(NamedTuple):
@@ -81,6 +57,7 @@ class _Iterate(NamedTuple):
     size: float
     error: float
     step: float
+    is_damped: bool = False
 
 
 class Descent:
@@ -162,22 +139,52 @@ class Descent:
 
         The start must be feasible. Every step lowers the functional, once the equations hold.
         """
-        stopping, first_scales = Stopping("Descent", tolerance, self._options), None
+        options = replace(self._options, max_iterations=_STEPS * self._options.max_iterations)
+        stopping, first_scales = Stopping("Descent", tolerance, options), None
         expansion, (point, value) = Expansion(functional, point.u), _measured(functional, point)
-        damping = _Damping(0.0 if expansion.convexifier is None else CONVEX_DAMPING)
+        damping = Damping(0.0 if expansion.convexifier is None else CONVEX_DAMPING)
         here = _Iterate(point, value, inf, inf, 0.0)
+        acceleration = Acceleration(functional, self._gauge)
         while True:
-            following = self._damped_step(expansion, here, damping.level, tolerance, recorder)
-            if following is None or following.step < 1:
-                damping.after_failure()
+            level = damping.level
+            following = self._damped_step(expansion, here, level, tolerance, recorder)
+            damping.adapt(following is not None and following.step == 1)
+            if following is None:
+                continue
+            first_scales = self._check_growth(first_scales)
+            if stopping.is_reached(following.error):
+                return following.point
+            if following.is_damped and level == damping.level:
+                point, value = acceleration.beyond(here.point, following.point, following.value)
+                following = following._replace(point=point, value=value)
             else:
-                damping.after_success()
-            if following is not None:
-                here, first_scales = following, self._check_growth(first_scales)
-                if stopping.is_reached(here.error):
-                    return here.point
-                with recorder.timing("assembly"):
-                    expansion = Expansion(functional, here.point.u)
+                acceleration.restart()
+            with recorder.timing("assembly"):
+                here, expansion = following, Expansion(functional, following.point.u)
+
+    def lift(self, functional: Functional, point: Point, old: Floats, recorder: Recorder) -> Point:
+        """Spread a change of the fixed values, from those in `old`, over the unknowns that have it.
+
+        Left in the first layer of cells, it would break them or turn them inside out. The Taylor
+        model at the old values is minimised, with the other unknowns held.
+        """
+        feasible = functional.objective.feasible
+        centre = np.where((feasible.lower == feasible.upper) & np.isfinite(old), old, point.u)
+        has_moved = self._gauge.sizes(centre - point.u) > 0
+        if functional.coupling or functional.objective.smooth is None or not has_moved.any():
+            return point
+        is_held = np.zeros(point.u.shape[1], bool)
+        for (_, slots), moved in zip(self._gauge.parts, has_moved, strict=True):
+            is_held[slots] = not moved
+        if not isfinite(functional.value(point._replace(u=centre))):
+            return point
+        model = Expansion(functional, centre).model(0.0, self._gap).objective
+        lower, upper = (np.where(is_held, point.u, b) for b in (feasible.lower, feasible.upper))
+        model = replace(model, feasible=replace(feasible, lower=lower, upper=upper))
+        found = self._improve(functional, model, point, _LIFT_ACCURACY, recorder, exactly=True)
+        if found is None or not isfinite(value := functional.value(found[0])):
+            return point
+        return point if functional.value(point) < value else found[0]
 
     def _damped_step(
         self,
@@ -200,11 +207,14 @@ class Descent:
                 # With equations, values are too inexact to judge a step that converges fast.
                 is_sure = functional.coupling is not None and size < 0.25 * here.size < inf
                 known = inf if is_sure else here.value
-                step, value = _search(functional, model.objective, (start, end), known)
+                step, value = backtrack(functional, model.objective, (start, end), known)
+                if not step and functional.coupling and minimise == self._converge and damping > 1:
+                    # An inexact w makes the start's value too low. The model's minimiser has none.
+                    step, value = backtrack(functional, model.objective, (start, end), inf)
                 if step:
                     error = max(found[1], _model_error(model, size, here.size), (1 - step) * size)
-                    point = _between(start, end, step, model.objective)
-                    return _Iterate(point, value, size, error, step)
+                    point = between(start, end, step, model.objective)
+                    return _Iterate(point, value, size, error, step, model.is_damped)
             recorder.fallbacks += 1
         return None
 
@@ -215,8 +225,10 @@ class Descent:
         start: Point,
         tolerance: float,
         recorder: Recorder,
+        *,
+        exactly: bool = False,
     ) -> tuple[Point, float] | None:
-        """A rough minimiser of a model by Newton steps, and its error; None if they fail."""
+        """A model's minimiser by Newton steps, rough unless `exactly`, and its error; or None."""
         point, errors = start, [inf, inf]
         for _ in range(_MODEL_STEPS):
             step = self._solver.newton_step(
@@ -226,8 +238,10 @@ class Descent:
                 break
             point = Point(step.u, step.dual)
             errors.append(step.error if step.converged else max(step.error, step.correction))
-            if errors[-1] <= max(_MODEL_ACCURACY * self._gauge(point.u - start.u), tolerance):
-                return (point, errors[-1]) if self._meets_equations(point, errors[-1]) else None
+            enough = 0.0 if exactly else _MODEL_ACCURACY * self._gauge(point.u - start.u)
+            if errors[-1] <= max(enough, tolerance):
+                holds = self._meets_equations(point, errors[-1])
+                return (point, errors[-1]) if holds and has_sound_value(functional, point) else None
             if not step.converged:
                 break
         # Without equations, the line search can judge any point.
@@ -268,13 +282,6 @@ def _feasible(functional: Functional, point: Point) -> Point:
     return Point(u, point.dual)
 
 
-def _between(start: Point, end: Point, step: float, model: Objective) -> Point:
-    if step == 1.0:
-        return end
-    u = np.clip(start.u + step * (end.u - start.u), model.feasible.lower, model.feasible.upper)
-    return Point(u, start.dual.plus(step, end.dual.plus(-1.0, start.dual)))
-
-
 def _measured(functional: Functional, point: Point) -> tuple[Point, float]:
     """The start and its value; inf if it breaks the equations, so that any step will do."""
     if (coupling := functional.coupling) is None:
@@ -284,27 +291,6 @@ def _measured(functional: Functional, point: Point) -> tuple[Point, float]:
     defect = graph.defect(coupling.matrix, u, coupling.compliance, rest.dual.w, coupling.target)
     holds = graph.nodes.dot(defect, defect) <= 1e-24 * graph.nodes.dot(*[coupling.target] * 2)
     return (rest, functional.value(rest)) if holds and not len(dual.s) else (point, inf)
-
-
-def _search(
-    functional: Functional, model: Objective, ends: tuple[Point, Point], value: float
-) -> tuple[float, float]:
-    """The first of the steps 1, 1/2, 1/4, ... that gains as its model says, and its value.
-
-    The step is 0 if there is none. With an infinite `value`, any defined point will do.
-    """
-    (start, end), graph, coupling = ends, model.graph, functional.coupling
-    promised = lagrangian(model, coupling, start) - lagrangian(model, coupling, end)
-    terms = graph.nodes.dot(np.abs(graph.diagonal_of(model.matrix)), end.u**2)
-    noise = _ROUNDING * (abs(value) + terms) if value < inf else inf
-    step = 1.0
-    while promised >= -noise and step > 1e-3:
-        new_value = functional.value(_between(start, end, step, model))
-        least, most = _LEAST_GAIN * step * promised - noise, _MOST_GAIN * promised + noise
-        if isfinite(new_value) and least <= value - new_value <= most:
-            return step, new_value
-        step /= 2
-    return 0.0, value
 
 
 def _model_error(model: Model, size: float, last_size: float) -> float:
