@@ -61,6 +61,38 @@ def adaptive_flow(comm=COMM, n=2):
     return nsn.AdaptiveFlow(lambda m: scalar_flow(m, start=blob), square(n, comm), tolerance=0.1)
 
 
+def dendrite(msh, **settings):
+    """A fourfold seed of radius 5 in an undercooled melt."""
+    phi = function(msh, lambda x: -np.tanh((np.hypot(x[0], x[1]) - 5) / 2**0.5))
+    heat = function(msh, lambda x: 0 * x[0] - 0.3)
+    p, v = ufl.grad(phi), ufl.TestFunction(heat.function_space)
+    a = 1 + 0.05 * ufl.cos(4 * ufl.atan2(p[1], p[0]))
+    wells = phi**4 / 4 - phi**2 / 2 + 16 * heat * phi * (1 - 2 * phi**2 / 3 + phi**4 / 5)
+    balance = (nsn.Dt(heat) - nsn.Dt(phi) / 2) * v + 10 * ufl.dot(ufl.grad(heat), ufl.grad(v))
+    fields = [nsn.Nonconserved(phi, mobility=1 / a**2), nsn.Governed(heat, balance * ufl.dx)]
+    return nsn.GradientFlow((a**2 * ufl.dot(p, p) / 2 + wells) * ufl.dx, fields, **settings)
+
+
+def coupled_flow(msh=None, **settings):
+    """One field of each kind: c is conserved, eta is not, z is in equilibrium, T is governed."""
+    msh = msh or square()
+    c, eta = function(msh, ripple), function(msh, lambda x: np.array([x[0], x[1] ** 2]), (2,))
+    z, heat = function(msh), function(msh, lambda x: x[0] * x[1], element=("Lagrange", 2))
+    c.name, eta.name, z.name, heat.name = "c", "eta", "z", "T"
+    v, slopes = ufl.TestFunction(heat.function_space), sum(ufl.grad(f) ** 2 for f in (c, eta, z))
+    energy = (
+        0.01 * slopes - c**2 / 2 + (eta[0] * c) ** 2 + (z - c) ** 2 / 8 + heat * eta[1]
+    ) * ufl.dx
+    balance = (nsn.Dt(heat) - nsn.Dt(eta[0])) * v + ufl.dot(ufl.grad(heat), ufl.grad(v))
+    fields = [
+        nsn.Conserved(c, mobility=0.1),
+        nsn.Nonconserved(eta),
+        nsn.Equilibrium(z),
+        nsn.Governed(heat, balance * ufl.dx),
+    ]
+    return nsn.GradientFlow(energy, fields, constraints=[abs(c) <= 1], **settings)
+
+
 @contextmanager
 def files_limited_to(size):
     """Stands in for a full disk."""

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from dolfinx.mesh import Mesh, MeshTags
@@ -19,7 +20,7 @@ from dolfinx_nsn._adaptivity.estimator import Estimator
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._interrupt import deferred_interrupts
-from dolfinx_nsn._problems.public import MinimizationProblem
+from dolfinx_nsn._problems.public import MinimizationProblem, with_local_problems
 from dolfinx_nsn._problems.stationary import Stationary
 from dolfinx_nsn._solvers.report import Report
 from dolfinx_nsn._symbolic.slopes import slope_along
@@ -47,13 +48,14 @@ class AdaptiveProblem:
 
     Args:
         model: A function that builds the `MinimizationProblem`, with all its data, on the mesh
-            that it is given. It is called for every new mesh. With `local=True` there, each mesh
-            descends from the solution on the last.
+            that it is given. It is called for every new mesh.
         coarse_mesh: A mesh of straight-sided intervals, triangles or tetrahedra.
         tolerance: The largest estimated error in the energy norm, over the solution's norm.
         tags: `MeshTags` of the coarse mesh, or a list of them. `model` then gets each of them,
             carried to its mesh, as a further argument.
         max_nodes: The most nodes that a mesh may have.
+        local: The same as `local=True` in `model`. Each mesh then descends from the solution on
+            the last.
     """
 
     report: Report | None
@@ -69,7 +71,10 @@ class AdaptiveProblem:
         tolerance: float,
         tags: MeshTags | Sequence[MeshTags] | None = None,
         max_nodes: int = MAX_NODES,
+        local: bool = False,
     ) -> None:
+        if local and callable(model):
+            model = partial(with_local_problems, model)
         self._adapter = Adapter(Request(model, coarse_mesh, tolerance, tags, max_nodes), _Subject)
         self._stage = self._adapter.first_stage()
         self.report = self.estimate = None

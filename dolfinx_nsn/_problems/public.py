@@ -1,6 +1,7 @@
 """The public classes of the stationary problems."""
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar, copy_context
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,15 @@ from dolfinx_nsn._problems.stationary import Stationary
 from dolfinx_nsn._solvers.report import Report
 from dolfinx_nsn._spaces.checks import check_spaces, read_unknowns
 from dolfinx_nsn._symbolic.constraints import contains
+
+_is_local = ContextVar("is_local", default=False)
+
+
+def with_local_problems[T](model: Callable[..., T], *arguments: Any) -> T:
+    """model(*arguments), with `local=True` for each `MinimizationProblem` that it builds."""
+    context = copy_context()
+    context.run(_is_local.set, True)
+    return context.run(model, *arguments)
 
 
 class Problem:
@@ -97,7 +107,7 @@ class MinimizationProblem(Problem):
         options: Options | None = None,
     ) -> None:
         statement = Statement(constraints, bcs, periodic, hierarchy, options)
-        reading = Reading(Concavity.KEEP if local else Concavity.REFUSE)
+        reading = Reading(Concavity.KEEP if local or _is_local.get() else Concavity.REFUSE)
         super().__init__(partial(DiscreteModel, energy, read_unknowns(u), statement, reading), u)
 
 
