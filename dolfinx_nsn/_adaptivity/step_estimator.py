@@ -13,8 +13,12 @@ from dolfinx_nsn._flows.nonconserved import NonconservedDynamics
 from dolfinx_nsn._flows.stepper import Step
 from dolfinx_nsn._flows.system import System
 from dolfinx_nsn._models.bounds import Condition, dirichlet_values
-from dolfinx_nsn._spaces.assembly import MatrixForm, Watch
+from dolfinx_nsn._solvers.descent_models import row_sums
+from dolfinx_nsn._spaces.assembly import MatrixForm, VectorForm, Watch
 from dolfinx_nsn._spaces.layout import Fields
+
+# Variations of a governed field below this share of what its drivers can release do not matter.
+_RELEASED_SHARE = 0.05
 
 
 class StepEstimator:
@@ -111,7 +115,11 @@ class StepEstimator:
 
 
 class _GovernedEstimator:
-    """The same for a governed P1 field, relative to its own norm: that of its Jacobian at rest."""
+    """The same for a governed P1 field, relative to its own norm: that of its Jacobian at rest.
+
+    A field that starts flat has no such norm yet, and no mesh would do. So it is credited with a
+    share of the norm of what the fields that drive it could release, as latent heat.
+    """
 
     def __init__(self, system: System, field: GovernedField, energy: Estimator) -> None:
         layout, self._function = system.model.layout, field.function
@@ -124,6 +132,23 @@ class _GovernedEstimator:
         self._norm = EnergyNorm(system.model, energy.edges)
         held = dirichlet_values(self._fields, [Condition(bc, [0]) for bc in field.bcs])[0]
         self._is_free = ~held[energy.edges.ends].all(axis=0)
+        self._drives = [
+            VectorForm(self._fields, [ufl.derivative(field.residual, driver, driver)])
+            for driver in field.drivers
+        ]
+
+    def _released_norm(self, inertia: Floats) -> float:
+        """The squared norm of T with dR/dT' T = dR/df' f, for the residual R and each driver f."""
+        graph, inverse_tau, total = self._fields.layout.graph, float(self._inverse_tau.value), 0.0
+        capacities = graph.nodes.zeros(inertia.shape[1])
+        capacities[: graph.nodes.owned] = row_sums(graph, inertia)
+        for drive in self._drives:
+            whole, self._inverse_tau.value = drive.assemble(), 0.0
+            released, self._inverse_tau.value = whole - drive.assemble(), inverse_tau
+            released /= inverse_tau * np.where(capacities > 0, capacities, np.inf)
+            graph.nodes.update(released)
+            total += self._norm(self._at_rest, released)[1]
+        return total
 
     def squares(self) -> Floats:
         """The squared relative error on each edge."""
@@ -133,8 +158,10 @@ class _GovernedEstimator:
             self._at_rest, self._inverse_tau.value = self._jacobian.assemble(), inverse_tau
             inertia = np.einsum("icc->ic", whole - self._at_rest) / inverse_tau
             self._masses = self._edges.diagonal(inertia)
+            self._credit = self._released_norm(inertia) * _RELEASED_SHARE**2
             self._watch.accept()
         stiffness, norm = self._norm(self._at_rest, self._fields.read([self._function]))
+        norm += self._credit
         resistance = stiffness + np.minimum(inverse_tau * self._masses, stiffness)
         errors = self._residual.assemble() / np.where(resistance > 0, resistance, np.inf)
         return (self._is_free * stiffness * errors**2).sum(axis=1) / (norm or 1.0)

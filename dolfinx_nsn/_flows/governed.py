@@ -24,6 +24,7 @@ class GovernedField:
 
     Attributes:
         is_static: Whether it has no time derivative of its own field.
+        drivers: The other fields whose time derivatives it holds.
         residual: The residual, with differences in place of the time derivatives.
         jacobian: Its derivative in the field.
     """
@@ -36,6 +37,8 @@ class GovernedField:
         _check_residual(field, what, layout)
         self._moving = [rate.part for rate in rates_in(field.residual) if rate.function is u]
         self.is_static = not self._moving
+        rated = [rate.function for rate in rates_in(field.residual)]
+        self.drivers = [f for f in dict.fromkeys(rated) if f is not u]
         self.residual = stencil.with_differences(field.residual, what)
         if not contains(self.residual, [u]):
             raise ModelError(f"{what} does not contain {name}. Write it in this very Function.")

@@ -136,6 +136,11 @@ class _Operators:
         else:
             self._prolongation.multTranspose(self._load, target)
 
+    def keep_mean_of(self, start: PETSc.Vec) -> None:
+        """Shift `x` to the mean of another vector, if the equation leaves that open."""
+        if self.floats:
+            self.x.shift(self._volumes.dot(start) - self._volumes.dot(self.x))
+
     def read(self) -> None:
         """Copy the function to `x`."""
         self.x.array_w[:] = self._u.x.array[: self._values.local_size][self._kept]
@@ -242,6 +247,7 @@ class PetscSolver:
             start = operators.x.copy()
             operators.renews = not reuse
             snes.solve(None, operators.x)
+            operators.keep_mean_of(start)
             self._iterations = ksp.getIterationNumber()
             is_solved = snes.getConvergedReason() > 0 and np.isfinite(operators.x.norm())
             operators.write(operators.x if is_solved else start)

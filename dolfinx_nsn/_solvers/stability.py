@@ -29,8 +29,9 @@ def leave_saddle(functional: Functional, point: Point, solver: Solver, gap: floa
         return None
     gauge, value = solver.gauge, functional.value(point)
     gauge.observe(point.u)
-    direction /= gauge(direction) if gauge.scales.all() else gauge.sizes(direction).max()
-    for step in 0.25 ** np.arange(1, 9):
+    # Steps are relative to the unknowns' sizes. Where those are about zero, they say nothing.
+    units = gauge(direction), gauge.sizes(direction).max()
+    for step in np.outer(np.reciprocal(units), 0.25 ** np.arange(1, 9)).flat:
         trials = [point.u + step * direction, point.u - step * direction]
         for u in trials:
             project(functional.objective, u)

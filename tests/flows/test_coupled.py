@@ -136,7 +136,7 @@ def manufactured(n, steps):
 def test_a_manufactured_solution_shows_second_order_in_space_and_time():
     coarse, fine = manufactured(16, 16)[0], manufactured(32, 32)[0]
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.25)
-    values = [manufactured(16, steps)[1] for steps in (16, 32, 64)]
+    values = [manufactured(8, steps)[1] for steps in (64, 128, 256)]
     changes = np.abs(np.diff(values, axis=0)).max(axis=2)
     assert np.log2(changes[0] / changes[1]) == pytest.approx(2, abs=0.25)
 
