@@ -20,11 +20,11 @@ def record_of(forest: Forest) -> dict[str, Any]:
 def forest_from(roots: Roots, record: dict[str, Any]) -> Forest:
     """The forest of a record that every rank holds. Collective."""
     points, cells, depths = (np.asarray(record.get(k, ())) for k in ("points", "cells", "depths"))
-    slack = 1e-10 * np.ptp(roots.points, axis=0).max()
+    rounding = 1e-10 * np.ptp(roots.points, axis=0).max()
     if not (
         np.array_equal(cells, roots.cells)
         and points.shape == roots.points.shape
-        and np.allclose(points, roots.points, 1e-14, slack)
+        and np.allclose(points, roots.points, 1e-14, rounding)
     ):
         raise ModelError(
             "The checkpoint was saved on another mesh: its coarse mesh differs from this one. "
