@@ -35,7 +35,7 @@ def missing_sectors(gamma: Callable[[Expr], Expr]) -> list[tuple[float, float]]:
     from scipy.spatial import ConvexHull  # Slow to import.
 
     curve, spacing = _unit_curve(gamma), 2 * np.pi / _DIRECTIONS
-    points = curve(spacing * np.arange(_DIRECTIONS))
+    points = curve(np.linspace(0, 2 * np.pi, _DIRECTIONS, endpoint=False))
     starts = np.sort(ConvexHull(points).vertices)
     ends = np.append(starts[1:], starts[0] + _DIRECTIONS)
     sectors = []

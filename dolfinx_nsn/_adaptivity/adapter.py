@@ -129,7 +129,7 @@ class Adapter[Subject]:
                 f"{len(roots.points):,} nodes of the coarse mesh."
             )
         self._tags = [] if tags is None else list(tags) if isinstance(tags, Sequence) else [tags]
-        topology = coarse_mesh.topology._cpp_object
+        topology = coarse_mesh.topology._cpp_object  # noqa: SLF001
         if not all(isinstance(t, MeshTags) and t.topology is topology for t in self._tags):
             raise ModelError("tags must be MeshTags of the coarse mesh, or a list of them.")
         self._model, self._subject = model, subject

@@ -33,7 +33,7 @@ class Edges:
         # An edge is the entry of the graph that leads from its lower global number to its higher.
         numbers, rows = nodes.global_numbers(), graph.rows()[: graph.owned_entries]
         own = np.flatnonzero(numbers[rows] <= numbers[graph.columns[: len(rows)]])
-        self._halo = graph._entry_halo()
+        self._halo = graph.entry_halo()
         self._entries = np.empty((cells, len(pairs)), np.int32)
         self.volumes, self._gradients = np.empty(cells), np.empty((cells, d + 1, 3))
         sums, laplacian = np.zeros((graph.entries, 5)), nodes.zeros()

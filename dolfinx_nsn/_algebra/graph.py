@@ -77,7 +77,7 @@ class Graph:
         self.entries = len(self.columns)
         self.owned_entries = int(self.starts[owned])
         self.diagonal = self.find(every, every)
-        self.accumulate = self._entry_halo().accumulate
+        self.accumulate = self.entry_halo().accumulate
         self.owned_rows = every[:owned]
         # Columns are sorted, so a row's last one tells whether it has a ghost.
         last = self.columns[self.starts[1 : owned + 1] - 1]
@@ -87,7 +87,8 @@ class Graph:
         reach = np.sort(np.append((last - self.owned_rows)[:: 1 + owned // 1000], 0))
         self.bandwidth = min(int(reach[len(reach) * 9 // 10]), _LARGEST_BANDWIDTH)
 
-    def _entry_halo(self) -> Halo:
+    def entry_halo(self) -> Halo:
+        """The exchange between the entries in ghost rows and their owners' entries. Collective."""
         nodes = self.nodes
         rows = np.repeat(nodes.ghosts, np.diff(self.starts[nodes.owned :]))
         columns = nodes.global_numbers()[self.columns[self.owned_entries :]]

@@ -101,7 +101,7 @@ class _Operators:
                 space, equation.periodic, equation.name
             )
             owned.append(self._prolongation)
-        self.matrix: PETSc.Mat = None if equation.periodic else self._whole
+        self.matrix: Any = None if equation.periodic else self._whole
         self._assemble_matrix()
         self.x, self.b = self.matrix.createVecs()
         owned += [self.matrix, self.x, self.b]

@@ -74,7 +74,8 @@ class MeshHierarchy:
         Returns:
             Tags on the finest mesh, in which each piece of a tagged entity has that entity's value.
         """
-        if not isinstance(tags, MeshTags) or tags.topology is not self._coarse.topology._cpp_object:
+        topology = self._coarse.topology._cpp_object  # noqa: SLF001
+        if not isinstance(tags, MeshTags) or tags.topology is not topology:
             raise ModelError(
                 "transfer_tags needs MeshTags of the coarse mesh that this hierarchy was made from."
             )

@@ -85,7 +85,7 @@ def _stay(comm: MPI.Comm, parts: int, neighbours: Any, ghosts: bool) -> Any:
         cells, ranks = np.append(cells, copies // parts), np.append(ranks, copies % parts)
     starts = np.append(0, np.bincount(cells).cumsum()).astype(np.int32)
     destinations = ranks[np.argsort(cells, kind="stable")].astype(np.int32)
-    return graph.adjacencylist(destinations, starts)._cpp_object
+    return graph.adjacencylist(destinations, starts)._cpp_object  # noqa: SLF001
 
 
 def transfer_tags(

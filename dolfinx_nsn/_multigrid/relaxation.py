@@ -40,12 +40,14 @@ def under_relax(matrix: Rows, primal: Block, dual: Block) -> None:
                     response[a * n + b] += inverse[a * n + c] * sums[c * n + b]
         square = 0.0
         for a in range(p, n):
-            turn = weighted = 0.0
+            rotation = weighted = 0.0
             for c in range(p):
                 share = max(-response[a * n + c] * response[c * n + a], 0.0)
-                turn, weighted = turn + share, weighted + share * response[c * n + c]
-            if turn > 0.0:
-                square = max(square, turn - (response[a * n + a] - weighted / turn) ** 2 / 4)
+                rotation, weighted = rotation + share, weighted + share * response[c * n + c]
+            if rotation > 0.0:
+                square = max(
+                    square, rotation - (response[a * n + a] - weighted / rotation) ** 2 / 4
+                )
         if square > _LARGEST_TURN**2:
             for item in range(n * n):
                 inverse[item] *= _LARGEST_TURN / np.sqrt(square)
