@@ -55,6 +55,10 @@ def sum_multiplier(objective: Objective, u: Floats, force: Floats | float) -> Fl
     return result
 
 
+# A node that is this much stiffer than the others moves by less than the tolerance in any step.
+_BLOWN_UP = 1e8
+
+
 class QuadraticModel:
     """The smooth part of an objective to second order: u' matrix u / 2 - load' u.
 
@@ -103,6 +107,15 @@ class QuadraticModel:
         if objective.smooth is not None:
             self.load = self.load - (objective.smooth.gradient(u) if gradient is None else gradient)
             self._graph.multiply_add(self._hessian, u, self.load, 1.0)
+
+    def has_blown_up(self) -> bool:
+        """Whether some node is vastly stiffer than the geometric mean of its component."""
+        nodes = self._graph.nodes
+        stiffness = self.stiffness[: nodes.owned]
+        logarithms = np.log(np.where(stiffness > 0, stiffness, 1.0)).sum(axis=0)
+        total, count = nodes.sum(np.array([logarithms, (stiffness > 0).sum(axis=0)]))
+        typical = np.exp(total / np.maximum(count, 1))
+        return bool(nodes.max((stiffness > _BLOWN_UP * typical).any()))
 
     def is_soft_on_constants(self, fraction: float) -> bool:
         """Whether some component's constants cost less than this fraction of the diagonal."""

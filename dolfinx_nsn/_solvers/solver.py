@@ -35,6 +35,8 @@ _NESTED_STEPS = 30
 _PROXIMAL_ERROR = 1e-3
 # Rounding bars a smaller relative error.
 _TIGHTEST = 1e-13
+# The relative size of a shake: far above rounding, and soon undone. And the most that are tried.
+_SHAKE, _SHAKES = 1e-6, 8
 # A single Newton step whose system needs more cycles had better be taken another way.
 _NEWTON_STEP_CYCLES = 30
 
@@ -120,6 +122,7 @@ class Solver:
             if self.schur_newton is None:
                 with recorder.timing("tnnmg"):
                     self._minimise(objective, u, tolerance, recorder)
+                    self._confirm(objective, u, tolerance, recorder)
                 return u, dual
             assert coupling is not None
             with recorder.timing("setup"):
@@ -214,6 +217,31 @@ class Solver:
             if stopping.is_reached(error):
                 return
         stopping.is_reached(error, can_go_on=False)
+
+    def _confirm(
+        self, objective: Objective, u: Floats, tolerance: float, recorder: Recorder
+    ) -> None:
+        """Where the Hessian has blown up, shake u and solve again until it comes back.
+
+        A cell without any gradient can be so stiff that steps look tiny, far from the solution.
+        """
+        nodes, gauge = self.gauge.nodes, self.gauge
+        for _ in range(_SHAKES):
+            if objective.smooth is None or not self.tnnmg.problem.model.has_blown_up():
+                return
+            recorder.fallbacks += 1
+            before, noise = u.copy(), np.cos((nodes.global_numbers() + 1.0) ** 2)[:, None]
+            for (rows, slots), scale in zip(gauge.parts, gauge.scales, strict=True):
+                u[rows, slots] += _SHAKE * scale * noise[rows]
+            nodes.update(u)
+            project(objective, u)
+            self._minimise(objective, u, tolerance, recorder)
+            if gauge(u - before) <= max(10 * tolerance, ROUNDING_FLOOR):
+                return
+        raise ConvergenceError(
+            "The energy is so stiff where a gradient vanishes that rounding hides the minimiser. "
+            "Smooth it there, as in (dot(p, p) + eps**2)**(q / 2)."
+        )
 
     def _find_saddle(
         self, u: Floats, dual: Dual, goal: Goal, recorder: Recorder

@@ -54,13 +54,15 @@ def test_the_p_laplacian_from_zero(p, load, edge):
 
 @pytest.mark.parallel(1, 2)
 @pytest.mark.parametrize("p", [1.2, 1.5])
-def test_a_step_that_rounding_hides_is_not_convergence(p):
-    msh = square(16)
-    peaks = []
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_step_that_rounding_hides_is_not_convergence(p, nested):
+    hierarchy = nsn.MeshHierarchy(square(2), 3) if nested else None
+    msh, peaks = hierarchy.finest if nested else square(16), []
     for level in (0.0, 1.0):
         u = function(msh, lambda x, level=level: level + 0 * x[0])
         bcs = [boundary_condition(u.function_space, level)]
-        nsn.MinimizationProblem(p_laplacian(u, p, fem.Constant(msh, 3.0)), u, bcs=bcs).solve()
+        energy = p_laplacian(u, p, fem.Constant(msh, 3.0))
+        nsn.MinimizationProblem(energy, u, bcs=bcs, hierarchy=hierarchy).solve()
         peaks.append(gather(u).max() - level)
     assert peaks[1] == pytest.approx(peaks[0], abs=1e-8)
 
