@@ -19,14 +19,15 @@ from dolfinx_nsn._models.coupling import conserved_rows, with_conserved
 from dolfinx_nsn._models.functional import functional_of
 from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._solvers.descent import Descent
-from dolfinx_nsn._solvers.descent_models import Point, nodal_curvature, row_sums
+from dolfinx_nsn._solvers.descent_models import Functional, Point, nodal_curvature, row_sums
 from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._solvers.report import Recorder, TooSlow
 from dolfinx_nsn._solvers.solver import Goal
 
 # The default tolerance of a step's solve: far below any error in time.
 TOLERANCE = 1e-8
-# Under step control, a shorter step is cheaper than a descent of more models than this.
+# Under step control, a shorter step is cheaper than a solve of more iterations than this. Some
+# steps need more however short they are, so each failure doubles it, and successes wear it down.
 _PATIENCE = 30
 
 
@@ -58,10 +59,8 @@ class StepProblem:
         self._dual_width = sum(d.dual_width for d in dynamics)
         stated = model.dual.fields.width if model.dual else None
         self.solver = model.solver(self._dual_width or stated, TOLERANCE)
-        options = model.options
-        if is_controlled:
-            options = replace(options, max_iterations=min(options.max_iterations, _PATIENCE))
-        self._descent = Descent(self.solver, model.levels.gap, options)
+        self._patience = _PATIENCE if is_controlled else np.inf
+        self._descent = Descent(self.solver, model.levels.gap, model.options)
         self._blocks, self._rows = Cache[Blocks](), Cache[tuple]()
         self._quadratic_curvature = Cache[Floats]()
         self._no_integrals = np.zeros((0, model.nodes.size, model.fields.width))
@@ -115,9 +114,8 @@ class StepProblem:
             found = Point(*self.solver.solve(objective, coupling, *start, recorder, goal))
         else:
             functional = functional_of(self._model, objective, coupling)
-            functional = functional.beside_poles_of(self._unknowns.stack(self._old))
             before = None if trusted else self._point(self._old, guess)
-            found = self._descent.solve(functional, start, before, tolerance, recorder)
+            found = self._descend(functional, (start, before), tolerance, recorder)
         values, sizes = self._unknowns.split(found.u), self.solver.gauge.scales
         potentials = {
             d.place.name: d.finish(values[d.place.name], found.dual.w, sizes[d.place.index])
@@ -125,6 +123,23 @@ class StepProblem:
         }
         stated = guess.multipliers._replace(s=found.dual.s) if potentials else found.dual
         return Solution({**guess.values, **values}, potentials, stated)
+
+    def _descend(
+        self,
+        functional: Functional,
+        starts: tuple[Point, Point | None],
+        tolerance: float,
+        recorder: Recorder,
+    ) -> Point:
+        functional = functional.beside_poles_of(self._unknowns.stack(self._old))
+        try:
+            with recorder.limited(self._patience):
+                found = self._descent.solve(functional, *starts, tolerance, recorder)
+        except TooSlow:
+            self._patience *= 2
+            raise
+        self._patience = max(0.9 * self._patience, _PATIENCE)
+        return found
 
     def _kind_of_start(self, guess: Solution) -> Literal["poor", "plain", "warm"]:
         if not self._conserved:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
+from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._interrupt import check_interrupt
 
 logger = logging.getLogger("dolfinx_nsn")
@@ -55,6 +56,10 @@ class Report:
     timings: Mapping[str, float] = field(repr=False, compare=False)
 
 
+class TooSlow(ConvergenceError):
+    """A solve has used up the steps that its caller allowed."""
+
+
 class Recorder:
     """Collects a `Report` while one solve runs, or several in a row."""
 
@@ -62,7 +67,7 @@ class Recorder:
         self.tnnmg_iterations = self.linear_iterations = self.fallbacks = 0
         self.history: list[Iteration] = []
         self._comm, self._verbose = comm, verbose and comm.rank == 0
-        self._counted = 0, 0
+        self._counted, self._limit = (0, 0), float("inf")
         self._timings: dict[str, float] = {}
         self._part, self._since = "other", time.perf_counter()
 
@@ -74,6 +79,15 @@ class Recorder:
             yield
         finally:
             self._switch(outer)
+
+    @contextmanager
+    def limited(self, steps: float) -> Iterator[None]:
+        """Raise `TooSlow` in a block that records more steps than this, of all methods together."""
+        self._limit = len(self.history) + steps
+        try:
+            yield
+        finally:
+            self._limit = float("inf")
 
     def record(self, correction: float, error: float, step_size: float) -> None:
         """Close one outer step. Collective."""
@@ -89,6 +103,8 @@ class Recorder:
         self.history.append(step)
         if self._verbose:
             logger.debug("iteration %d: %s", len(self.history), step)
+        if len(self.history) > self._limit:
+            raise TooSlow(f"The solver had not converged after {len(self.history)} steps.")
 
     def report(self, converged: bool) -> Report:
         """The report so far."""
