@@ -144,10 +144,11 @@ class Case(NamedTuple):
 
 _DEFINITE = ["cg-icc", "cg-jacobi", "cg-sor", "cg-gamg", "kept-gamg", "cholesky"]
 _INDEFINITE = ["gmres-ilu", "kept-cholesky", "cholesky"]
+_FACTORISED = ["kept-cholesky", "gmres-ilu", "cholesky"]
 TOLERANCES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4)
 CASES = {
     # The area falls at the rate pi M sigma / 2.
-    "grain": Case(grain, 320, {200: 200 * np.pi * MOBILITY * SIGMA / 2}, _DEFINITE, 1e-2),
+    "grain": Case(grain, 320, {200: 200 * np.pi * MOBILITY * SIGMA / 2}, _DEFINITE, 3e-3),
     "nucleus": Case(
         nucleus, 400, {40: PUBLISHED["8a-1.01", "solid_fraction"]["Radial"][40]}, _DEFINITE, 3e-2
     ),
@@ -155,7 +156,7 @@ CASES = {
         decomposition,
         200,
         {t: e for t, e in problems.PFHUB_1B_SPECTRAL.items() if t},
-        _INDEFINITE,
+        _FACTORISED,
         1e-2,
         {
             "dolfinx_nsn with a hierarchy": partial(decomposition, refinements=3),
@@ -163,5 +164,6 @@ CASES = {
         },
     ),
     "2b": Case(ostwald, 200, {1: PUBLISHED["2b", "free_energy"]["Spectral"][1]}, _INDEFINITE, 3e-2),
-    "4a": Case(elastic, 160, {1000: 1}, _INDEFINITE, 1e-2),
+    # Nothing is published. This is the peer's value on the same mesh, with the tolerance 3e-4.
+    "4a": Case(elastic, 160, {1000: 21.380}, _FACTORISED, 3e-2),
 }

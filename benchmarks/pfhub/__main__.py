@@ -57,6 +57,7 @@ def main(arguments=None):
     parser.add_argument("names", nargs="*", help=f"beginnings of {', '.join(RUNS)}; all by default")
     parser.add_argument("--quick", action="store_true", help="a few steps on a coarse mesh")
     parser.add_argument("--size", type=float, help="another mesh size, or tolerance for 3")
+    parser.add_argument("--until", type=float, help="another end time")
     parser.add_argument("--folder", type=Path, default=Path("output/pfhub"))
     options = parser.parse_args(arguments)
     if unknown := [start for start in options.names if not any(n.startswith(start) for n in RUNS)]:
@@ -65,6 +66,8 @@ def main(arguments=None):
         if not name.startswith(tuple(options.names or [""])):
             continue
         size, times = (run.quick_size, [run.quick_time]) if options.quick else (run.size, run.times)
+        if options.until:
+            times = [*(t for t in times if t < options.until), options.until]
         began = time.process_time()
         columns = run.script(options.size or size, times)
         seconds = COMM.allreduce(time.process_time() - began)
