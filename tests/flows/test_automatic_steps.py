@@ -10,6 +10,7 @@ from dolfinx import fem, mesh
 from scipy.integrate import solve_ivp
 
 import dolfinx_nsn as nsn
+from benchmarks import problems
 
 
 def line(n, length=1.0):
@@ -180,3 +181,13 @@ def test_a_mesh_that_moves_between_steps_is_followed():
     flow.step()
     assert gather(u).max() == pytest.approx(1 / (1 + 0.1 * np.pi**2) / (1 + 0.025 * np.pi**2), 1e-3)
     assert flow.energy() == pytest.approx(integral(dirichlet(u)), rel=1e-12)
+
+
+@pytest.mark.parallel(1, 2)
+def test_multigrid_keeps_its_speed_on_long_steps_in_the_spinodal_region():
+    """Plain Gauss-Seidel amplifies the unstable modes on coarse levels, and takes hundreds."""
+    msh = mesh.create_rectangle(COMM, [[0, 0], [64, 64]], [64, 64], mesh.CellType.quadrilateral)
+    c = problems.pfhub_start(msh)
+    flow = nsn.CahnHilliard(problems.pfhub_energy(c), c, mobility=5)
+    flow.run(until=12)
+    assert flow.history.linear_iterations.sum() < 10 * flow.history.iterations.sum()
