@@ -33,6 +33,8 @@ from dolfinx_nsn._solvers.tnnmg import Unbounded
 _NEWTON_STEPS, _CONTRACTION = 20, 0.5
 # Until it is measured, a Newton step of the relative size c is taken to leave this times c^2.
 _NONLINEARITY = 30.0
+# After a smaller relative correction, the coarse levels of the last model will do.
+_SIMILAR = 0.05
 # The relative accuracy of a linear solve: far from the solution, and at best.
 _LOOSE_FORCING, _TIGHT_FORCING = 0.02, 1e-4
 # A model is minimised until its error is this share of the change, in at most so many steps.
@@ -107,6 +109,8 @@ class Descent:
         for _ in range(min(_NEWTON_STEPS, self._options.max_iterations)):
             with recorder.timing("assembly"):
                 model = Expansion(functional, point.u, room).model(0.0, self._gap)
+            if sizes[-1] < _SIMILAR:
+                self._solver.expect_similar_matrix()
             forcing = min(max(error, _TIGHT_FORCING), _LOOSE_FORCING)
             step = self._solver.newton_step(
                 model.objective, functional.coupling, *point, recorder, forcing, tolerance

@@ -146,6 +146,7 @@ class LinearSolver:
         self._nodes, self._gauge = levels.graph.nodes, gauge
         self._borders: list[Floats] = []
         self._coarsened_for: Floats | None = None
+        self._is_similar = False
         self._gmres: GMRES | None = None
         self._cycles, self._patience = 0, Patience()
 
@@ -158,6 +159,10 @@ class LinearSolver:
         self._coarsened_for = None
         self.inverse.set_compliance(compliance)
 
+    def expect_similar_matrix(self) -> None:
+        """Let the next `truncate` keep the coarse levels, though the matrix is another object."""
+        self._is_similar = True
+
     def truncate(self, newton: NewtonSystem, *, current_levels: bool = False) -> None:
         """Restrict a Newton system to the inactive unknowns, for one call of `cycle` or `solve`.
 
@@ -169,13 +174,17 @@ class LinearSolver:
         truncation, system, model = self.truncation, self.system, newton.problem.model
         rows, self.newton, self._b = truncation.rows, newton, self._nodes.zeros(system.width)
         truncation.update(newton.problem, newton.u, newton.candidates, self._b)
+        is_new = self._coarsened_for is not model.matrix
+        is_similar, self._is_similar = self._is_similar and self._coarsened_for is not None, False
         # A potential's curvature can rule the coarse levels while it is slight on the finest.
-        keep = self._coarsened_for is model.matrix and not truncation.has_potential
+        keep = (is_similar or not is_new) and not truncation.has_potential
         drift = truncation.drift() if keep and self.inverse.keeps_levels else np.inf
         keep = drift <= (1e-12 if current_levels or self._cycles > _SLOW else _STALE)
-        same = keep and newton.u.shape[1] == 1
+        keep &= not is_new or self._cycles <= _SLOW
+        same = keep and not is_new and newton.u.shape[1] == 1
         same = same and not self._nodes.max(not np.array_equal(rows, truncation.rows))
-        self._coarsened_for, self._is_stale, self._cycles = None, keep and drift > 1e-12, 0
+        self._coarsened_for, self._cycles = None, 0
+        self._is_stale = keep and (is_new or drift > 1e-12)
         if not (keep or truncation.has_potential):
             truncation.remember()
         if system.dual:

@@ -42,7 +42,7 @@ class SemismoothNewton:
     def __init__(
         self, problem: PrimalProblem, linear: LinearSolver, equations: Equations | None
     ) -> None:
-        self._problem, self._linear, self._equations = problem, linear, equations
+        self._problem, self.linear, self._equations = problem, linear, equations
         self._bounds: tuple[Floats | None, Floats | None] = None, None
         self._has_inequalities = False
 
@@ -79,8 +79,8 @@ class SemismoothNewton:
         with recorder.timing("linear"):
             blocks = equations.blocks(equations.residual(u, dual)) if equations else None
             rows = problem.free_rows() if sweeps else every
-            self._linear.truncate(NewtonSystem(problem.nodal, u, rows, dual=blocks))
-            change = self._linear.solve(forcing)
+            self.linear.truncate(NewtonSystem(problem.nodal, u, rows, dual=blocks))
+            change = self.linear.solve(forcing)
         recorder.linear_iterations += change.cycles
         recorder.fallbacks += change.repeated
         if not change.size < np.inf:

@@ -152,6 +152,10 @@ class Solver:
             accuracy = Forcing(forcing, tolerance, _NEWTON_STEP_CYCLES)
             return self._semismooth.step(u, dual, accuracy, recorder)
 
+    def expect_similar_matrix(self) -> None:
+        """Let the next `newton_step` try the coarse levels of the last."""
+        self._semismooth.linear.expect_similar_matrix()
+
     def solve_anchored(
         self,
         objective: Objective,
