@@ -248,8 +248,9 @@ class Descent:
                 return (point, errors[-1]) if holds and has_sound_value(functional, point) else None
             if not step.converged:
                 break
-        # Without equations, the line search can judge any point.
-        return None if functional.coupling or point is start else (point, errors[-1])
+        # Without equations, the line search can judge any point that has really moved.
+        has_moved = self._gauge(point.u - start.u) > _MODEL_ACCURACY * errors[-1]
+        return (point, errors[-1]) if has_moved and not functional.coupling else None
 
     def _converge(
         self,
