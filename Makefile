@@ -26,6 +26,7 @@ lint: env
 
 bench: env
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.sweep 0
 	$(BIN)/python -m benchmarks.models race
 	$(BIN)/python -m benchmarks.models scaling 2b 4a
 	$(BIN)/python -m benchmarks.adaptivity

@@ -89,7 +89,7 @@ def smooth_circle_start(x, g):
 
 def discs_start(x, g):
     """The discs of `problems.discs_start`, with the interface for this g."""
-    depth = np.arcsin(problems._profile(x, 2)) * np.sqrt(problems.DISCS_G[2])
+    depth = np.arcsin(problems.discs_profile(x, 2)) * np.sqrt(problems.DISCS_G[2])
     return sine_profile(depth, g)
 
 

@@ -44,7 +44,7 @@ def discs_hierarchy(n, dim=2, comm=MPI.COMM_WORLD):
     return hierarchy_of(lambda size: discs_mesh(size, dim, comm), n)
 
 
-def _profile(x, dim, discs=slice(None), seed=1):
+def discs_profile(x, dim, discs=slice(None), seed=1):
     """1 in these discs and -1 outside, with the transition of a flat obstacle interface."""
     rng = np.random.default_rng(seed)
     centres = rng.uniform(-0.85, 0.85, (20, dim))
@@ -63,7 +63,7 @@ def _interpolant(msh, expression, shape=()):
 
 def discs_start(msh, seed=1):
     """The start, as a new P1 function."""
-    return _interpolant(msh, lambda x: _profile(x, msh.geometry.dim, seed=seed))
+    return _interpolant(msh, lambda x: discs_profile(x, msh.geometry.dim, seed=seed))
 
 
 def threefold(p):
@@ -92,7 +92,7 @@ def phases_start(msh, phases):
         values = np.zeros((phases, x.shape[1]))
         values[0] = 1.0
         for phase in range(1, phases):
-            cover = (1 + _profile(x, msh.geometry.dim, slice(phase - 1, None, phases - 1))) / 2
+            cover = (1 + discs_profile(x, msh.geometry.dim, slice(phase - 1, None, phases - 1))) / 2
             values *= 1 - cover
             values[phase] = cover
         return values

@@ -133,9 +133,12 @@ def manufactured(n, steps):
 
 
 @pytest.mark.parallel(1, 2)
-def test_a_manufactured_solution_shows_second_order_in_space_and_time():
+def test_a_manufactured_solution_shows_second_order():
     coarse, fine = manufactured(16, 16)[0], manufactured(32, 32)[0]
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.25)
+
+
+def test_its_error_in_time_has_that_order_by_itself():
     values = [manufactured(8, steps)[1] for steps in (64, 128, 256)]
     changes = np.abs(np.diff(values, axis=0)).max(axis=2)
     assert np.log2(changes[0] / changes[1]) == pytest.approx(2, abs=0.25)
