@@ -1,7 +1,7 @@
 """Descent to a local minimiser of a functional that need not be convex.
 
-The models are damped as in J. Moré, "The Levenberg-Marquardt algorithm: implementation and theory",
-1978, and each is minimised under the exact bounds and potential.
+Its local models are damped as in the Levenberg-Marquardt method, and each is minimised under the
+exact bounds and potential.
 """
 
 from dataclasses import replace

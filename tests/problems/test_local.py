@@ -64,7 +64,7 @@ def test_a_push_that_would_turn_the_last_cells_inside_out_is_spread_first():
 
 @pytest.mark.parallel(1, 2)
 def test_a_bar_breaks_at_its_critical_load_with_one_crack():
-    """The crack's energy is the width times 1 + 3 h / (8 l): Bourdin, Francfort, Marigo, 2008."""
+    """One cell breaks fully, so the crack's energy is the width times 1 + 3 h / (8 l)."""
     msh = mesh.create_rectangle(COMM, [[0, 0], [1, 0.1]], [40, 4], mesh.CellType.quadrilateral)
     u, a, last, pull = function(msh), function(msh), function(msh), fem.Constant(msh, 0.0)
     crack = 3 / 8 * (a / 0.1 + 0.1 * grad(a) ** 2) * dx
