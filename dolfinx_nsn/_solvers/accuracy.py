@@ -93,7 +93,8 @@ class Accuracy:
         is_far = swept > (_BEYOND_MODEL if moved else _OVERSHOT)
         is_misled = swept > _UNDONE * moved > 100 * self.tolerance
         if on_model and (is_far or is_misled):
-            return PrimalWork(_MODEL_STEPS, enough=_PRIMAL[Stage.SWEEPS] * moved)
+            steps = _MODEL_STEPS if is_misled else 1
+            return PrimalWork(steps, enough=_PRIMAL[Stage.SWEEPS] * moved)
         return PrimalWork(0)
 
     def tighten(self) -> bool:
