@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import ufl
@@ -101,7 +101,8 @@ class _Operators:
                 space, equation.periodic, equation.name
             )
             owned.append(self._prolongation)
-        self.matrix: Any = None if equation.periodic else self._whole
+        # With periodic twins, the first assembly makes it.
+        self.matrix = cast(Any, None if equation.periodic else self._whole)
         self._assemble_matrix()
         self.x, self.b = self.matrix.createVecs()
         owned += [self.matrix, self.x, self.b]
