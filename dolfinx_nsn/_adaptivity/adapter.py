@@ -16,7 +16,7 @@ from dolfinx_nsn._adaptivity.marking import ideal_pieces, wanted_depths
 from dolfinx_nsn._adaptivity.meshes import ForestMesh
 from dolfinx_nsn._adaptivity.roots import Roots
 from dolfinx_nsn._adaptivity.transfer import Transfer
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._flows.evolution import Evolution
 from dolfinx_nsn._interrupt import check_interrupt

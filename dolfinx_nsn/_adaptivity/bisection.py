@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Indices, Pointer, helper, kernel
+from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices, Indices
+from dolfinx_nsn._algebra.intrinsics import Pointer
+from dolfinx_nsn._algebra.jit import helper, kernel
 
 type Keys = NDArray[np.uint64]
 type Depths = NDArray[np.int8]

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_nsn._adaptivity.roots import DIRECTION
-from dolfinx_nsn._algebra.jit import Floats, Indices, kernel
+from dolfinx_nsn._algebra.arrays import Floats, Indices
+from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._spaces.layout import Layout
 
 

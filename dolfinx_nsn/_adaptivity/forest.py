@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx_nsn._adaptivity import bisection
 from dolfinx_nsn._adaptivity.bisection import Depths, Keys, KeySet
 from dolfinx_nsn._adaptivity.roots import Roots
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Indices
+from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices, Indices
 from dolfinx_nsn._spaces.exchange import fetch
 
 

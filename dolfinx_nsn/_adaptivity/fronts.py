@@ -13,8 +13,8 @@ from dolfinx_nsn._adaptivity.bisection import Depths
 from dolfinx_nsn._adaptivity.edges import Edges
 from dolfinx_nsn._adaptivity.forest import Forest
 from dolfinx_nsn._adaptivity.meshes import ForestMesh
+from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices
 from dolfinx_nsn._algebra.distribution import Distribution
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices
 
 # The room on each side, in widths of the steepest front.
 _MARGIN = 0.5

@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices
 from dolfinx_nsn._algebra.distribution import Distribution
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices
 from dolfinx_nsn._multigrid.levels import Prolongation
 from dolfinx_nsn._spaces.exchange import compose, fetch
 from dolfinx_nsn._spaces.vertices import merge_twins

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_nsn._adaptivity.edges import Edges
-from dolfinx_nsn._algebra.jit import Floats, kernel
+from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._solvers.primal import nonsmooth_terms
 from dolfinx_nsn._solvers.scalar import Nonsmooth, relax

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_nsn._adaptivity.bisection import Depths
 from dolfinx_nsn._adaptivity.forest import Forest
-from dolfinx_nsn._algebra.jit import Floats, Mask
+from dolfinx_nsn._algebra.arrays import Floats, Mask
 
 # The share of the squared error that one round of marking takes, as in Gräser's thesis.
 _FRACTION = 0.64

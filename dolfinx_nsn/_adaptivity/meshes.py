@@ -10,7 +10,7 @@ from dolfinx.mesh import MeshTags
 from dolfinx_nsn._adaptivity.forest import Forest, Vertices
 from dolfinx_nsn._adaptivity.hierarchy import Hierarchy
 from dolfinx_nsn._adaptivity.roots import DIRECTION, orientations
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Indices
+from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices, Indices
 from dolfinx_nsn._meshes.nesting import attach_nesting
 from dolfinx_nsn._meshes.refinement import build_mesh, transfer_tags
 from dolfinx_nsn._spaces.exchange import deliver, fetch

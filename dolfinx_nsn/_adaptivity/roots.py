@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_nsn._adaptivity import bisection
 from dolfinx_nsn._adaptivity.bisection import Depths, Keys
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Indices
+from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices, Indices
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.vertices import (
     geometry_nodes,

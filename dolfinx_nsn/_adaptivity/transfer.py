@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from dolfinx_nsn._adaptivity import bisection
 from dolfinx_nsn._adaptivity.meshes import ForestMesh
-from dolfinx_nsn._algebra.jit import Floats, Mask
+from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._spaces.layout import Layout
 
 # Enough to solve with a mass matrix to 1e-6, and that for a correction that is small itself.

@@ -11,18 +11,9 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
-from dolfinx_nsn._algebra.jit import (
-    Block,
-    Floats,
-    Indices,
-    Mask,
-    Pointer,
-    flat,
-    following,
-    helper,
-    scratch,
-    shifted,
-)
+from dolfinx_nsn._algebra.arrays import Block, Floats, Indices, Mask
+from dolfinx_nsn._algebra.intrinsics import Pointer, flat, following, scratch, shifted
+from dolfinx_nsn._algebra.jit import helper
 
 # A matrix as kernels take it: row starts, columns and values.
 type Sparse = tuple[Indices, Indices, Floats]

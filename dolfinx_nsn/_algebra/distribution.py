@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Indices
+from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices, Indices
 
 _TAG = 7301
 

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_nsn._algebra.arrays import Block, Floats, GlobalIndices, Indices, Mask, block
 from dolfinx_nsn._algebra.blocks import (
     Sparse,
     add_product,
@@ -18,19 +19,8 @@ from dolfinx_nsn._algebra.blocks import (
     row_product,
 )
 from dolfinx_nsn._algebra.distribution import Distribution, Halo
-from dolfinx_nsn._algebra.jit import (
-    Block,
-    Floats,
-    GlobalIndices,
-    Indices,
-    Mask,
-    block,
-    flat,
-    following,
-    kernel,
-    scratch,
-    shifted,
-)
+from dolfinx_nsn._algebra.intrinsics import flat, following, scratch, shifted
+from dolfinx_nsn._algebra.jit import kernel
 
 # Beyond this many rows, those that a sweep has passed would have left the cache.
 _LARGEST_BANDWIDTH = 8192

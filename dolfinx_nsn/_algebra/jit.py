@@ -1,32 +1,11 @@
-"""The decorators that turn functions into Numba kernels, and the names that kernels use."""
+"""The decorators that turn functions into Numba kernels."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numba
 
-from dolfinx_nsn._algebra.arrays import Block, Floats, GlobalIndices, Indices, Mask, block
-from dolfinx_nsn._algebra.intrinsics import Pointer, flat, following, scratch, shifted, tabulate
 from dolfinx_nsn._algebra.kernel_cache import keep_on_disk
-
-__all__ = [
-    "Block",
-    "Floats",
-    "GlobalIndices",
-    "Indices",
-    "Mask",
-    "Pointer",
-    "block",
-    "flat",
-    "following",
-    "helper",
-    "kernel",
-    "routine",
-    "scratch",
-    "shifted",
-    "summing_kernel",
-    "tabulate",
-]
 
 _OPTIONS = {
     # Infinite bounds, NaN checks and exact distances to a bound must survive.

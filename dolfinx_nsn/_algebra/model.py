@@ -10,8 +10,8 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._algebra.potential import Potential
 
 

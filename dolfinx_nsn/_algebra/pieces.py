@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from dolfinx_nsn._algebra.arrays import Indices
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Indices
 
 
 def find_pieces(graph: Graph) -> tuple[int, Indices]:

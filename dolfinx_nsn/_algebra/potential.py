@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, flat, kernel, scratch, shifted, tabulate
+from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices
+from dolfinx_nsn._algebra.intrinsics import flat, scratch, shifted, tabulate
+from dolfinx_nsn._algebra.jit import kernel
 
 
 class Potential(NamedTuple):

@@ -10,7 +10,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ModelError, refuse_if
 from dolfinx_nsn._flows.dynamics import Place
 from dolfinx_nsn._flows.forcing import as_expression

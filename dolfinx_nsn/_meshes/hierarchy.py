@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._meshes.nesting import attach_nesting
 from dolfinx_nsn._meshes.refinement import build_finer, needs_repartition, transfer_tags

@@ -16,8 +16,8 @@ import ufl
 from dolfinx import fem, graph
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
 
+from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices
 from dolfinx_nsn._algebra.distribution import Distribution
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices
 from dolfinx_nsn._meshes.subdivision import Subdivision, averages, incidence
 from dolfinx_nsn._spaces.exchange import compose, fetch, fetch_sparse, renumber_columns
 from dolfinx_nsn._spaces.vertices import geometry_nodes, number_vertices, vertex_coordinates

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Indices
+from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices, Indices
 from dolfinx_nsn._spaces.vertices import vertex_coordinates
 
 # The opposite edges of a tetrahedron.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._models.forms import Entries
 from dolfinx_nsn._models.lumping import Lumping
 from dolfinx_nsn._models.potential import LumpedPotential

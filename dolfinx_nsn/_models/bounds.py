@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 
-from dolfinx_nsn._algebra.jit import Floats, Mask
+from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._algebra.model import FeasibleSet
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.assembly import VectorForm, Watch

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._models.density import Density, Fault, Terms
 from dolfinx_nsn._models.forms import Entries

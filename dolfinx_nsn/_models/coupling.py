@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from dolfinx_nsn._algebra.jit import Floats, Mask
+from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._algebra.model import Coupling
 from dolfinx_nsn._errors import ModelError, refuse_if
 from dolfinx_nsn._models.bounds import Condition, NodalAffine, dirichlet_values, fields_of

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_nsn._algebra.jit import Floats, Mask
+from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._models.forms import Entries
 from dolfinx_nsn._models.lumping import Lumping
 from dolfinx_nsn._models.samples import Planes, Point, Ranges, Samples, representative

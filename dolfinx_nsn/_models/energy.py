@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.potential import Potential
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._models.balance import Balance, balanced_components

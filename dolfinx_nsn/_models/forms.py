@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._models.parameters import Meaning, Parameters
 from dolfinx_nsn._models.regions import Measure, Regions
 from dolfinx_nsn._spaces.assembly import MatrixForm, VectorForm

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._models.lumping import Lumping
 from dolfinx_nsn._models.samples import Planes, Ranges, Samples, representative
 from dolfinx_nsn._symbolic.calculus import Slots, derivatives, smallest_safe

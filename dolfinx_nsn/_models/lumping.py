@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from dolfinx_nsn._algebra.jit import Floats, Mask
+from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._models.parameters import Parameters
 from dolfinx_nsn._models.regions import Regions
 from dolfinx_nsn._spaces.assembly import VectorForm

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats, Indices, flat, kernel, tabulate
+from dolfinx_nsn._algebra.arrays import Floats, Indices
+from dolfinx_nsn._algebra.intrinsics import flat, tabulate
+from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._errors import refuse_if
 from dolfinx_nsn._models.data import not_finite
 from dolfinx_nsn._models.kernels import compile_nodes

@@ -7,7 +7,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats, flat, kernel, scratch, shifted, tabulate
+from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.intrinsics import flat, scratch, shifted, tabulate
+from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._algebra.potential import Potential
 from dolfinx_nsn._models.kernels import Kernels, compile_nodes
 from dolfinx_nsn._models.lumping import Lumping

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats, Mask
+from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._symbolic.calculus import Values, derivative
 from dolfinx_nsn._symbolic.nodes import EPS, ZERO, Node, leaf, walk
 from dolfinx_nsn._symbolic.polynomials import coefficients

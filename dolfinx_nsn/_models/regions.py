@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree
 
-from dolfinx_nsn._algebra.jit import Indices
+from dolfinx_nsn._algebra.arrays import Indices
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.assembly import Watch
 from dolfinx_nsn._spaces.layout import Fields

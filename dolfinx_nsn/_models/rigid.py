@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats, Mask
+from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._spaces.layout import Fields
 
 # A motion is free if its force is this small against the terms that it is summed from.

@@ -6,7 +6,7 @@ from itertools import groupby
 import numpy as np
 import scipy.linalg
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._models.lumping import Lumping, distinct_rows
 from dolfinx_nsn._symbolic.calculus import Slots, Values
 from dolfinx_nsn._symbolic.measures import Domain

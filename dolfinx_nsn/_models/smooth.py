@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import refuse_if
 from dolfinx_nsn._models.data import not_finite
 from dolfinx_nsn._models.forms import Entries, TensorForms, times_arguments

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._models.forms import Entries
 from dolfinx_nsn._models.lumping import Lumping
 from dolfinx_nsn._symbolic.calculus import Values

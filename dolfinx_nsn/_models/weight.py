@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes as uc
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ModelError, refuse_if
 from dolfinx_nsn._models.lumping import Lumping
 from dolfinx_nsn._models.regions import function_node

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats, Mask
+from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._models.lumping import Lumping, distinct_rows
 from dolfinx_nsn._models.profile import Profile, ShapeError, positive_range, quartic_concavity

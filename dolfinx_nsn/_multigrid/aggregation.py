@@ -10,10 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices, Indices, Mask
 from dolfinx_nsn._algebra.blocks import Sparse
 from dolfinx_nsn._algebra.distribution import Distribution
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Indices, Mask, flat, kernel
+from dolfinx_nsn._algebra.intrinsics import flat
+from dolfinx_nsn._algebra.jit import kernel
 
 # The least pull of a strong link. Across stretched Q1 cells it tends to 1/4, which must be weak,
 # and to the corners of a cube it is 1/2.

@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import lapack
 
+from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats, Mask
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._multigrid.petsc import Factorisation, global_rows
 from dolfinx_nsn._multigrid.set_up_kernels import Product, add_schur_complement

@@ -4,18 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_nsn._algebra.arrays import Block, Floats, Indices
 from dolfinx_nsn._algebra.blocks import Sparse, add_product, add_scaled, copy, fill, row_product
-from dolfinx_nsn._algebra.jit import (
-    Block,
-    Floats,
-    Indices,
-    flat,
-    following,
-    helper,
-    kernel,
-    scratch,
-    shifted,
-)
+from dolfinx_nsn._algebra.intrinsics import flat, following, scratch, shifted
+from dolfinx_nsn._algebra.jit import helper, kernel
 from dolfinx_nsn._multigrid.set_up_kernels import Plain, Rows
 
 

@@ -4,8 +4,10 @@ It goes row by row. A vector instruction over all items of a large block would t
 compile, and Numba has no tuple long enough to state its size.
 """
 
+from dolfinx_nsn._algebra.arrays import Block, block
 from dolfinx_nsn._algebra.blocks import add_scaled, copy, fill
-from dolfinx_nsn._algebra.jit import Block, Pointer, block, helper, shifted
+from dolfinx_nsn._algebra.intrinsics import Pointer, shifted
+from dolfinx_nsn._algebra.jit import helper
 
 # Up to this many items, an entry that is taken as one row stays in the vector registers.
 _ONE_ROW = 64

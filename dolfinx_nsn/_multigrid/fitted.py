@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._multigrid.aggregation import aggregate
 from dolfinx_nsn._multigrid.levels import COARSEST_NODES, Levels, Transfer
 from dolfinx_nsn._multigrid.rigid import Plane, RigidTransfer, find_planes

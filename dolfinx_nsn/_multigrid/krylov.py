@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats, flat, shifted, summing_kernel
+from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.intrinsics import flat, shifted
+from dolfinx_nsn._algebra.jit import summing_kernel
 
 # Writes the image of its first argument to its second.
 type Operator = Callable[[Floats, Floats], None]

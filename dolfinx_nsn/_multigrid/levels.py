@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_nsn._algebra.arrays import Floats, Indices, Mask, block
 from dolfinx_nsn._algebra.blocks import Sparse
 from dolfinx_nsn._algebra.distribution import Distribution
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats, Indices, Mask, block
 from dolfinx_nsn._multigrid import cycle_kernels, set_up_kernels
 from dolfinx_nsn._multigrid.aggregation import aggregate
 from dolfinx_nsn._multigrid.entries import entry_shape

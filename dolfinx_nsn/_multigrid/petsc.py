@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._multigrid.levels import COARSEST_NODES, Prolongation
 from dolfinx_nsn._multigrid.petsc_options import petsc_options_set

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.distribution import Distribution
-from dolfinx_nsn._algebra.jit import Floats
 
 
 class Positions(NamedTuple):

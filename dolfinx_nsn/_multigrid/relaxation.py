@@ -6,8 +6,9 @@ cells are a fraction of the unstable wavelength, a full Gauss-Seidel sweep grows
 
 import numpy as np
 
+from dolfinx_nsn._algebra.arrays import Block
 from dolfinx_nsn._algebra.intrinsics import flat, following, scratch, shifted
-from dolfinx_nsn._algebra.jit import Block, kernel
+from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._multigrid.entries import add_entry, clear_entry
 from dolfinx_nsn._multigrid.set_up_kernels import Rows
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_nsn._algebra.arrays import Floats, Indices, Mask, block
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats, Indices, Mask, block
 from dolfinx_nsn._multigrid import rigid_kernels
 from dolfinx_nsn._multigrid.levels import Prolongation, Transfer
 from dolfinx_nsn._multigrid.positions import Positions

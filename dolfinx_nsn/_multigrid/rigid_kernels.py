@@ -4,19 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_nsn._algebra.arrays import Block, Floats, Indices
 from dolfinx_nsn._algebra.blocks import Sparse, add_scaled, clear_row, copy, fill
-from dolfinx_nsn._algebra.jit import (
-    Block,
-    Floats,
-    Indices,
-    Pointer,
-    flat,
-    following,
-    helper,
-    kernel,
-    scratch,
-    shifted,
-)
+from dolfinx_nsn._algebra.intrinsics import Pointer, flat, following, scratch, shifted
+from dolfinx_nsn._algebra.jit import helper, kernel
 from dolfinx_nsn._multigrid.entries import add_entry, clear_entry
 from dolfinx_nsn._multigrid.set_up_kernels import Product
 

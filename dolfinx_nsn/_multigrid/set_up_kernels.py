@@ -4,20 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_nsn._algebra.arrays import Block, Floats, Indices, Mask
 from dolfinx_nsn._algebra.blocks import Sparse, add_scaled, clear_row, fill
-from dolfinx_nsn._algebra.jit import (
-    Block,
-    Floats,
-    Indices,
-    Mask,
-    Pointer,
-    flat,
-    following,
-    helper,
-    kernel,
-    scratch,
-    shifted,
-)
+from dolfinx_nsn._algebra.intrinsics import Pointer, flat, following, scratch, shifted
+from dolfinx_nsn._algebra.jit import helper, kernel
 from dolfinx_nsn._multigrid.entries import add_entry, clear_entry, copy_entry
 
 # A pivot that elimination has shrunk by this much belongs to a dependent unknown.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from dolfinx_nsn._algebra.arrays import Floats, Indices, Mask, block
 from dolfinx_nsn._algebra.blocks import Sparse
 from dolfinx_nsn._algebra.distribution import Distribution
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats, Indices, Mask, block
 from dolfinx_nsn._multigrid import cycle_kernels, set_up_kernels
 from dolfinx_nsn._multigrid.aggregation import mark_dominant
 from dolfinx_nsn._multigrid.cycle_kernels import Order

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._output.files import replacing
 from dolfinx_nsn._output.grids import optional

@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 from dolfinx.plot import vtk_mesh
 from numpy.typing import NDArray
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._output.gathering import gather_rows
 from dolfinx_nsn._spaces.compiling import compile_expression

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices
+from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._output.files import on_first_rank
 from dolfinx_nsn._output.gathering import gather_rows, scatter_rows

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._output import charts
 from dolfinx_nsn._output.files import replacing

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._solvers.dual import Dual, Equations
 from dolfinx_nsn._solvers.linear import Forcing
 from dolfinx_nsn._solvers.problem import PrimalProblem

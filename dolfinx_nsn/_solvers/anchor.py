@@ -7,8 +7,8 @@ to its last value, and the solve is repeated until the spring exerts no force.
 
 import numpy as np
 
+from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats, Mask
 from dolfinx_nsn._algebra.model import Coupling, Objective
 from dolfinx_nsn._solvers.gauge import Gauge
 from dolfinx_nsn._solvers.primal import QuadraticModel

@@ -7,7 +7,7 @@ gets. Holding a few points of the body on the obstacle lets the rest come to lie
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats, Mask
+from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._solvers.line_search import Line, search_model
 from dolfinx_nsn._solvers.linear import Correction, Forcing, LinearSolver
 from dolfinx_nsn._solvers.problem import PrimalProblem

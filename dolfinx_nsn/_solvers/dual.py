@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats, Indices
+from dolfinx_nsn._algebra.arrays import Floats, Indices
 from dolfinx_nsn._algebra.model import Coupling
 from dolfinx_nsn._solvers.linear import Correction, DualBlocks, Forcing, LinearSolver, NewtonSystem
 from dolfinx_nsn._solvers.primal import NO_VECTOR, NodalProblem

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._solvers.accuracy import Accuracy, PrimalWork
 from dolfinx_nsn._solvers.dual import Dual, Equations
 from dolfinx_nsn._solvers.linear import Correction

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.distribution import Distribution
-from dolfinx_nsn._algebra.jit import Floats
 
 # A function's scale is at least this fraction of what the data, or the other functions, suggest.
 # That keeps the rounding errors of a solution near zero from counting as large.

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from dolfinx_nsn._algebra.arrays import Block, Floats, Indices
 from dolfinx_nsn._algebra.blocks import Sparse, net_force, row_product
-from dolfinx_nsn._algebra.jit import Block, Floats, Indices, flat, kernel, scratch, shifted
+from dolfinx_nsn._algebra.intrinsics import flat, scratch, shifted
+from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._solvers.scalar import Nonsmooth, evaluate, piece, summed_slots
 
 

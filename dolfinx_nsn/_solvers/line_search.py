@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats, Indices
+from dolfinx_nsn._algebra.arrays import Floats, Indices
 from dolfinx_nsn._solvers import kernels
 from dolfinx_nsn._solvers.problem import PrimalProblem
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats, Indices
+from dolfinx_nsn._algebra.arrays import Floats, Indices
 from dolfinx_nsn._algebra.model import Coupling, NodeShape
 from dolfinx_nsn._multigrid.cycle import DirectSolver, Multigrid
 from dolfinx_nsn._multigrid.fitted import fit_levels

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dolfinx_nsn._algebra.arrays import Floats, Indices, block
 from dolfinx_nsn._algebra.blocks import Sparse
-from dolfinx_nsn._algebra.jit import Floats, Indices, block, kernel
+from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._algebra.model import Coupling, FeasibleSet, Objective
 from dolfinx_nsn._multigrid.cycle_kernels import restrict
 from dolfinx_nsn._multigrid.levels import Transfer

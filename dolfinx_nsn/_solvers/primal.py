@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_nsn._algebra.arrays import Floats, block
 from dolfinx_nsn._algebra.blocks import Sparse
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats, block
 from dolfinx_nsn._algebra.model import Objective
 from dolfinx_nsn._solvers import kernels
 from dolfinx_nsn._solvers.scalar import Nonsmooth

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dolfinx_nsn._algebra.arrays import Floats, Indices, Mask, block
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats, Indices, Mask, block
 from dolfinx_nsn._algebra.model import NodeShape, Objective
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers import kernels

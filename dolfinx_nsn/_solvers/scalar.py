@@ -10,18 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_nsn._algebra.jit import (
-    Floats,
-    GlobalIndices,
-    Indices,
-    flat,
-    following,
-    helper,
-    routine,
-    scratch,
-    shifted,
-    tabulate,
-)
+from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices, Indices
+from dolfinx_nsn._algebra.intrinsics import flat, following, scratch, shifted, tabulate
+from dolfinx_nsn._algebra.jit import helper, routine
 
 _ULPS = 4 * np.finfo(np.float64).eps
 _TINY = 1e-100

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import Coupling, Objective
 from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._options import Options

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import Coupling, Objective
 from dolfinx_nsn._solvers.dual import Dual, Equations
 from dolfinx_nsn._solvers.linear import Forcing, LinearSolver, NewtonSystem

@@ -6,21 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_nsn._algebra.arrays import Block, Floats, Indices, Mask, block
 from dolfinx_nsn._algebra.blocks import Sparse, mark_row, net_force
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import (
-    Block,
-    Floats,
-    Indices,
-    Mask,
-    block,
-    flat,
-    following,
-    helper,
-    kernel,
-    scratch,
-    shifted,
-)
+from dolfinx_nsn._algebra.intrinsics import flat, following, scratch, shifted
+from dolfinx_nsn._algebra.jit import helper, kernel
 from dolfinx_nsn._algebra.model import NodeShape
 from dolfinx_nsn._solvers.primal import NodalProblem
 from dolfinx_nsn._solvers.scalar import (

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import Coupling, NodeShape, Objective
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._multigrid.levels import Levels

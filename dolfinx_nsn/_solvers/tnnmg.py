@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nsn._algebra.jit import Floats
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._solvers.contact import solve_with_contacts
 from dolfinx_nsn._solvers.line_search import HUGE, Line, Minimum, search_model, search_objective

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dolfinx_nsn._algebra.arrays import Floats, Indices, block
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats, Indices, block
 from dolfinx_nsn._algebra.model import NodeShape
 from dolfinx_nsn._multigrid.system import LevelSystem
 from dolfinx_nsn._solvers import truncation_kernels as kernels

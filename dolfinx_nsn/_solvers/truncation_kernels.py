@@ -4,20 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_nsn._algebra.arrays import Block, Floats, Indices, Mask
 from dolfinx_nsn._algebra.blocks import Sparse, add_product, add_scaled, copy, fill, net_force
-from dolfinx_nsn._algebra.jit import (
-    Block,
-    Floats,
-    Indices,
-    Mask,
-    Pointer,
-    flat,
-    following,
-    helper,
-    kernel,
-    scratch,
-    shifted,
-)
+from dolfinx_nsn._algebra.intrinsics import Pointer, flat, following, scratch, shifted
+from dolfinx_nsn._algebra.jit import helper, kernel
 from dolfinx_nsn._solvers.scalar import Nonsmooth, evaluate, has_potential, piece, sum_around
 
 # An unknown whose potential is this much stiffer than its smooth part counts as active.

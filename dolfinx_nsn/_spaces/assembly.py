@@ -11,7 +11,8 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
-from dolfinx_nsn._algebra.jit import Floats, Indices, kernel
+from dolfinx_nsn._algebra.arrays import Floats, Indices
+from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._spaces.compiling import compile_form
 from dolfinx_nsn._spaces.element_matrices import BilinearForm
 from dolfinx_nsn._spaces.layout import Fields, Layout

@@ -13,7 +13,9 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
-from dolfinx_nsn._algebra.jit import Floats, Indices, flat, kernel, shifted
+from dolfinx_nsn._algebra.arrays import Floats, Indices
+from dolfinx_nsn._algebra.intrinsics import flat, shifted
+from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.compiling import compile_form
 from dolfinx_nsn._spaces.layout import Layout

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_nsn._algebra.jit import Indices
+from dolfinx_nsn._algebra.arrays import Indices
 
 
 def nodal_order(space: fem.FunctionSpace) -> list[int] | None:

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dolfinx_nsn._algebra.arrays import GlobalIndices
 from dolfinx_nsn._algebra.distribution import Distribution
-from dolfinx_nsn._algebra.jit import GlobalIndices
 
 
 def fetch(comm: MPI.Comm, owned: NDArray[Any], wanted: GlobalIndices) -> NDArray[Any]:

@@ -13,8 +13,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_nsn._algebra.arrays import Floats, Indices, Mask
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import Floats, Indices, Mask
 from dolfinx_nsn._algebra.pieces import find_pieces
 from dolfinx_nsn._errors import refuse_if
 from dolfinx_nsn._spaces.compiling import compile_form

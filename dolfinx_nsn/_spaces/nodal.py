@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes as uc
 
-from dolfinx_nsn._algebra.jit import Floats, Indices, Mask
+from dolfinx_nsn._algebra.arrays import Floats, Indices, Mask
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.assembly import compile_form
 from dolfinx_nsn._spaces.compiling import compile_expression

@@ -13,19 +13,10 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from dolfinx_nsn._algebra.arrays import Block, Floats, Indices, Mask, block
 from dolfinx_nsn._algebra.blocks import add_scaled, copy, fill
-from dolfinx_nsn._algebra.jit import (
-    Block,
-    Floats,
-    Indices,
-    Mask,
-    block,
-    flat,
-    helper,
-    kernel,
-    shifted,
-    tabulate,
-)
+from dolfinx_nsn._algebra.intrinsics import flat, shifted, tabulate
+from dolfinx_nsn._algebra.jit import helper, kernel
 from dolfinx_nsn._spaces.assembly import compile_form
 from dolfinx_nsn._spaces.layout import Fields
 

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_nsn._algebra.jit import Floats, GlobalIndices, Indices
+from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices, Indices
 from dolfinx_nsn._errors import ModelError, refuse_if
 from dolfinx_nsn._spaces.elements import corner_points, nodal_dofs
 from dolfinx_nsn._spaces.exchange import fetch
