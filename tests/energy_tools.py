@@ -138,7 +138,7 @@ def _expected(model, form, first, second):
 
 def _derivatives(model, u, direction):
     energy, graph = model.energy, model.layout.graph
-    matrix = energy.matrix + (0 if energy.concave is None else energy.concave)
+    matrix = energy.matrix + (0 if energy.concave is None else energy.concave.dense)
     gradient = graph.multiply(matrix, u) - energy.load + potential_slopes(energy.potential, u)
     product = graph.multiply(matrix, direction) + energy.curvature(u) * direction
     if energy.shift is not None:

@@ -1,6 +1,7 @@
 """What a harder model costs beside a plain one, both solved by the package."""
 
 import time
+from functools import partial
 
 from mpi4py import MPI
 
@@ -96,14 +97,16 @@ def growing_drop(n=256, steps=100, tolerance=0.15):
 
 
 def set_up(n=512):
-    """Seconds to build a flow on a given mesh and take its first step, and in later steps."""
+    """Seconds to build a flow from a given start and take its first step, and in later steps."""
     for nested in (True, False):
         later_steps(discs_flow(64, nested))  # Loads the kernels.
     result = {}
     result["mesh"], plain = _timed(lambda: problems.discs_mesh(n))
     result["MeshHierarchy"], hierarchy = _timed(lambda: problems.discs_hierarchy(n))
     for label, levels in (("hierarchy", hierarchy), ("algebraic", None)):
-        building, flow = _timed(lambda levels=levels: discs_flow(n, levels, mesh=plain))
+        u = problems.discs_start(levels.finest if levels else plain)
+        model = partial(nsn.CahnHilliard, problems.discs_energy(u), u, dt=problems.DISCS_DT[2])
+        building, flow = _timed(partial(model, constraints=[abs(u) <= 1], hierarchy=levels))
         first, *later = (_timed(flow.step)[0] for _ in range(4))
         result[label] = {"building": building, "first step": first, "later step": np.mean(later)}
         result[f"{label} ratio"] = (building + first) / np.mean(later)

@@ -18,7 +18,6 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.cache import Cache
 from dolfinx_nsn._models.model import Concavity, DiscreteModel
-from dolfinx_nsn._solvers.descent_models import row_sums
 from dolfinx_nsn._spaces.assembly import VectorForm
 from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._symbolic.slopes import slope_along
@@ -124,7 +123,7 @@ class Estimator:
         """A Hessian without the coupling of components, and with its concave terms made up for."""
         graph, result = self._model.layout.graph, matrix * np.eye(matrix.shape[1])
         depths = graph.nodes.zeros(matrix.shape[1])
-        depths[: graph.nodes.owned] = -np.einsum("iaa->ia", row_sums(graph, result))
+        depths[: graph.nodes.owned] = -np.einsum("iaa->ia", graph.row_sums(result))
         graph.add_to_diagonal(result, np.maximum(depths, 0.0))
         return result
 

@@ -13,7 +13,6 @@ from dolfinx_nsn._flows.nonconserved import NonconservedDynamics
 from dolfinx_nsn._flows.stepper import Step
 from dolfinx_nsn._flows.system import System
 from dolfinx_nsn._models.bounds import Condition, dirichlet_values
-from dolfinx_nsn._solvers.descent_models import row_sums
 from dolfinx_nsn._spaces.assembly import MatrixForm, VectorForm, Watch
 from dolfinx_nsn._spaces.layout import Fields
 
@@ -141,7 +140,7 @@ class _GovernedEstimator:
         """The squared norm of T with dR/dT' T = dR/df' f, for the residual R and each driver f."""
         graph, inverse_tau, total = self._fields.layout.graph, float(self._inverse_tau.value), 0.0
         capacities = graph.nodes.zeros(inertia.shape[1])
-        capacities[: graph.nodes.owned] = row_sums(graph, inertia)
+        capacities[: graph.nodes.owned] = graph.row_sums(inertia)
         for drive in self._drives:
             whole, self._inverse_tau.value = drive.assemble(), 0.0
             released, self._inverse_tau.value = whole - drive.assemble(), inverse_tau

@@ -4,6 +4,7 @@ Numba does not turn straight-line code into vector instructions, so the innermos
 them themselves.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,74 +19,82 @@ from dolfinx_nsn._algebra.jit import helper
 # A matrix as kernels take it: row starts, columns and values.
 type Sparse = tuple[Indices, Indices, Floats]
 
-
-def _lanes(builder: Any, pointer: Any, count: int) -> Any:
-    """The same pointer, to one vector of floats."""
-    if count == 1:
-        return pointer
-    return builder.bitcast(pointer, ir.VectorType(ir.DoubleType(), count).as_pointer())
+# The floats in the widest vector registers.
+_LANES = 8
 
 
-def _load(builder: Any, pointer: Any, count: int) -> Any:
-    return builder.load(_lanes(builder, pointer, count), align=8)
+def _parts(count: int) -> Iterator[tuple[int, int]]:
+    """The start and the length of the vectors that a block is cut into.
 
-
-def _repeat(builder: Any, value: Any, count: int) -> Any:
-    if count == 1:
-        return value
-    vector = ir.Constant(ir.VectorType(ir.DoubleType(), count), None)
-    for lane in range(count):
-        vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
-    return vector
+    LLVM keeps a vector in registers only if its length is a small power of 2.
+    """
+    first = 0
+    while first < count:
+        lanes = min(_LANES, 1 << ((count - first).bit_length() - 1))
+        yield first, lanes
+        first += lanes
 
 
 def _operation(signature: Any, count: int, result: Any) -> Any:
-    """An intrinsic that stores `result(builder, *arguments)` at its first argument."""
+    """An intrinsic that stores `result(builder, *operands)` at its first argument, item by item.
+
+    Its last argument is the size. Pointers are loaded, and numbers repeated.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if count:
-            builder.store(result(builder, *arguments), _lanes(builder, arguments[0], count), 8)
+        for first, lanes in _parts(count):
+            operands = [_operand(builder, value, first, lanes) for value in arguments[:-1]]
+            target = _address(builder, arguments[0], first, lanes)
+            builder.store(result(builder, *operands), target, 8)
         return context.get_dummy_value()
 
     return signature, generate
 
 
+def _address(builder: Any, pointer: Any, first: int, lanes: int) -> Any:
+    pointer = builder.gep(pointer, [ir.IntType(64)(first)])
+    if lanes == 1:
+        return pointer
+    return builder.bitcast(pointer, ir.VectorType(ir.DoubleType(), lanes).as_pointer())
+
+
+def _operand(builder: Any, value: Any, first: int, lanes: int) -> Any:
+    if value.type != ir.DoubleType():
+        return builder.load(_address(builder, value, first, lanes), align=8)
+    if lanes == 1:
+        return value
+    vector = ir.Constant(ir.VectorType(ir.DoubleType(), lanes), None)
+    for lane in range(lanes):
+        vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+    return vector
+
+
+def _multiply_add(builder: Any, y: Any, a: Any, x: Any) -> Any:
+    return builder.fadd(y, builder.fmul(a, x))
+
+
 @intrinsic
 def fill(typing_context: Any, y: Any, value: Any, size: Any) -> Any:
     """Set the items of one block."""
-    n = len(size)
-    return _operation(
-        types.void(y, types.float64, size), n, lambda code, y, value, _: _repeat(code, value, n)
-    )
+    return _operation(types.void(y, types.float64, size), len(size), lambda _, y, value: value)
 
 
 @intrinsic
 def copy(typing_context: Any, y: Any, x: Any, size: Any) -> Any:
     """y = x, for one block."""
-    n = len(size)
-    return _operation(types.void(y, x, size), n, lambda code, y, x, _: _load(code, x, n))
+    return _operation(types.void(y, x, size), len(size), lambda _, y, x: x)
 
 
 @intrinsic
 def add_scaled(typing_context: Any, y: Any, factor: Any, x: Any, size: Any) -> Any:
     """y += factor x, for one block."""
-    n = len(size)
-
-    def result(code: Any, y: Any, factor: Any, x: Any, _: Any) -> Any:
-        return code.fadd(_load(code, y, n), code.fmul(_repeat(code, factor, n), _load(code, x, n)))
-
-    return _operation(types.void(y, types.float64, x, size), n, result)
+    return _operation(types.void(y, types.float64, x, size), len(size), _multiply_add)
 
 
 @intrinsic
-def _add_terms(typing_context: Any, y: Any, a: Any, x: Any, size: Any) -> Any:
+def add_terms(typing_context: Any, y: Any, a: Any, x: Any, size: Any) -> Any:
     """y += a x, item by item."""
-    n = len(size)
-
-    def result(code: Any, y: Any, a: Any, x: Any, _: Any) -> Any:
-        return code.fadd(_load(code, y, n), code.fmul(_load(code, a, n), _load(code, x, n)))
-
-    return _operation(types.void(y, a, x, size), n, result)
+    return _operation(types.void(y, a, x, size), len(size), _multiply_add)
 
 
 @helper
@@ -114,7 +123,7 @@ def row_product(
     while k < end:
         neighbour = shifted(x, columns[k] * stride)
         for a in range(m):
-            _add_terms(shifted(terms, a * n), shifted(values, (k * m + a) * n), neighbour, width)
+            add_terms(shifted(terms, a * n), shifted(values, (k * m + a) * n), neighbour, width)
         k = following(k)
     for a in range(m):
         total = 0.0

@@ -9,15 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_nsn._algebra.arrays import Block, Floats, GlobalIndices, Indices, Mask, block
-from dolfinx_nsn._algebra.blocks import (
-    Sparse,
-    add_product,
-    add_scaled,
-    clear_row,
-    fill,
-    mark_row,
-    row_product,
-)
+from dolfinx_nsn._algebra.blocks import Sparse, add_scaled, clear_row, mark_row, row_product
 from dolfinx_nsn._algebra.distribution import Distribution, Halo
 from dolfinx_nsn._algebra.intrinsics import flat, following, scratch, shifted
 from dolfinx_nsn._algebra.jit import kernel
@@ -118,8 +110,8 @@ class Graph:
         return self.starts, self.columns, matrix
 
     def empty(self, width: int) -> Sparse:
-        """Room for any part of the owned rows. Pages that are never written cost nothing."""
-        entries = self.owned_entries if width else 0
+        """Room for any of the rows. Pages that are never written cost nothing."""
+        entries = self.entries if width else 0
         starts = np.zeros(self.nodes.owned + 1, np.int32)
         return starts, np.empty(entries, np.int32), np.empty((entries, width, width))
 
@@ -141,6 +133,10 @@ class Graph:
         result = np.ascontiguousarray(np.einsum("icc->ic", matrix[self.diagonal]))
         self.nodes.update(result)
         return result
+
+    def row_sums(self, matrix: Floats) -> Floats:
+        """The sum of the blocks in each owned row. Gradient terms drop out; the rest is lumped."""
+        return np.add.reduceat(matrix[: self.owned_entries], self.starts[: self.nodes.owned])
 
     def add_to_diagonal(self, matrix: Floats, vector: Floats) -> None:
         """Add a vector to the diagonal of a matrix with square blocks."""
@@ -202,21 +198,10 @@ def _defect(
     shape: tuple[Block, Block],
 ) -> None:
     (first, x), (second, y), (height, width) = first_term, second_term, shape
-    starts, columns, m, n = flat(first[0]), flat(first[1]), len(height), len(width)
-    one, other = scratch(height, (0,)), scratch(height, (0,))
+    m, one, other = len(height), scratch(height, (0,)), scratch(height, (0,))
     for i in range(len(result)):
-        fill(one, 0.0, height)
-        fill(other, 0.0, height)
-        k, end = np.intp(starts[i]), starts[i + 1]
-        while k < end:
-            j = columns[k]
-            add_product(
-                one, shifted(flat(first[2]), k * m * n), shifted(flat(x), j * n), height, width
-            )
-            add_product(
-                other, shifted(flat(second), k * m * m), shifted(flat(y), j * m), height, height
-            )
-            k = following(k)
+        row_product(one, first, i, flat(x), len(width), height, width)
+        row_product(other, (first[0], first[1], second), i, flat(y), m, height, height)
         for a in range(m):
             flat(result)[i * m + a] = one[a] - flat(target)[i * m + a] + other[a]
 

@@ -27,6 +27,10 @@ class SmoothPart(Protocol):
     def hessian(self, u: Floats) -> Floats:
         """A generalised Hessian. Do not change it; the next call may."""
 
+    def linearise(self, u: Floats) -> tuple[Floats, Floats]:
+        """Both, for the next iterate of Newton's method. The Hessian may be stiffer than the true
+        one, by what the iterates before have shown. Change neither; the next call may."""
+
 
 @dataclass
 class FeasibleSet:

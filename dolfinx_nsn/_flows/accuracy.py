@@ -74,7 +74,7 @@ def error_by_progress(
         change, error = new - before.values[name], factor * (new - other[name])
         size = norm(system, name, change)
         scale = _STEPS * size + _RESTING * deviation(system, name, new)
-        scale += _NOISE * system.problem.solver.tolerance * after.peaks[name] / tolerance
+        scale += _NOISE * system.problem.tolerance * after.peaks[name] / tolerance
         along = abs(_product(system, name, error, change)) / (size or 1.0)
         worst = max(worst, max(along, _ACROSS * norm(system, name, error)) / (scale or 1.0))
     return worst

@@ -7,11 +7,12 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats, Mask
+from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._algebra.model import FeasibleSet
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.cache import Cache
 from dolfinx_nsn._flows.convexity import Convexity, Diffusion
-from dolfinx_nsn._flows.dynamics import Blocks, Dynamics, Place, add_outer
+from dolfinx_nsn._flows.dynamics import Blocks, Dynamics, Place
 from dolfinx_nsn._flows.fields import Conserved, listed_conditions
 from dolfinx_nsn._flows.forcing import Forcing, source_form, velocity_of
 from dolfinx_nsn._flows.masses import Masses
@@ -20,7 +21,7 @@ from dolfinx_nsn._flows.rates import Dt
 from dolfinx_nsn._flows.schemes import Formula
 from dolfinx_nsn._flows.trapped import Trapped
 from dolfinx_nsn._models.bounds import Condition, dirichlet_values
-from dolfinx_nsn._spaces.assembly import MatrixForm
+from dolfinx_nsn._spaces.assembly import MatrixForm, stiffness_matrix
 from dolfinx_nsn._spaces.layout import Fields
 
 
@@ -49,7 +50,9 @@ class ConservedDynamics(Dynamics):
         if not self.mobility.couples_components:
             fields = Fields(layout, [layout.space])
         trial, test = ufl.TrialFunction(fields.spaces[0]), ufl.TestFunction(fields.spaces[0])
-        self._flux_form = MatrixForm(fields, fields, [[self._diffusion(trial, test)]])
+        self._flux_form = None
+        if self.mobility.number is None or place.model.reading.weight is not None:
+            self._flux_form = MatrixForm(fields, fields, [[self._diffusion(trial, test)]])
         self._flux, self._rate = Cache[Floats](), Cache[float]()
         self.masses = Masses(place)
         self._trapped = Trapped(place, self.masses)
@@ -101,6 +104,12 @@ class ConservedDynamics(Dynamics):
         """K. Its blocks are 1 x 1 unless the mobility couples the components."""
 
         def assemble() -> Floats:
+            if self._flux_form is None:
+                number, stiffness = (
+                    self.mobility.number or 0.0,
+                    stiffness_matrix(self.place.model.layout),
+                )
+                return stiffness if number == 1 else number * stiffness
             matrix, plane = self._flux_form.assemble(), self.place.plane
             if not self.mobility.couples_components:
                 return matrix
@@ -144,32 +153,31 @@ class ConservedDynamics(Dynamics):
         """Whether the step smooths u over about a cell, so that a coarser mesh can see it."""
         return self._convexity.spans_cells(self._step)
 
-    def add_blocks(self, blocks: Blocks) -> None:
+    def blocks(self) -> Blocks:
         """With the plane P, B = P' M and C = tau K, the substitution turns
 
         right = B into B - alpha C P', and adds alpha (P B + B' P' - alpha P C P') to the matrix.
         """
-        slots, duals, plane = self.place.slots, self._duals, self.place.plane
-        graph, row_alpha, column_alpha = self.place.model.layout.graph, self._alpha, self._alpha
+        graph, plane, mass = self.place.model.layout.graph, self.place.plane, self.place.volume.mass
+        primal, dual = map(np.eye, plane.shape)
+        row_alpha = column_alpha = self._alpha
         if isinstance(self._alpha, np.ndarray):
             row_alpha, column_alpha = (self._alpha[k, None] for k in (graph.rows(), graph.columns))
-        right, left = blocks.right[:, duals, slots], blocks.left[:, slots, duals]
-        compliance, mass = blocks.compliance[:, duals, duals], self.place.volume.mass
-        if self.mobility.couples_components:
-            compliance += self._tau * self.flux
-        else:
-            add_outer(blocks.compliance, duals, duals, self._tau * self.flux, np.eye(len(plane.T)))
-        add_outer(blocks.right, duals, slots, mass, plane.T)
-        add_outer(blocks.left, slots, duals, mass, plane)
+        right, left = BlockSum.of(graph, mass, plane.T), BlockSum.of(graph, mass, plane)
+        compliance = BlockSum.of(graph, self.flux, dual) * self._tau
         if self._held is not None:
             rows, columns = ~self._held[graph.rows(), :, None], ~self._held[graph.columns, None, :]
-            compliance *= rows & columns
-            right *= rows
-            left *= columns
-        left -= row_alpha * _between(plane, compliance, None)
-        blocks.matrix[:, slots, slots] += row_alpha * _between(plane, right, None)
-        blocks.matrix[:, slots, slots] += column_alpha * _between(None, left, plane)
-        right -= column_alpha * _between(None, compliance, plane)
+            compliance = BlockSum.of(graph, compliance.dense * (rows & columns))
+            right, left = (
+                BlockSum.of(graph, right.dense * rows),
+                BlockSum.of(graph, left.dense * columns),
+            )
+        left -= compliance.between(plane, dual) * row_alpha
+        matrix = (
+            right.between(plane, primal) * row_alpha + left.between(primal, plane) * column_alpha
+        )
+        right -= compliance.between(dual, plane) * column_alpha
+        return Blocks(matrix, right, left, compliance)
 
     def add_loads(self, load: Floats, target: Floats) -> None:
         place, plane, apply = self.place, self.place.plane, self.place.volume.apply
@@ -233,12 +241,3 @@ class ConservedDynamics(Dynamics):
     def held(self) -> Mask | None:
         """Where `potential_bcs` fix the potential, if anywhere."""
         return self._held
-
-
-def _between(left: Floats | None, matrix: Floats, right: Floats | None) -> Floats:
-    """left block right' for each block of a matrix. None, like a square plane, is the identity."""
-    if left is not None and left.shape[0] > left.shape[1]:
-        matrix = np.einsum("ab,kbc->kac", left, matrix, optimize=True)
-    if right is not None and right.shape[0] > right.shape[1]:
-        matrix = np.tensordot(matrix, right.T, 1)
-    return matrix

@@ -17,6 +17,7 @@ from dolfinx import fem
 from scipy.linalg import helmert
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._algebra.model import FeasibleSet
 from dolfinx_nsn._flows.schemes import Formula
 from dolfinx_nsn._flows.stencil import Stencil
@@ -67,16 +68,29 @@ class Place:
 class Blocks(NamedTuple):
     """The matrices of a step. `left` is the transpose of `right`."""
 
-    matrix: Floats
-    right: Floats
-    left: Floats
-    compliance: Floats
+    matrix: BlockSum
+    right: BlockSum
+    left: BlockSum
+    compliance: BlockSum
+
+    def plus(self, own: "Blocks", place: Place) -> "Blocks":
+        """These matrices, with those of one field added in its slots."""
+        (d, n), first = self.right.shape, place.first_dual
+        u, w = np.eye(n)[:, place.slots], np.eye(d)[:, first : first + own.right.shape[0]]
+        parts = zip(self, own, [(u, u), (w, u), (u, w), (w, w)], strict=True)
+        return Blocks(*(total + part.between(*sides) for total, part, sides in parts))
+
+    @classmethod
+    def of(cls, matrix: BlockSum, dual_width: int = 0) -> "Blocks":
+        """A primal matrix, and zero for the others."""
+        n, d = matrix.shape[0], dual_width
+        return cls(matrix, *(BlockSum(matrix.graph, shape) for shape in ((d, n), (n, d), (d, d))))
 
 
 class Dynamics:
     """The dynamics of an `Equilibrium`, which add nothing, and the interface of the others.
 
-    For a step, call `begin_step`; `add_blocks` unless `inputs` are as before; and then `add_loads`
+    For a step, call `begin_step`; `blocks` unless `inputs` are as before; and then `add_loads`
     and `finish` around each solve. All calls are collective.
 
     Attributes:
@@ -107,8 +121,9 @@ class Dynamics:
     def begin_step(self, formula: Formula, concavity: float | None) -> None:
         """Take up a step. Unless that is known to be convex, `concavity` is -min E'' per volume."""
 
-    def add_blocks(self, blocks: Blocks) -> None:
-        """Add to the matrices."""
+    def blocks(self) -> Blocks | None:
+        """What it adds to the matrices, in its own slots."""
+        return None
 
     def add_loads(self, load: Floats, target: Floats) -> None:
         """Add to the vectors. Sources read the fields from the user's functions."""
@@ -124,12 +139,3 @@ class Dynamics:
     def forces(self, test: Any) -> list[ufl.Form]:
         """Forms that, with dE/du along `test`, sum to zero where no bound holds the field."""
         return []
-
-
-def add_outer(
-    target: Floats, rows: slice, columns: slice, scalars: Floats, pattern: Floats
-) -> None:
-    """Add `pattern` times a matrix with 1 x 1 blocks to a corner of the blocks of `target`."""
-    for a, b in zip(*pattern.nonzero(), strict=True):
-        factor, entries = pattern[a, b], scalars[:, 0, 0]
-        target[:, rows.start + a, columns.start + b] += entries if factor == 1 else factor * entries

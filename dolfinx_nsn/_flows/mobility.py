@@ -108,6 +108,12 @@ class Mobility:
         self.version += 1
         self._watch.accept()
 
+    @property
+    def number(self) -> float | None:
+        """Its value, if it is a scalar that is the same everywhere."""
+        is_number = isinstance(self.expression, fem.Constant) and not self.expression.ufl_shape
+        return max(float(self.expression.value), 0.0) if is_number else None
+
     def size(self) -> float:
         """Its largest finite entry at the lagged fields, unchecked. Collective."""
         values = np.abs(self._sample())

@@ -7,9 +7,10 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._flows.cache import Cache
 from dolfinx_nsn._flows.convexity import Convexity
-from dolfinx_nsn._flows.dynamics import Blocks, Dynamics, Place, add_outer
+from dolfinx_nsn._flows.dynamics import Blocks, Dynamics, Place
 from dolfinx_nsn._flows.fields import Nonconserved
 from dolfinx_nsn._flows.forcing import Forcing, source_form, velocity_of
 from dolfinx_nsn._flows.mobility import Mobility
@@ -41,7 +42,9 @@ class NonconservedDynamics(Dynamics):
             fields = Fields(layout, [layout.space])
             self._drag = 1 / ufl.max_value(mobility.expression, self._floor)
         trial, test = ufl.TrialFunction(fields.spaces[0]), ufl.TestFunction(fields.spaces[0])
-        self._metric_form = MatrixForm(fields, fields, [[self._friction(trial, test)]])
+        self._metric_form = None
+        if mobility.number is None:
+            self._metric_form = MatrixForm(fields, fields, [[self._friction(trial, test)]])
         self._metric = Cache[Floats]()
 
         test, velocity = ufl.TestFunction(u.function_space), velocity_of(place, field.velocity)
@@ -65,6 +68,9 @@ class NonconservedDynamics(Dynamics):
     def _assemble(self) -> Floats:
         mobility, plane = self._mobility, self.place.plane
         floor = self._floor.value = _FROZEN * mobility.largest or 1e-100
+        if self._metric_form is None:
+            number, mass = max(mobility.number or 0.0, floor), self.place.volume.mass
+            return mass if number == 1 else mass / number
         if mobility.couples_components:
             values, vectors = np.linalg.eigh(plane.T @ mobility.at_midpoints() @ plane)
             vectors = plane @ vectors
@@ -82,12 +88,9 @@ class NonconservedDynamics(Dynamics):
         self._tau, self._base = formula.tau, formula.base[self.place.name]
         self.inputs = self.metric, formula.tau
 
-    def add_blocks(self, blocks: Blocks) -> None:
-        slots, inertia = self.place.slots, self.metric / self._tau
-        if self._mobility.couples_components:
-            blocks.matrix[:, slots, slots] += inertia
-        else:
-            add_outer(blocks.matrix, slots, slots, inertia, np.eye(len(self.place.plane)))
+    def blocks(self) -> Blocks:
+        graph, identity = self.place.model.layout.graph, np.eye(len(self.place.plane))
+        return Blocks.of(BlockSum.of(graph, self.metric, identity) * (1 / self._tau))
 
     def add_loads(self, load: Floats, target: Floats) -> None:
         load[:, self.place.slots] += self.place.volume.apply(self.metric, self._base) / self._tau

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._flows.cache import Cache
 from dolfinx_nsn._models.model import Concavity, DiscreteModel
 
@@ -19,22 +20,24 @@ class Splitting:
         self._energy, self._graph = model.energy, model.layout.graph
         self.is_global = model.reading.concavity is Concavity.SPLIT
         self.lags = self.is_global and scheme != "implicit"
-        self._whole = Cache[Floats]()
+        self._whole = Cache[BlockSum]()
 
     @property
-    def matrix(self) -> Floats:
+    def matrix(self) -> BlockSum:
         """The quadratic terms that are taken from the end of the step."""
-        energy = self._energy
+        energy, graph = self._energy, self._graph
         if self.lags or not self.is_global:
-            return energy.matrix
+            return energy.implicit
 
-        def whole() -> Floats:
-            matrix = energy.matrix + (0.0 if energy.concave is None else energy.concave)
-            if energy.shift is not None:
-                self._graph.add_to_diagonal(matrix, -energy.shift)
-            return matrix
+        def whole() -> BlockSum:
+            matrix = energy.implicit + energy.concave if energy.concave else energy.implicit
+            if energy.shift is None:
+                return matrix
+            shifted = matrix.dense.copy()
+            graph.add_to_diagonal(shifted, -energy.shift)
+            return BlockSum.of(graph, shifted)
 
-        return self._whole.get(whole, energy.matrix, energy.concave, energy.shift)
+        return self._whole.get(whole, energy.implicit, energy.concave, energy.shift)
 
     def explicit_gradient(self, u: Floats, feasible: Floats) -> Floats:
         """The gradient of what is taken from the past: at u, or where need be at its projection."""
@@ -42,7 +45,7 @@ class Splitting:
         gradient = energy.explicit_gradient(feasible)
         gradient = np.zeros_like(u) if gradient is None else gradient
         if self.lags and energy.concave is not None:
-            self._graph.multiply_add(energy.concave, u, gradient, 1.0)
+            gradient += energy.concave.multiply(u)
         if self.lags and energy.shift is not None:
             gradient -= energy.shift * u
         return gradient

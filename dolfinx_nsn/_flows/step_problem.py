@@ -7,11 +7,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._algebra.model import Coupling, Objective
+from dolfinx_nsn._algebra.block_sum import BlockSum
+from dolfinx_nsn._algebra.model import Coupling
+from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._flows.cache import Cache
 from dolfinx_nsn._flows.conserved import ConservedDynamics
 from dolfinx_nsn._flows.dynamics import Blocks, Dynamics
+from dolfinx_nsn._flows.phases import Phases
 from dolfinx_nsn._flows.schemes import Formula
+from dolfinx_nsn._flows.selection import Everything, Lagrangian
 from dolfinx_nsn._flows.splitting import Splitting
 from dolfinx_nsn._flows.state import Values
 from dolfinx_nsn._flows.unknowns import Unknowns
@@ -19,16 +23,20 @@ from dolfinx_nsn._models.coupling import conserved_rows, with_conserved
 from dolfinx_nsn._models.functional import functional_of
 from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._solvers.descent import Descent
-from dolfinx_nsn._solvers.descent_models import Functional, Point, nodal_curvature, row_sums
+from dolfinx_nsn._solvers.descent_models import Functional, Point, nodal_curvature
 from dolfinx_nsn._solvers.dual import Dual
+from dolfinx_nsn._solvers.primal import NO_MATRIX
 from dolfinx_nsn._solvers.report import Recorder, TooSlow
-from dolfinx_nsn._solvers.solver import Goal
+from dolfinx_nsn._solvers.solver import Goal, Solver
 
 # The default tolerance of a step's solve: far below any error in time.
 TOLERANCE = 1e-8
 # Under step control, a shorter step is cheaper than a solve of more iterations than this. Some
 # steps need more however short they are, so each failure doubles it, and successes wear it down.
 _PATIENCE = 30
+
+# A guess, and the old values if a descent is to start from those.
+type _Starts = tuple[Point, Point | None]
 
 
 class Solution(NamedTuple):
@@ -43,6 +51,10 @@ class StepProblem:
     """Collects the blocks of all dynamics, and solves. All calls are collective.
 
     A step that is known to be convex goes to TNNMG or Schur-Newton, and any other to `Descent`.
+
+    Attributes:
+        tolerance: The relative error to which a step is solved.
+        solver: The solver of the last step.
     """
 
     def __init__(
@@ -57,10 +69,10 @@ class StepProblem:
         self._dynamics = dynamics
         self._conserved = [d for d in dynamics if isinstance(d, ConservedDynamics)]
         self._dual_width = sum(d.dual_width for d in dynamics)
-        stated = model.dual.fields.width if model.dual else None
-        self.solver = model.solver(self._dual_width or stated, TOLERANCE)
+        self.tolerance = model.options.tolerance or TOLERANCE
+        self._phases = Phases(model, [d.place.index for d in self._conserved])
         self._patience = _PATIENCE if is_controlled else np.inf
-        self._descent = Descent(self.solver, model.levels.gap, model.options)
+        self._solver = Cache[Solver]()
         self._blocks, self._rows = Cache[Blocks](), Cache[tuple]()
         self._quadratic_curvature = Cache[Floats]()
         self._no_integrals = np.zeros((0, model.nodes.size, model.fields.width))
@@ -84,9 +96,9 @@ class StepProblem:
     def _concavity(self, u: Floats) -> Floats:
         """For each slot, the largest value of minus the energy's pointwise curvature, or 0."""
         model, nodes = self._model, self._model.nodes
-        graph, matrix = model.layout.graph, self._splitting.matrix
+        matrix = self._splitting.matrix
         curvature = self._quadratic_curvature.get(
-            lambda: np.einsum("iaa->ia", row_sums(graph, matrix)), matrix
+            lambda: matrix.diagonal().multiply(np.ones_like(u))[: nodes.owned], matrix
         )
         if not self._splitting.is_global:
             curvature = curvature + nodal_curvature(model.energy, model.feasible, u)[: nodes.owned]
@@ -105,17 +117,12 @@ class StepProblem:
             recorder: Takes the counts.
         """
         with recorder.timing("assembly"):
-            objective, coupling = self._lagrangian()
-            start = self._point(guess.values, guess)
+            whole, start = self._lagrangian(), self._point(guess.values, guess)
+            before = None if trusted or self.is_convex else self._point(self._old, guess)
         factor = min((d.accuracy_factor for d in self._conserved), default=1.0)
         tolerance = max(factor * tolerance, min(tolerance, 1e-13))
-        if self.is_convex:
-            goal = Goal(self._kind_of_start(guess), tolerance)
-            found = Point(*self.solver.solve(objective, coupling, *start, recorder, goal))
-        else:
-            functional = functional_of(self._model, objective, coupling)
-            before = None if trusted else self._point(self._old, guess)
-            found = self._descend(functional, (start, before), tolerance, recorder)
+        goal = Goal(self._kind_of_start(guess), tolerance)
+        found = self._solve_selected(whole, (start, before), goal, recorder)
         values, sizes = self._unknowns.split(found.u), self.solver.gauge.scales
         potentials = {
             d.place.name: d.finish(values[d.place.name], found.dual.w, sizes[d.place.index])
@@ -124,17 +131,67 @@ class StepProblem:
         stated = guess.multipliers._replace(s=found.dual.s) if potentials else found.dual
         return Solution({**guess.values, **values}, potentials, stated)
 
-    def _descend(
+    def _solve_selected(
+        self, whole: Lagrangian, starts: _Starts, goal: Goal, recorder: Recorder
+    ) -> Point:
+        """Solve for ever more of the phases, until the others rest on their bounds."""
+        phases, lower = self._phases, whole.objective.feasible.lower
+        with recorder.timing("assembly"):
+            selection = phases.select(lower, starts[0].u, self._unknowns.stack(self._old))
+        while selection is not phases.everything:
+            try:
+                found = self._solve_for(selection, whole, starts, goal, recorder)
+            except ConvergenceError as error:
+                # The equations may need a phase where there is none yet.
+                if whole.coupling is None or isinstance(error, TooSlow):
+                    raise
+                selection = phases.give_up()
+            else:
+                with recorder.timing("assembly"):
+                    wider = phases.widened(whole, found, goal.tolerance or self.tolerance)
+                if wider is None:
+                    return found
+                selection, starts = wider, (found, starts[1] and found)
+                goal = replace(goal, start="warm")
+            recorder.fallbacks += 1
+        return self._solve_for(selection, whole, starts, goal, recorder)
+
+    def _solve_for(
         self,
-        functional: Functional,
-        starts: tuple[Point, Point | None],
-        tolerance: float,
+        selection: Everything,
+        whole: Lagrangian,
+        starts: _Starts,
+        goal: Goal,
         recorder: Recorder,
     ) -> Point:
-        functional = functional.beside_poles_of(self._unknowns.stack(self._old))
+        model, lower = self._model, whole.objective.feasible.lower
+        with recorder.timing("assembly"):
+            objective, coupling = selection.restrict(whole)
+            start, before = (p and Point(selection.gather(p.u), p.dual) for p in starts)
+        assert start is not None
+        dual_width = None if coupling is None else coupling.target.shape[1]
+        self.solver = self._solver.get(
+            lambda: model.solver(dual_width, TOLERANCE, selection.fields), start.u.shape[1]
+        )
+        if self.is_convex:
+            u, dual = self.solver.solve(objective, coupling, *start, recorder, goal)
+        else:
+            functional = functional_of(model, objective, coupling)
+            nodal = functional.nodal and selection.nodal(functional.nodal, lower)
+            old = selection.gather(self._unknowns.stack(self._old))
+            functional = replace(functional, nodal=nodal).beside_poles_of(old)
+            u, dual = self._descend(functional, (start, before), goal, recorder)
+        return Point(selection.scatter(u, lower), dual)
+
+    def _descend(
+        self, functional: Functional, starts: _Starts, goal: Goal, recorder: Recorder
+    ) -> Point:
+        descent = Descent(self.solver, self._model.levels.gap, self._model.options)
         try:
             with recorder.limited(self._patience):
-                found = self._descent.solve(functional, *starts, tolerance, recorder)
+                found = descent.solve(
+                    functional, *starts, goal.tolerance or self.tolerance, recorder
+                )
         except TooSlow:
             self._patience *= 2
             raise
@@ -142,11 +199,12 @@ class StepProblem:
         return found
 
     def _kind_of_start(self, guess: Solution) -> Literal["poor", "plain", "warm"]:
-        if not self._conserved:
-            return "plain"
-        if self._model.nodes.max(any(w.any() for w in guess.potentials.values())):
+        has_potentials = any(w.any() for w in guess.potentials.values())
+        if not self._conserved or self._model.nodes.max(has_potentials):
             return "warm"
-        return "poor" if all(d.spans_cells for d in self._conserved) else "plain"
+        # Where nothing flows, a coarse level would lose the potentials that hold the pure phases.
+        is_coarse = all(d.spans_cells and not d.mobility.vanishes for d in self._conserved)
+        return "poor" if is_coarse else "plain"
 
     def _point(self, values: Values, duals: Solution) -> Point:
         u, dual = self._unknowns.stack(values), duals.multipliers
@@ -158,40 +216,47 @@ class StepProblem:
             )
         return Point(u, dual)
 
-    def _lagrangian(self) -> tuple[Objective, Coupling | None]:
+    def _lagrangian(self) -> Lagrangian:
         model, layout = self._model, self._model.layout
+        stated = model.dual.coupling if model.dual else None
         inputs = [item for d in self._dynamics for item in d.inputs]
-        blocks = self._blocks.get(self._assemble_blocks, self._splitting.matrix, *inputs)
+        inputs += [self._splitting.matrix, None if self._conserved else stated]
+        blocks = self._blocks.get(self._assemble_blocks, *inputs)
         load = model.energy.load - self._splitting.explicit_gradient(*self._lagged)
         target, feasible = model.nodes.zeros(self._dual_width), model.feasible
         for d in self._dynamics:
             d.add_loads(load, target)
             feasible = d.restricted(feasible)
-        objective = replace(model.objective(blocks.matrix, load), feasible=feasible)
-        stated = model.dual.coupling if model.dual else None
+        objective = replace(model.objective(NO_MATRIX, load), feasible=feasible)
         if not self._conserved:
-            return objective, stated
+            return Lagrangian(blocks, objective, stated)
         coupling = Coupling(
-            blocks.right,
-            blocks.left,
-            blocks.compliance,
+            NO_MATRIX,
+            NO_MATRIX,
+            NO_MATRIX,
             target,
             stated.integrals if stated else self._no_integrals,
             stated.totals if stated else np.zeros(0),
             convexified=not self._splitting.lags,
         )
         rows = self._rows.get(
-            lambda: conserved_rows(layout, coupling), coupling.integrals, model.volumes
+            lambda: conserved_rows(layout, blocks.left, blocks.compliance, coupling.integrals),
+            coupling.integrals,
+            model.volumes,
         )
-        return objective, with_conserved(coupling, rows, layout)
+        return Lagrangian(blocks, objective, with_conserved(coupling, rows, layout))
 
     def _assemble_blocks(self) -> Blocks:
-        zeros, n, d = self._model.layout.graph.zeros, self._model.fields.width, self._dual_width
-        blocks = Blocks(self._splitting.matrix.copy(), zeros(d, n), zeros(n, d), zeros(d, d))
+        blocks, model = Blocks.of(self._splitting.matrix, self._dual_width), self._model
         for dynamics in self._dynamics:
-            dynamics.add_blocks(blocks)
+            if own := dynamics.blocks():
+                blocks = blocks.plus(own, dynamics.place)
+        if model.dual and not self._conserved:
+            stated = model.dual.coupling
+            parts = stated.matrix, stated.transpose, stated.compliance
+            return Blocks(blocks.matrix, *(BlockSum.of(model.layout.graph, part) for part in parts))
         # A symmetric coupling is stored once.
-        is_symmetric = n == d == 1 and np.array_equal(blocks.left, blocks.right)
+        is_symmetric = blocks.left.shape == (1, 1) and blocks.left.has_terms_of(blocks.right)
         return blocks._replace(left=blocks.right) if is_symmetric else blocks
 
     def lag(self, formula: Formula, after: Solution) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.conserved import ConservedDynamics
 from dolfinx_nsn._flows.convexity import Convexity
@@ -26,9 +27,7 @@ from dolfinx_nsn._flows.stencil import Stencil
 from dolfinx_nsn._flows.step_problem import Solution, StepProblem
 from dolfinx_nsn._flows.unknowns import Unknowns
 from dolfinx_nsn._flows.volume import VolumeElement
-from dolfinx_nsn._models.functional import functional_of
 from dolfinx_nsn._models.model import Concavity, DiscreteModel, NotConvex, Reading
-from dolfinx_nsn._solvers.descent_models import Expansion
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._symbolic.slopes import slope_along
@@ -183,7 +182,7 @@ class System:
             return found
 
         if not self.is_coupled:
-            return minimise(guess, self.problem.solver.tolerance)
+            return minimise(guess, self.problem.tolerance)
         parts = self.model, self.unknowns, list(self.governed.values())
         return solve_together(parts, minimise, guess, recorder)
 
@@ -205,10 +204,12 @@ class System:
         """About how fast the roughest function relaxes, leaving out the lumped potential."""
         model, nodes = self.model, self.model.nodes
         self.at_rest(values)
-        objective = model.objective(model.energy.matrix, model.energy.load)
-        u = model.projected(self.unknowns.stack(values))
-        hessian = Expansion(functional_of(model, objective), u).hessian()
-        sums = model.layout.graph.multiply_powers(hessian, 1, np.ones_like(u))
+        u, energy = model.projected(self.unknowns.stack(values)), model.energy
+        sums = energy.implicit.magnitudes()
+        if energy.smooth:
+            sums += BlockSum.of(model.layout.graph, energy.smooth.hessian(u)).magnitudes()
+        if energy.pointwise:
+            sums += np.abs(energy.pointwise.expand(u)[1]).sum(axis=2)
         stiffness = (sums / model.volumes[:, None])[: nodes.owned]
         largest = nodes.max(stiffness.max(axis=0, initial=0.0))
         return max(d.fastest_rate(largest[d.place.slots].max()) for d in self.dynamics.values())

@@ -7,9 +7,10 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._flows.cache import Cache
 from dolfinx_nsn._models.model import DiscreteModel
-from dolfinx_nsn._spaces.assembly import scalar_matrix
+from dolfinx_nsn._spaces.assembly import mass_matrix, scalar_matrix
 from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._spaces.nodal import VERTEX_RULE
 
@@ -56,13 +57,14 @@ class VolumeElement:
     def mass(self) -> Floats:
         """The scalar mass matrix."""
         layout = self._model.layout
+        if not self.lumped and self._model.reading.weight is None:
+            return mass_matrix(layout)
         return self._mass.get(
             lambda: scalar_matrix(layout, lambda u, v: self.product(u * v)), self._model.volumes
         )
 
     def apply(self, matrix: Floats, vector: Floats) -> Floats:
         """A matrix times a vector. One with 1 x 1 blocks acts on each column."""
-        graph = self._model.layout.graph
-        if matrix.shape[2] == vector.shape[1]:
-            return graph.multiply(matrix, np.ascontiguousarray(vector))
-        return np.hstack([graph.multiply(matrix, column[:, None].copy()) for column in vector.T])
+        return BlockSum.of(self._model.layout.graph, matrix, np.eye(vector.shape[1])).multiply(
+            vector
+        )

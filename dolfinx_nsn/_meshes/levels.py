@@ -1,12 +1,13 @@
 """The multigrid levels of a mesh."""
 
 import logging
-from functools import partial
+from collections.abc import Mapping
+from functools import cache, partial
 
 import numpy as np
-import ufl
 from dolfinx.mesh import Mesh
 
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._meshes.nesting import nesting_of
@@ -14,7 +15,7 @@ from dolfinx_nsn._multigrid.levels import COARSEST_NODES, Levels
 from dolfinx_nsn._multigrid.petsc import algebraic_prolongations
 from dolfinx_nsn._multigrid.positions import Positions
 from dolfinx_nsn._options import Options
-from dolfinx_nsn._spaces.assembly import scalar_matrix
+from dolfinx_nsn._spaces.assembly import stiffness_matrix
 from dolfinx_nsn._spaces.layout import Layout
 
 
@@ -39,7 +40,7 @@ def build_levels(layout: Layout, hierarchy: MeshHierarchy | None, options: Optio
         1 / dimension
     )
     gap = (spacing / layout.diameter) ** 2 / (2 * dimension)
-    levels = Levels(layout.graph, gap, partial(_positions, layout), [])
+    levels = Levels(layout.graph, gap, cache(partial(_positions, layout)), [])
     if options.linear_solver == "direct":
         return levels
     if layout.has_cells:
@@ -48,21 +49,17 @@ def build_levels(layout: Layout, hierarchy: MeshHierarchy | None, options: Optio
         levels.extend(nesting.prolongations(layout.periodic))
         levels.nested = 0 if layout.has_cells else len(levels.transfers)
     if levels.coarsest.total > COARSEST_NODES:
-        laplacian = scalar_matrix(layout, lambda u, v: ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx)
-        # Free of units, and definite.
-        laplacian *= spacing ** (2 - dimension)
-        laplacian[layout.graph.diagonal] *= 1 + 1e-10
+        laplacian = stiffness_matrix(layout)
+        if options.petsc_options:
+            # Free of units, and definite.
+            laplacian = laplacian * spacing ** (2 - dimension)
+            laplacian[layout.graph.diagonal] *= 1 + 1e-10
         for transfer in levels.transfers:
             laplacian = transfer.galerkin(laplacian)
-        known = len(levels.transfers)
-        levels.extend(
-            algebraic_prolongations(levels.graphs[-1], laplacian, dimension, options.petsc_options)
-        )
-        # The user's options can make GAMG stop at a level that is too large for a dense matrix.
-        if levels.coarsest.total > COARSEST_NODES:
-            for transfer in levels.transfers[known:]:
-                laplacian = transfer.galerkin(laplacian)
-            levels.extend_by_aggregation(laplacian)
+        if options.petsc_options:
+            laplacian = _extend_by_gamg(levels, laplacian, dimension, options.petsc_options)
+        # GAMG's options can make it stop at a level that is too large for a dense matrix.
+        levels.extend_by_aggregation(laplacian)
     elif options.petsc_options and layout.comm.rank == 0:
         logging.getLogger("dolfinx_nsn").warning(
             f"The petsc_options {', '.join(options.petsc_options)} have no effect: they tune "
@@ -71,10 +68,21 @@ def build_levels(layout: Layout, hierarchy: MeshHierarchy | None, options: Optio
     return levels
 
 
+def _extend_by_gamg(
+    levels: Levels, laplacian: Floats, dimension: int, petsc_options: Mapping[str, object]
+) -> Floats:
+    """Add GAMG's levels. Takes the Laplacian on the last level, and returns it on the new last."""
+    known = len(levels.transfers)
+    levels.extend(algebraic_prolongations(levels.graphs[-1], laplacian, dimension, petsc_options))
+    for transfer in levels.transfers[known:]:
+        laplacian = transfer.galerkin(laplacian)
+    return laplacian
+
+
 def _positions(layout: Layout) -> Positions:
     nodes, dimension = layout.nodes, layout.mesh.geometry.dim
     points, x = nodes.zeros(dimension), layout.mesh.geometry.x[:, :dimension]
     points[: nodes.owned] = layout.coordinates()
     nodes.update(points)
-    extents = nodes.max([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)]).sum(0)
+    extents = nodes.max([[c.max(initial=-np.inf), -c.min(initial=np.inf)] for c in x.T]).sum(1)
     return Positions(points, np.where(np.isin(range(dimension), layout.periodic), extents, 0.0))

@@ -49,7 +49,7 @@ class Balance:
 
     def matrix(self, reading: Reading) -> Floats:
         """The matrix less what was added to the potential."""
-        potential, total = self._potential, self._quadratic.total.value
+        potential, total = self._potential, self._quadratic.total.value.dense
         if potential.shift is not None:
             excess = potential.shift > self._spare(total)
             errors = (

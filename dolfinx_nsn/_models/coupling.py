@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats, Mask
+from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._algebra.model import Coupling
 from dolfinx_nsn._errors import ModelError, refuse_if
 from dolfinx_nsn._models.bounds import Condition, NodalAffine, dirichlet_values, fields_of
@@ -149,7 +150,9 @@ class DiscreteCoupling:
             matrix, graph.transpose(matrix), compliance, target * free, integrals, totals
         )
         if len(self._primal.spaces) == 1:
-            coupling = with_conserved(coupling, conserved_rows(layout, coupling), layout)
+            left, flux = (BlockSum.of(graph, part) for part in (coupling.transpose, compliance))
+            conserved = conserved_rows(layout, left, flux, integrals)
+            coupling = with_conserved(coupling, conserved, layout)
         return coupling, force
 
 
@@ -169,32 +172,29 @@ def _check_concave(layout: Layout, compliance: Floats) -> None:
     refuse_if(layout.comm, fault if negative else None)
 
 
-def conserved_rows(layout: Layout, coupling: Coupling) -> tuple[sp.csr_array, list[int]]:
-    """The integrals of u that a coupling fixes on each piece of the mesh.
+def conserved_rows(
+    layout: Layout, transpose: BlockSum, compliance: BlockSum, integrals: Floats
+) -> tuple[sp.csr_array, list[int]]:
+    """The integrals of u that a coupling with these parts fixes on each piece of the mesh.
 
     A dual slot gives one if the compliance is blind to its constants. Returns the rows, with
     those of the coupling's own integrals last, and these slots.
     """
-    graph, nodes, (count, piece) = layout.graph, layout.nodes, layout.pieces
-    width, dual_width = coupling.transpose.shape[1:]
+    nodes, (count, piece), (width, dual_width) = layout.nodes, layout.pieces, transpose.shape
     owned, size = nodes.owned * width, nodes.size * width
-    rows, slots = [], []
-    for slot in range(dual_width):
-        ones = nodes.zeros(dual_width)
-        ones[:, slot] = 1.0
-        row = graph.multiply(coupling.transpose, ones).ravel()[:owned]
-        parts = (
-            graph.multiply(coupling.compliance, ones),
-            graph.diagonal_of(coupling.compliance),
-            row,
-            coupling.transpose[: graph.owned_entries, :, slot],
-        )
-        leak, compliance, length, entries = nodes.sum([np.abs(part).sum() for part in parts])
-        if leak <= 1e-12 * compliance and length > 1e-12 * entries:
+    rows, slots, ones = [], [], np.ones((nodes.size, 1))
+    for slot, unit in enumerate(np.eye(dual_width)):
+        columns = [
+            part.between(np.eye(part.shape[0]), unit[None]) for part in (transpose, compliance)
+        ]
+        row, leak = (column.multiply(ones).ravel() for column in columns)
+        parts = row, leak, *(column.magnitudes() for column in columns)
+        length, leak, entries, flux = nodes.sum([np.abs(part).sum() for part in parts])
+        if leak <= 1e-12 * flux and length > 1e-12 * entries:
             where = np.repeat(piece, width), np.arange(owned, dtype=np.int32)
-            rows.append(sp.csr_array((row, where), (count, size)))
+            rows.append(sp.csr_array((row[:owned], where), (count, size)))
             slots.append(slot)
-    integrals = coupling.integrals.reshape(len(coupling.totals), size).copy()
+    integrals = integrals.reshape(len(integrals), size).copy()
     integrals[:, owned:] = 0.0
     result = sp.vstack([*rows, sp.csr_array(integrals)], format="csr")
     result.eliminate_zeros()

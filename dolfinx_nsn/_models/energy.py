@@ -9,12 +9,13 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._algebra.potential import Potential
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._models.balance import Balance, balanced_components
 from dolfinx_nsn._models.convexity import Convexity
 from dolfinx_nsn._models.data import Data
-from dolfinx_nsn._models.forms import TensorForms
+from dolfinx_nsn._models.kronecker import KroneckerForms
 from dolfinx_nsn._models.lumping import Lumping
 from dolfinx_nsn._models.parts import FormWriter, Parts, total
 from dolfinx_nsn._models.pointwise import Pointwise
@@ -36,11 +37,11 @@ _BUBBLE_DEGREE = 3
 class DiscreteEnergy:
     """An energy in parts. All calls are collective.
 
-        E(u) = u' (matrix + concave) u / 2 - load' u + potential(u) - shift' u^2 / 2
+        E(u) = u' (implicit + concave) u / 2 - load' u + potential(u) - shift' u^2 / 2
                + pointwise(u) + smooth(u) + explicit(u) + a constant
 
     The attributes are set by `refresh`. An array is replaced when it changes, never overwritten.
-    Unless concavity is kept, `potential` is convex, and so is the sum of `matrix` and `smooth`.
+    Unless concavity is kept, `potential` is convex, and so is the sum of `implicit` and `smooth`.
 
     Args:
         energy: The energy.
@@ -64,10 +65,10 @@ class DiscreteEnergy:
 
     lower: Floats
     upper: Floats
-    matrix: Floats
+    implicit: BlockSum
     load: Floats
     potential: Potential
-    concave: Floats | None = None
+    concave: BlockSum | None = None
     shift: Floats | None = None
     concavity = lumped_concavity = 0.0
 
@@ -81,6 +82,7 @@ class DiscreteEnergy:
     ) -> None:
         self._unknowns, self._fields, self._reading = list(unknowns), fields, reading
         self._nodes, self._split = fields.layout.nodes, reading.concavity is Concavity.SPLIT
+        self._graph = fields.layout.graph
         self._regions = regions = Regions(fields)
         self._lumping = lumping = Lumping(regions)
         self._written = read_energy(energy, unknowns)
@@ -150,7 +152,7 @@ class DiscreteEnergy:
         if new_potential := new_potential or (new_matrix and self._balance is not None):
             self._refresh_potential(lower, upper)
         if self._balance and new_potential:
-            self.matrix = self._balance.matrix(self._reading)
+            self.implicit = BlockSum.of(self._graph, self._balance.matrix(self._reading))
         for terms in (self.pointwise, self.smooth, self._explicit):
             if terms:
                 terms.refresh(force)
@@ -183,15 +185,20 @@ class DiscreteEnergy:
         part.watch.accept()
 
     def _take_matrix(self) -> None:
-        self.matrix, self.concave = self._quadratic.total.value, None
+        self.implicit, self.concave = self._quadratic.total.value, None
         self.concavity = self._quadratic.concavity
         if self._quadratic.is_split:
             self.concave = self._concave_forms.assemble()
-            self.matrix -= self.concave  # It is new, so nothing has been built from it yet.
+            self.implicit = self.implicit - self.concave
 
     @cached_property
-    def _concave_forms(self) -> TensorForms:
-        return TensorForms(self._regions, self._quadratic.concave_entries, 2)
+    def _concave_forms(self) -> KroneckerForms:
+        return KroneckerForms(self._regions, self._quadratic.concave_entries)
+
+    @property
+    def matrix(self) -> Floats:
+        """`implicit` with all its blocks."""
+        return self.implicit.dense
 
     @property
     def volumes(self) -> Floats:
@@ -238,10 +245,7 @@ class DiscreteEnergy:
     def value(self, u: Floats) -> float:
         """The whole discrete energy of a vector whose ghosts are current."""
         quadratic, owned = self._quadratic, self._nodes.owned
-        force = quadratic.linear.value.copy()
-        for matrix in (quadratic.total.value, self.concave):
-            if matrix is not None:
-                self._fields.layout.graph.multiply_add(matrix, u, force, 0.5)
+        force = quadratic.linear.value + quadratic.total.value.multiply(u) / 2
         with np.errstate(all="ignore"):
             local = np.vdot(force[:owned], u[:owned]) + self._potential.local_value(u)
             others = [

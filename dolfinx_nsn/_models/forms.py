@@ -3,27 +3,19 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._models.parameters import Meaning, Parameters
 from dolfinx_nsn._models.regions import Measure, Regions
 from dolfinx_nsn._spaces.assembly import MatrixForm, VectorForm
 from dolfinx_nsn._spaces.compiling import compile_form
-from dolfinx_nsn._spaces.layout import Fields, Layout
-from dolfinx_nsn._symbolic.calculus import Values
-from dolfinx_nsn._symbolic.nodes import Node, Variable, separate
+from dolfinx_nsn._spaces.layout import Layout
+from dolfinx_nsn._symbolic.nodes import Node, Variable
 from dolfinx_nsn._symbolic.translation import balanced_sum, component_of
 
 # The factor of each product of no, one or two test and trial functions or their derivatives.
 type Entries = dict[tuple[Variable, ...], Node]
-
-# FFCx's time grows with the square of the components. Beyond these, scalar forms are quicker...
-_FEW_COMPONENTS = 4
-# ...unless the entries need more than this many different ones.
-_FEW_SCALAR_FORMS = 16
 
 
 class Assembler(Protocol):
@@ -66,9 +58,6 @@ class TensorForms:
         for measure, entries in groups.items():
             if not entries:
                 continue
-            if rank == 2 and not slotted and KroneckerForm.pays(self._fields, entries):
-                self._forms.append(KroneckerForm(regions, measure, entries))
-                continue
             keys = sorted(entries)
             parameters, meaning = slotted or (Parameters(regions.layout), None)
             nodes = [entries[k] if slotted else parameters.coefficient(entries[k]) for k in keys]
@@ -105,51 +94,6 @@ class TensorForms:
         for form in self._forms[1:]:
             result += form.assemble()
         return result
-
-
-class KroneckerForm:
-    """A matrix as the sum over k of S_k x C_k, with scalar matrices S_k and constant blocks C_k.
-
-    So many phases need no more compiling than one.
-    """
-
-    def __init__(self, regions: Regions, measure: Measure, entries: Entries) -> None:
-        self._fields = fields = regions.fields
-        scalar = Regions(Fields(fields.layout, [fields.layout.space]))
-        self._parts = [
-            (TensorForms(scalar, {measure: {key: factor}}, 2), block)
-            for (key, factor), block in _by_scalar_form(fields, entries).items()
-        ]
-
-    @staticmethod
-    def pays(fields: Fields, entries: Entries) -> bool:
-        """Whether it is quicker to build than one form in all the components."""
-        if fields.layout.has_cells or fields.width <= _FEW_COMPONENTS:
-            return False
-        return len(_by_scalar_form(fields, entries)) <= _FEW_SCALAR_FORMS
-
-    def assemble(self) -> Floats:
-        """A new matrix."""
-        width, values = self._fields.width, Values()
-        scalars = np.column_stack([form.assemble().ravel() for form, _ in self._parts])
-        blocks = np.zeros((len(self._parts), width, width))
-        for block, (_, nodes) in zip(blocks, self._parts, strict=True):
-            for place, node in nodes.items():
-                block[place] = values(node)
-        return np.tensordot(scalars, blocks, 1)
-
-
-def _by_scalar_form(
-    fields: Fields, entries: Entries
-) -> dict[tuple[tuple[Variable, ...], Node], dict[tuple[int, ...], Node]]:
-    """For each pair of derivatives and varying factor, the uniform factors by their place."""
-    groups: dict[tuple[tuple[Variable, ...], Node], dict[tuple[int, ...], Node]] = {}
-    for key in sorted(entries):
-        uniform, varying = separate(entries[key], lambda part: part.uniform)
-        derivatives = tuple(Variable(0, 0, variable.axis) for variable in key)
-        place = tuple(fields.slot(variable.field, variable.component) for variable in key)
-        groups.setdefault((derivatives, varying), {})[place] = uniform
-    return groups
 
 
 class Functional:

@@ -22,7 +22,7 @@ from dolfinx_nsn._models.reading import Concavity, NotConvex, Reading
 from dolfinx_nsn._models.rigid import free_rigid_motion
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.primal import project
+from dolfinx_nsn._solvers.primal import NO_MATRIX, project
 from dolfinx_nsn._solvers.schur_newton import Infeasible
 from dolfinx_nsn._solvers.solver import Solver
 from dolfinx_nsn._spaces.checks import check_spaces
@@ -33,7 +33,7 @@ from dolfinx_nsn._symbolic.printing import show
 
 __all__ = ["Concavity", "DiscreteModel", "NotConvex", "Reading", "Statement"]
 
-# Matrices hold a dense block for each pair of neighbours: at this size, 0.2 MB a node in 2D.
+# A node's phases fit the bits of a word. With all of them present, a matrix takes 0.2 MB a node.
 MAX_COMPONENTS = 64
 
 
@@ -91,7 +91,8 @@ class DiscreteModel:
         dual_spaces += [w.function_space for w in duals]
 
         cells = any(map(is_cellwise, [*spaces, *dual_spaces]))
-        self.layout = Layout(mesh, cells=cells, periodic=periodic_axes(mesh, statement.periodic))
+        periodic = periodic_axes(mesh, statement.periodic)
+        self.layout = Layout(mesh, cells=cells, periodic=periodic, spaces=spaces)
         self.fields, self.nodes = Fields(self.layout, spaces), self.layout.nodes
         _check_width(self.fields)
         # A convex problem in several unknowns has a multiplier for every equation.
@@ -154,11 +155,17 @@ class DiscreteModel:
             self.layout.graph, matrix, load, self.feasible, energy.potential, energy.smooth
         )
 
-    def solver(self, dual_width: int | None, tolerance: float) -> Solver:
-        """A solver for this model, with a default tolerance. No `dual_width` means no coupling."""
-        fields = self.fields
-        parts = [(fields.owned_rows(field), slots) for field, slots in enumerate(fields.slots)]
-        shape = NodeShape(fields.width, self.feasible.sums, dual_width)
+    def solver(
+        self, dual_width: int | None, tolerance: float, slots: Sequence[slice] = ()
+    ) -> Solver:
+        """A solver for this model, with a default tolerance.
+
+        No `dual_width` means no coupling. `slots` gives the unknowns other places than their own.
+        """
+        slots = slots or self.fields.slots
+        parts = [(self.fields.owned_rows(field), own) for field, own in enumerate(slots)]
+        sums = tuple(slots[field] for field in self.fixed_sums)
+        shape = NodeShape(max(own.stop for own in slots), sums, dual_width)
         return Solver(self.levels, shape, parts, self.options.tolerance or tolerance, self.options)
 
     def read(self) -> Floats:
@@ -176,7 +183,7 @@ class DiscreteModel:
     def projected(self, u: Floats) -> Floats:
         """The nearest feasible vector, as a new one."""
         u = u.copy()
-        project(self.objective(self.energy.matrix, self.energy.load), u)
+        project(self.objective(NO_MATRIX, self.energy.load), u)
         return u
 
     def checked_start(self, u: Floats) -> Floats:

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._errors import refuse_if
 from dolfinx_nsn._models.data import not_finite
 from dolfinx_nsn._models.forms import Entries, TensorForms
+from dolfinx_nsn._models.kronecker import KroneckerForms
 from dolfinx_nsn._models.lumping import Lumping
 from dolfinx_nsn._models.regions import Measure, Regions
 from dolfinx_nsn._models.splitting import Splitting
@@ -19,7 +21,7 @@ from dolfinx_nsn._symbolic.terms import Term
 
 
 class Assembled:
-    """A number, vector or matrix that is assembled again when its data have changed."""
+    """A number, vector or `BlockSum` that is assembled again when its data have changed."""
 
     value: Any
 
@@ -27,7 +29,11 @@ class Assembled:
         self._comm = regions.layout.comm
         self._terms = [term for term in terms if term.core.degree == degree]
         self.entries = _derivatives_at_zero(regions, self._terms)
-        self._forms = TensorForms(regions, self.entries, degree)
+        self._forms = (
+            KroneckerForms(regions, self.entries)
+            if degree == 2
+            else TensorForms(regions, self.entries, degree)
+        )
         self._watch = regions.watch([n for group in self.entries.values() for n in group.values()])
 
     def refresh(self, force: bool) -> bool:
@@ -35,8 +41,10 @@ class Assembled:
         if not (force or self._watch.changed()):
             return False
         with np.errstate(all="ignore"):
-            self.value = self._forms.assemble()
-            finite = np.isfinite(np.sum(self.value))
+            value = self.value = self._forms.assemble()
+            finite = (
+                value.is_finite() if isinstance(value, BlockSum) else np.isfinite(np.sum(value))
+            )
         refuse_if(self._comm, None if finite else not_finite(self._terms))
         self._watch.accept()
         return True

@@ -18,6 +18,7 @@ from dolfinx_nsn._models.regions import Measure
 from dolfinx_nsn._spaces.layout import is_cellwise
 from dolfinx_nsn._spaces.nodal import is_constant_in_cells
 from dolfinx_nsn._spaces.patch import Cells, Patched
+from dolfinx_nsn._spaces.secant import SecantModels
 from dolfinx_nsn._symbolic.calculus import (
     derivatives,
     nonzero_arguments,
@@ -37,6 +38,8 @@ _GUARD = 1e-20
 _MODEST_DEGREE = 4
 # Up to this degree a polynomial that must be convex is integrated exactly.
 _EXACT_DEGREE = 8
+# With more unknowns in a cell, its secant model would take too much time and memory.
+_MOST_SECANT_UNKNOWNS = 12
 
 
 class SmoothTerms:
@@ -70,6 +73,7 @@ class SmoothTerms:
         self._shapes = {measure: self._parameters(d) for measure, d in self.densities.items()}
         self._guard = fem.Constant(lumping.layout.mesh, np.zeros(len(self._variables) or 1))
         self._forms: list[tuple[Patched | None, TensorForms | None]] = []
+        self._secant: SecantModels | None = None
         self._floor, self._direction = 0.0, dict[Variable, float]()
         self._watch = self._regions.watch(nodes_in(terms))
 
@@ -172,9 +176,9 @@ class SmoothTerms:
             self._guard.value[k] = max(size, self._floor) * share
 
     def _forget(self) -> None:
-        for patched, _ in self._forms:
-            if patched:
-                patched.forget()
+        for part in [self._secant, *(patched for patched, _ in self._forms)]:
+            if part:
+                part.forget()
 
     def form(self, functions: Sequence[fem.Function]) -> list[ufl.Form | None]:
         """The guarded integrals, as forms in some functions."""
@@ -193,6 +197,14 @@ class SmoothTerms:
     def hessian(self, u: Floats) -> Floats:
         """A generalised Hessian. Do not change it; the next call may."""
         return self._assemble(2, u)
+
+    def linearise(self, u: Floats) -> tuple[Floats, Floats]:
+        """The gradient, and a Hessian that is raised where a facet is near. Change neither."""
+        (gradient, _), (hessian, rest) = self._forms[1:3]
+        if rest or not (gradient and hessian) or self._cells.unknowns > _MOST_SECANT_UNKNOWNS:
+            return self.gradient(u), self.hessian(u)
+        self._secant = self._secant or SecantModels(gradient, hessian)
+        return self._secant.at(u)
 
     def _assemble(self, rank: int, u: Floats) -> Any:
         patched, rest = self._forms[rank]

@@ -22,7 +22,8 @@ _SMALL = 0.15
 class Multigrid:
     """A cycle with Galerkin coarse matrices and block Gauss-Seidel smoothing.
 
-    Fill `fine`, call `set_up`, and then `apply` as often as needed.
+    It goes no further down than the first level on which sweeps are enough. Fill `fine`, call
+    `set_up`, and then `apply` as often as needed.
 
     Args:
         levels: The graphs and prolongations.
@@ -48,20 +49,19 @@ class Multigrid:
         for transfer in levels.transfers:
             primal = self._systems[-1].primal + transfer.added
             self._systems.append(LevelSystem(transfer.coarse, primal, self.fine.dual))
-        # A partition cuts through the strong links that call for fitted levels, and Jacobi's
-        # method across those would halve the rate.
-        schedule = coloured_schedule(self.fine.nodes) if levels.fitted else [True]
+        # A partition cuts through strong links, and Jacobi's method across those halves the rate.
+        is_uneven = levels.fitted or levels.follows_lines
+        schedule = coloured_schedule(self.fine.nodes) if is_uneven else [True]
         for system in self._systems:
             system.schedule = schedule
         coarse = self._systems[1:]
-        self._products = [system.graph.zeros(system.width, system.width) for system in coarse]
         self._vectors = [
             (system.nodes.zeros(system.width), system.nodes.zeros(system.width))
             for system in coarse
         ]
         sizes = self.fine.nodes.sum([s.graph.owned_entries * s.width**2 for s in self._systems])
         self._sweeps = ((_SWEEPS - self._f_cycle) * (1 + (sizes < _SMALL * sizes[0]))).tolist()
-        self._coarsest = _GatheredSolver(self._systems[-1])
+        self._coarsest, self._last = _GatheredSolver(self._systems[-1]), self._systems[-1]
 
     @property
     def should_be_fitted(self) -> bool:
@@ -94,10 +94,15 @@ class Multigrid:
         if keep_coarse:
             self.fine.finish(concave)
             return
-        for transfer, (fine, coarse), product in zip(
-            self.levels.transfers, pairwise(self._systems), self._products, strict=True
+        for transfer, (fine, coarse) in zip(
+            self.levels.transfers, pairwise(self._systems), strict=True
         ):
-            graph, rows = coarse.graph, fine.packed_rows
+            # The product is summed in the room of the packed rows, and packed in place.
+            graph, rows, product = coarse.graph, fine.packed_rows, coarse.packed[2]
+            if self._may_stop_at(fine) and not fine.needs_coarser_levels():
+                fine.finish()
+                self._last = fine
+                return
             if self.levels.fitted and not fine.dual and fine is not self.fine:
                 transfer.leave_out(fine.pinned())
             total = Product(graph.sparse(product), coarse.coupled)
@@ -108,8 +113,14 @@ class Multigrid:
                 add_schur_complement(fine.matrix, first, transfer.arrays, total, fine.block)
             _collect_rows(graph, product, coarse.coupled)
             coarse.take_rows(product)
-        self._systems[-1].finish()
+        self._last = self._systems[-1]
+        self._last.finish()
         self._coarsest.factorise()
+
+    def _may_stop_at(self, system: LevelSystem) -> bool:
+        """Whether constants are the smoothest functions of a level, and it eliminates nothing."""
+        is_eliminating = system is self.fine and self.levels.first_eliminated is not None
+        return not (is_eliminating or self.levels.fitted)
 
     def apply(self, b: Floats, x: Floats) -> None:
         """Overwrite x, ghosts included, with one cycle from zero."""
@@ -125,6 +136,10 @@ class Multigrid:
             self._coarsest.solve(b, x)
             return
         system, coarse = self._systems[level : level + 2]
+        if system is self._last:
+            x.fill(0.0)
+            system.smooth(x, b, 2 * _SWEEPS)
+            return
         transfer, first = self.levels.transfers[level], 0
         sweeps = self._sweeps[level]
         eliminates = level == 0 and self.levels.first_eliminated is not None
@@ -145,7 +160,7 @@ class Multigrid:
         transfer.restrict(system.rows, residual, coarse_b)
         coarse.nodes.accumulate(coarse_b)
         self._cycle(level + 1, coarse_x, coarse_b, repeats)
-        if repeats and level + 1 < len(self.levels.transfers):
+        if repeats and coarse is not self._last:
             self._cycle(level + 1, coarse_x, coarse_b, False, from_zero=False)
         transfer.prolong(system.rows, coarse_x, x, from_zero)
         system.nodes.update(x)

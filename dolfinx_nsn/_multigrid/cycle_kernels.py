@@ -5,8 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Block, Floats, Indices
-from dolfinx_nsn._algebra.blocks import Sparse, add_product, add_scaled, copy, fill, row_product
-from dolfinx_nsn._algebra.intrinsics import flat, following, scratch, shifted
+from dolfinx_nsn._algebra.blocks import (
+    Sparse,
+    add_product,
+    add_scaled,
+    add_terms,
+    copy,
+    fill,
+    row_product,
+)
+from dolfinx_nsn._algebra.intrinsics import Pointer, flat, following, scratch, shifted
 from dolfinx_nsn._algebra.jit import helper, kernel
 from dolfinx_nsn._multigrid.set_up_kernels import Plain, Rows
 
@@ -28,9 +36,26 @@ class Order(NamedTuple):
 
 
 @helper
+def _from_neighbours(y: Pointer, plain: Plain, i: int, x: Floats, p: int, dual: Block) -> None:
+    """y = a plain row without its diagonal block, times x."""
+    d, duals = len(dual), shifted(flat(x), p)
+    if d == 1 or not len(plain.uncoupled):
+        row_product(y, plain.neighbours, i, duals, p + d, dual, dual)
+        return
+    starts, columns = flat(plain.neighbours[0]), flat(plain.neighbours[1])
+    fill(y, 0.0, dual)
+    k = np.intp(starts[i])
+    while k < starts[i + 1]:
+        add_terms(
+            y, shifted(flat(plain.uncoupled), k * d), shifted(duals, columns[k] * (p + d)), dual
+        )
+        k = following(k)
+
+
+@helper
 def _relax_plain(plain: Plain, i: int, x: Floats, b: Floats, p: int, dual: Block) -> None:
     d, r, new = len(dual), scratch(dual, (0,)), scratch(dual, (0,))
-    row_product(r, plain.neighbours, i, shifted(flat(x), p), p + d, dual, dual)
+    _from_neighbours(r, plain, i, x, p, dual)
     for a in range(d):
         r[a] = flat(b)[i * (p + d) + p + a] - r[a]
     fill(new, 0.0, dual)
@@ -77,7 +102,7 @@ def multiply(matrix: Rows, order: Order, x: Floats, y: Floats, primal: Block, du
     for batch in range(len(cuts) - 1):
         for k in range(cuts[batch, 1], cuts[batch + 1, 1] if d else 0):
             i = flat(plain_rows)[k]
-            row_product(total, plain.neighbours, i, shifted(flat(x), p), n, dual, dual)
+            _from_neighbours(total, plain, i, x, p, dual)
             own = shifted(flat(plain.diagonal), i * d * d)
             add_product(total, own, shifted(flat(x), i * n + p), dual, dual)
             fill(shifted(flat(y), i * n), 0.0, primal)

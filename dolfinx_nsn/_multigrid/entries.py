@@ -11,6 +11,8 @@ from dolfinx_nsn._algebra.jit import helper
 
 # Up to this many items, an entry that is taken as one row stays in the vector registers.
 _ONE_ROW = 64
+# Larger blocks hold many phases, of which few meet at a node: testing for zeros pays there.
+SMALL = 4
 
 
 def entry_shape(height: int, width: int) -> tuple[Block, Block]:

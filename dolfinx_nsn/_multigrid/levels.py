@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +20,8 @@ from dolfinx_nsn._multigrid.system import LevelSystem
 
 # A level with at most this many nodes is gathered and solved directly.
 COARSEST_NODES = 60
+# An aggregate has about 3 nodes along a line, and 6 or more in a plane.
+_LINE_NODES = 4
 
 # One row for each owned fine node, global coarse columns; and the number of owned coarse nodes.
 type Prolongation = tuple[sp.csr_array, int]
@@ -41,12 +44,13 @@ class Transfer:
     def __init__(self, fine: Graph, prolongation: Prolongation, ghost_rows: bool = False) -> None:
         matrix, coarse_owned = prolongation
         nodes = fine.nodes
-        received = nodes.comm.alltoall([matrix[rows] for rows in nodes.shared])
-        matrix = sp.vstack([matrix, *received], format="csr")
-        numbers, columns = np.unique(matrix.indices, return_inverse=True)
-        numbers = numbers.astype(np.int64)
+        if nodes.comm.size > 1:
+            received = nodes.comm.alltoall([matrix[rows] for rows in nodes.shared])
+            matrix = sp.vstack([matrix, *received], format="csr")
+        needed = Distribution(nodes.comm, coarse_owned, matrix.indices)
+        numbers, columns = needed.global_numbers(), needed.local(matrix.indices)
         reach = sp.csr_array(
-            (np.ones(matrix.nnz, bool), columns.astype(np.int32), matrix.indptr.astype(np.int32)),
+            (np.ones(matrix.nnz, bool), columns, matrix.indptr.astype(np.int32)),
             (nodes.size, len(numbers)),
         )
         rows = nodes.size if ghost_rows else nodes.owned
@@ -149,6 +153,13 @@ class Levels:
         """The nodes of the last level."""
         return self.graphs[-1].nodes
 
+    @property
+    def follows_lines(self) -> bool:
+        """Whether the first aggregates are so small that they must lie along lines of nodes."""
+        if self.nested or self.first_eliminated is not None or not self.transfers:
+            return False
+        return self.graph.nodes.total < _LINE_NODES * self.transfers[0].coarse.nodes.total
+
     def extend(self, prolongations: Iterable[Prolongation]) -> None:
         """Add coarser levels, until one is small enough to solve directly."""
         for prolongation in prolongations:
@@ -180,6 +191,7 @@ class Levels:
         """The levels of the next coarser problem."""
         first, *rest = self.transfers
 
+        @cache
         def positions() -> Positions:
             return first.coarsened(self.positions())
 

@@ -7,6 +7,7 @@ cells are a fraction of the unstable wavelength, a full Gauss-Seidel sweep grows
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Block
+from dolfinx_nsn._algebra.blocks import add_scaled
 from dolfinx_nsn._algebra.intrinsics import flat, following, scratch, shifted
 from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._multigrid.entries import add_entry, clear_entry
@@ -34,11 +35,12 @@ def under_relax(matrix: Rows, primal: Block, dual: Block) -> None:
         while k < starts[place + 1]:
             add_entry(sums, 1.0, shifted(values, k * n * n), width, width)
             k = following(k)
+        clear_entry(response, width, width)
         for a in range(n):
-            for b in range(n):
-                response[a * n + b] = 0.0
-                for c in range(n):
-                    response[a * n + b] += inverse[a * n + c] * sums[c * n + b]
+            for c in range(n):
+                add_scaled(
+                    shifted(response, a * n), inverse[a * n + c], shifted(sums, c * n), width
+                )
         square = 0.0
         for a in range(p, n):
             rotation = weighted = 0.0

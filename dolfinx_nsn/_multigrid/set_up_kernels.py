@@ -8,7 +8,7 @@ from dolfinx_nsn._algebra.arrays import Block, Floats, Indices, Mask
 from dolfinx_nsn._algebra.blocks import Sparse, add_scaled, clear_row, fill
 from dolfinx_nsn._algebra.intrinsics import Pointer, flat, following, scratch, shifted
 from dolfinx_nsn._algebra.jit import helper, kernel
-from dolfinx_nsn._multigrid.entries import add_entry, clear_entry, copy_entry
+from dolfinx_nsn._multigrid.entries import SMALL, add_entry, clear_entry, copy_entry
 
 # A pivot that elimination has shrunk by this much belongs to a dependent unknown.
 _DEPENDENT = 1e-11
@@ -17,9 +17,16 @@ _ROUNDING = 1e-13
 
 
 class Plain(NamedTuple):
-    """Minus the compliance, with no stored zeros. The last two are of its diagonal blocks."""
+    """Minus the compliance, with no stored zeros.
+
+    Attributes:
+        neighbours: Its entries off the diagonal.
+        uncoupled: The diagonal of each of those, if they have several rows and nothing else.
+        diagonal: Its diagonal blocks, to which the last two attributes belong.
+    """
 
     neighbours: Sparse
+    uncoupled: Floats
     diagonal: Floats
     inverses: Floats
     pivots: Floats
@@ -67,7 +74,10 @@ def split_rows(coupled: Mask, rows: Indices, others: Indices, length: int, cuts:
 def pack_rows(
     matrix: Sparse, rows: Indices, packed: Sparse, stiffness: Floats, width: Block
 ) -> None:
-    """Copy some rows one after the other, and as much of their diagonal as `stiffness` holds."""
+    """Copy some rows one after the other, and as much of their diagonal as `stiffness` holds.
+
+    The copy may overwrite the matrix.
+    """
     starts, columns, values = flat(matrix[0]), flat(matrix[1]), flat(matrix[2])
     n, p, count = len(width), stiffness.shape[1], 0
     for place, i in enumerate(rows):
@@ -130,6 +140,21 @@ def galerkin(
                 k = following(k)
 
 
+@kernel
+def holds_constants(packed: Sparse, rows: Indices, share: float) -> bool:
+    """Whether sum_j A_ij >= share A_ii in all rows, for each unknown among its like."""
+    (starts, columns, values), n = packed, packed[2].shape[1]
+    for place, i in enumerate(rows):
+        for a in range(n):
+            total, k = 0.0, np.intp(starts[place])
+            while k < starts[place + 1]:
+                entry = flat(values)[(k * n + a) * n + a]
+                total, k = total + entry * (1 - share * (flat(columns)[k] == i)), following(k)
+            if not total >= 0.0:
+                return False
+    return True
+
+
 @helper
 def _invert(matrix: Pointer, pivots: Pointer, p: int, width: Block) -> None:
     """Invert a block in place that is positive on p unknowns and negative on the others.
@@ -150,10 +175,10 @@ def _invert(matrix: Pointer, pivots: Pointer, p: int, width: Block) -> None:
         for b in range(n):
             matrix[a * n + b] *= reciprocal
         for c in range(n):
-            if c != a:
+            if c != a and (n <= SMALL or matrix[c * n + a] != 0.0):
                 factor = matrix[c * n + a]
-                matrix[c * n + a] = 0.0
                 add_scaled(shifted(matrix, c * n), -factor, shifted(matrix, a * n), width)
+                matrix[c * n + a] = -factor * reciprocal
 
 
 @kernel
@@ -225,6 +250,8 @@ def merge_and_invert(
                 softness = 1.0 / resistance if resistance > 1e-290 else 0.0
                 for a in range(d):
                     response = entry[(p + a) * n + c] * softness
+                    if n > SMALL and response == 0.0:
+                        continue
                     excess[a] += (-response if own else response) * entry[(p + a) * n + c]
                     for b in range(0 if own else d):
                         shares[a * d + b] += response * entry[(p + b) * n + c]

@@ -14,6 +14,8 @@ from dolfinx_nsn._multigrid.set_up_kernels import Plain, Rows
 
 # The nodes that a sweep relaxes before the one behind it goes on. They fit in the cache.
 _BATCH = 256
+# If the rows' sums are this share of their diagonal, a sweep halves even the smoothest error.
+_HELD = 0.3
 
 
 class LevelSystem:
@@ -49,9 +51,8 @@ class LevelSystem:
         self.schedule = [True]
         self._lists = np.empty((2, nodes.owned + 1), np.int32)
         self._cuts = np.zeros((1 - nodes.owned // -_BATCH, 2), np.int32)
-        self._plain = Plain(
-            graph.empty(dual), nodes.zeros(dual, dual), nodes.zeros(dual, dual), nodes.zeros(dual)
-        )
+        diagonals = nodes.zeros(dual, dual), nodes.zeros(dual, dual), nodes.zeros(dual)
+        self._plain = Plain(graph.empty(dual), np.zeros((0, dual)), *diagonals)
 
     def set_compliance(self, compliance: Floats) -> None:
         """Replace the dual block. The coupling must be written anew afterwards."""
@@ -60,6 +61,11 @@ class LevelSystem:
             diagonal, dual = graph.diagonal[: self.nodes.owned], block(self.dual)
             set_up_kernels.write_plain(graph.sparse(compliance), diagonal, self._plain, dual)
             self.pivots[:, self.primal :] = self._plain.pivots
+        if self.dual > 1:
+            starts, _, values = self._plain.neighbours
+            diagonals = np.einsum("kaa->ka", values[: starts[-1]]).copy()
+            is_all = np.count_nonzero(diagonals) == np.count_nonzero(values[: starts[-1]])
+            self._plain = self._plain._replace(uncoupled=diagonals if is_all else diagonals[:0])
 
     def compliance(self) -> Floats:
         """The dual block, as a new matrix."""
@@ -105,6 +111,13 @@ class LevelSystem:
         set_up_kernels.merge_and_invert(self.matrix, self.stiffness, self.pivots, *self._blocks)
         if concave:
             under_relax(self.matrix, *self._blocks)
+
+    def needs_coarser_levels(self) -> bool:
+        """Whether sweeps leave a smooth error. A mass term or an active set may rule that out."""
+        is_held = not self.dual and set_up_kernels.holds_constants(
+            self.packed, self.packed_rows, _HELD
+        )
+        return bool(self.dual or self.nodes.max(not is_held))
 
     def pinned(self) -> Mask:
         """The local nodes at which each unknown's diagonal far outweighs the rest of its row."""

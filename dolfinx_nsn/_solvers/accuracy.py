@@ -74,12 +74,11 @@ class Accuracy:
         self._kept = max(stage, Stage.TIGHT)
         self._wanted, self._best, self._waited = 1.0, float("inf"), 0.0
 
-    @property
-    def forcing(self) -> Forcing:
-        """The accuracy of the next direction."""
+    def forcing(self, *, on_model: bool) -> Forcing:
+        """The accuracy of the next direction. Only one for the true energy can end a solve."""
         # Where multigrid is slow, GMRES underrates its error by a digit or more.
         absolute = self.tolerance * (0.03 if self.stage >= Stage.TIGHT else 1.0)
-        return Forcing(min(self._wanted, _FORCING[self.stage]), absolute)
+        return Forcing(min(self._wanted, _FORCING[self.stage]), absolute, finishes=not on_model)
 
     def primal(self, swept: float, moved: float, *, on_model: bool, searching: bool) -> PrimalWork:
         """The TNNMG steps to take after a change of size `moved`, and sweeps that changed u by

@@ -18,6 +18,9 @@ from dolfinx_nsn._solvers.report import Recorder
 
 # The share of a Jacobi step that releases an unknown: enough to leave the bound, and no more.
 _RELEASE = 1e-5
+# The tails of a start from tanh are best taken as active, as far as they are this near to a bound.
+# Pinning more costs steps, since unknowns are released only ring by ring.
+_TAIL = 3e-6
 # The steps within which the error must halve.
 _PATIENCE = 4
 # The signs of the multipliers hang on the last digits of w, and each wrong one costs steps.
@@ -59,7 +62,7 @@ class ActiveSetMethod:
             self._problem.graph.owned_rows,
         )
         best, error, steps, force = Attempt(u, dual, np.inf, 0), np.inf, 0, equations.force(dual)
-        u = self._guess(u, force)[0]
+        u = self._guess(u, force, _TAIL)[0]
         residual = equations.residual(u, dual)
         while error > tolerance and steps < min(max_steps, best.steps + _PATIENCE):
             with recorder.timing("linear"):
@@ -77,14 +80,18 @@ class ActiveSetMethod:
                 best = Attempt(u, dual, error, steps)
         return best._replace(steps=steps)
 
-    def _guess(self, predicted: Floats, force: Floats) -> tuple[Floats, float]:
+    def _guess(self, predicted: Floats, force: Floats, tail: float = 0.0) -> tuple[Floats, float]:
         """A feasible point that is on its bounds just where the next active set is, and how far
-        a projected Jacobi step moves the prediction."""
+        a projected Jacobi step moves the prediction. Within `tail`, that step may reach a bound."""
         problem, model, bounds = self._problem, self._problem.model, self._problem.terms[:2]
         jacobi = model.load + force
         problem.graph.multiply_add(model.matrix, predicted, jacobi, -1.0)
         jacobi /= np.where(model.stiffness > 0, model.stiffness, np.inf)
         u = np.clip(predicted + _RELEASE * jacobi, *bounds)
+        moved = np.clip(predicted + jacobi, *bounds)
+        if tail:
+            is_near = np.abs(moved - predicted) < tail * problem.gauge.scales.min()
+            u = np.where(is_near & ((moved == bounds[0]) | (moved == bounds[1])), moved, u)
         problem.nodes.update(u)
         problem.gauge.observe(u)
-        return u, problem.gauge(np.clip(predicted + jacobi, *bounds) - predicted)
+        return u, problem.gauge(moved - predicted)

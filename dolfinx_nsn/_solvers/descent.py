@@ -23,6 +23,7 @@ from dolfinx_nsn._solvers.descent_search import (
     has_sound_value,
 )
 from dolfinx_nsn._solvers.dual import Dual
+from dolfinx_nsn._solvers.linear import SIMILAR
 from dolfinx_nsn._solvers.primal import project
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.solver import Goal, Solver
@@ -33,8 +34,6 @@ from dolfinx_nsn._solvers.tnnmg import Unbounded
 _NEWTON_STEPS, _CONTRACTION = 20, 0.5
 # Until it is measured, a Newton step of the relative size c is taken to leave this times c^2.
 _NONLINEARITY = 30.0
-# After a smaller relative correction, the coarse levels of the last model will do.
-_SIMILAR = 0.05
 # The relative accuracy of a linear solve: far from the solution, and at best.
 _LOOSE_FORCING, _TIGHT_FORCING = 0.02, 1e-4
 # A model is minimised until its error is this share of the change, in at most so many steps.
@@ -93,23 +92,27 @@ class Descent:
         """
         with np.errstate(all="ignore"):
             guess = _feasible(functional, guess)
-            if old is None or Expansion(functional, guess.u).is_convex:
-                if found := self._newton(functional, guess, tolerance, recorder):
+            room = None if functional.objective.smooth else functional.objective.matrix.copy()
+            with recorder.timing("assembly"):
+                expansion = Expansion(functional, guess.u, room)
+            if old is None or expansion.is_convex:
+                if found := self._newton(expansion, guess, tolerance, recorder):
                     return found
                 recorder.fallbacks += 1
             start = guess if old is None else _feasible(functional, old)
             return self.descend(functional, start, tolerance, recorder)
 
     def _newton(
-        self, functional: Functional, point: Point, tolerance: float, recorder: Recorder
+        self, expansion: Expansion, point: Point, tolerance: float, recorder: Recorder
     ) -> Point | None:
-        """Undamped steps on the Taylor models, for as long as they shrink."""
-        smooth, sizes, error = functional.objective.smooth, [inf, inf], inf
-        room = functional.objective.matrix.copy() if smooth is None else None
-        for _ in range(min(_NEWTON_STEPS, self._options.max_iterations)):
+        """Undamped steps on the Taylor models from this one on, for as long as they shrink."""
+        functional, sizes, error = expansion.functional, [inf, inf], inf
+        smooth = functional.objective.smooth
+        for count in range(min(_NEWTON_STEPS, self._options.max_iterations)):
             with recorder.timing("assembly"):
-                model = Expansion(functional, point.u, room).model(0.0, self._gap)
-            if sizes[-1] < _SIMILAR:
+                expansion = expansion.moved_to(point.u) if count else expansion
+                model = expansion.model(0.0, self._gap)
+            if sizes[-1] < SIMILAR:
                 self._solver.expect_similar_matrix()
             forcing = min(max(error, _TIGHT_FORCING), _LOOSE_FORCING)
             step = self._solver.newton_step(

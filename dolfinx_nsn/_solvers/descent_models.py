@@ -7,7 +7,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._algebra.model import Coupling, FeasibleSet, Objective
 from dolfinx_nsn._algebra.potential import Potential
 from dolfinx_nsn._solvers.dual import Dual
@@ -111,12 +110,6 @@ def lagrangian(objective: Objective, coupling: Coupling | None, point: Point) ->
     return value
 
 
-def row_sums(graph: Graph, matrix: Floats) -> Floats:
-    """The sum of the blocks in each owned row. Gradient terms drop out, and the rest is lumped."""
-    owned = graph.nodes.owned
-    return np.add.reduceat(matrix[: graph.owned_entries], graph.starts[:owned])
-
-
 def nodal_curvature(nodal: NodalTerms, feasible: FeasibleSet, u: Floats) -> Floats:
     """The second derivative of all nodal terms in each unknown."""
     curvature = np.where((feasible.lower < u) & (u < feasible.upper), nodal.curvature(u), 0.0)
@@ -161,14 +154,21 @@ class Expansion:
             self._curvature = nodal.curvature(u)
             graph.nodes.update(self._curvature)
 
+    def moved_to(self, u: Floats) -> "Expansion":
+        """The expansion at another point, in the same room."""
+        return Expansion(self.functional, u, self._room)
+
     @cached_property
     def _with_smooth(self) -> tuple[Floats, Floats]:
         """The matrix and the load with the smooth part's Taylor polynomial."""
         objective, smooth = self.functional.objective, self.functional.objective.smooth
         if smooth is None:
             return objective.matrix, objective.load
-        load = objective.load - smooth.gradient(self._u)
-        hessian = smooth.hessian(self._u)
+        if self.functional.smooth_is_convex:
+            gradient, hessian = smooth.linearise(self._u)
+        else:
+            gradient, hessian = smooth.gradient(self._u), smooth.hessian(self._u)
+        load = objective.load - gradient
         self._graph.multiply_add(hessian, self._u, load, 1.0)
         return objective.matrix + hessian, load
 
@@ -184,7 +184,7 @@ class Expansion:
         """S, as a block for each node; None if it is zero."""
         graph, owned, width = self._graph, self._graph.nodes.owned, self._u.shape[1]
         matrix, feasible = self._with_smooth[0], self.functional.objective.feasible
-        sums = row_sums(graph, matrix)
+        sums = graph.row_sums(matrix)
         sums = (sums + sums.swapaxes(1, 2)) / 2
         if self._blocks is not None:
             sums += self._blocks[:owned]

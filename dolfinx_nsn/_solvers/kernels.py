@@ -6,7 +6,7 @@ from dolfinx_nsn._algebra.arrays import Block, Floats, Indices
 from dolfinx_nsn._algebra.blocks import Sparse, net_force, row_product
 from dolfinx_nsn._algebra.intrinsics import flat, scratch, shifted
 from dolfinx_nsn._algebra.jit import kernel
-from dolfinx_nsn._solvers.scalar import Nonsmooth, evaluate, piece, summed_slots
+from dolfinx_nsn._solvers.scalar import Nonsmooth, evaluate, has_potential, piece, summed_slots
 
 
 @kernel
@@ -125,3 +125,21 @@ def sum_multiplier(terms: Nonsmooth, u: Floats, force: Floats, result: Floats) -
                     most_room, result[i, k] = min(x - left, right - x), net
             if most_room == 0.0:
                 result[i, k] = rising if rising > -np.inf else min(falling, 0.0)
+
+
+@kernel
+def pulls(terms: Nonsmooth, u: Floats, force: Floats, multipliers: Floats, result: Floats) -> None:
+    """The force less the potential's slope and the sum's multiplier, on the lower bounds."""
+    n = u.shape[1]
+    for i in range(len(multipliers)):
+        for dof in range(i * n, i * n + n):
+            x = flat(u)[dof]
+            if flat(terms.lower)[dof] == x < flat(terms.upper)[dof]:
+                pull = flat(force)[dof]
+                if has_potential(terms, dof):
+                    left, right = piece(terms, dof, x, 1.0)
+                    pull -= evaluate(terms, i, dof, x, left, right)[0]
+                for k in range(len(terms.sums)):
+                    first, end = summed_slots(terms, k)
+                    pull -= multipliers[i, k] if first <= dof - i * n < end else 0.0
+                flat(result)[dof] = pull

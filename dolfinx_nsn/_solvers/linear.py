@@ -18,6 +18,8 @@ from dolfinx_nsn._solvers.gauge import Gauge
 from dolfinx_nsn._solvers.primal import NO_MATRIX, NO_VECTOR, NodalProblem
 from dolfinx_nsn._solvers.truncation import Truncation
 
+# After a smaller relative correction, the coarse levels of the last model will do.
+SIMILAR = 0.05
 # The coarse levels are built anew after a larger drift of the active set.
 _STALE = 0.003
 # After a solve with more cycles than this, they follow every change.
@@ -29,6 +31,8 @@ _MUCH_AMPLIFIED = 100.0
 # GMRES extrapolates its last rate, and the slowest modes come last. Against direct solves, the
 # true error was one to three times its estimate.
 _UNDERESTIMATE = 2.0
+# A correction within this factor of the tolerance rarely changes the active set, and may be final.
+_IN_REACH = 2e4
 # Other levels must gain this many times the digits in a cycle, since theirs may cost more.
 _CLEARLY_FASTER = 1.5
 # After such a gain, the solvers on finer levels of the same problem need no trial of their own.
@@ -64,11 +68,12 @@ class NewtonSystem(NamedTuple):
 
 class Forcing(NamedTuple):
     """How far a system is solved: to a relative error, or to an absolute one in u if that is met
-    first, on the gauge's scale."""
+    first, on the gauge's scale. If it `finishes`, it goes on to an absolute one that is near."""
 
     relative: float
     absolute: float = 0.0
     max_cycles: int = 120
+    finishes: bool = False
 
 
 class Correction(NamedTuple):
@@ -131,6 +136,7 @@ class LinearSolver:
 
     Attributes:
         newton: The system that was last truncated.
+        has_kept_levels: Whether its active set is so near an earlier one that those levels do.
     """
 
     def __init__(
@@ -184,7 +190,7 @@ class LinearSolver:
         same = keep and not is_new and newton.u.shape[1] == 1
         same = same and not self._nodes.max(not np.array_equal(rows, truncation.rows))
         self._coarsened_for, self._cycles = None, 0
-        self._is_stale = keep and (is_new or drift > 1e-12)
+        self.has_kept_levels, self._is_stale = keep, keep and (is_new or drift > 1e-12)
         if not (keep or truncation.has_potential):
             truncation.remember()
         if system.dual:
@@ -282,6 +288,8 @@ class LinearSolver:
         if first_size > 0:
             # GMRES's norm is a mean, which the largest nodal error may exceed.
             aim = 0.5 * forcing.absolute / _UNDERESTIMATE
+            if forcing.finishes and first_size < _IN_REACH * forcing.absolute:
+                tolerance = 0.0
             tolerance = max(tolerance, min(aim / first_size, 0.1))
         operator = partial(self._operator, self._b)
         limit = forcing.max_cycles

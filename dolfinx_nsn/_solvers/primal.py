@@ -55,6 +55,18 @@ def sum_multiplier(objective: Objective, u: Floats, force: Floats | float) -> Fl
     return result
 
 
+def pulls_off_lower_bounds(objective: Objective, u: Floats, force: Floats) -> Floats:
+    """The net force on each owned unknown that could rise from its lower bound; 0 on the others.
+
+    `force` is that of the smooth terms. The potential and the fixed sums add their own.
+    """
+    terms, owned = nonsmooth_terms(objective), objective.graph.nodes.owned
+    multipliers, result = np.zeros((owned, len(terms.sums))), np.zeros_like(u)
+    kernels.sum_multiplier(terms, u, force, multipliers)
+    kernels.pulls(terms, u, force, multipliers, result)
+    return result
+
+
 # A node that is this much stiffer than the others moves by less than the tolerance in any step.
 _BLOWN_UP = 1e8
 
@@ -88,8 +100,9 @@ class QuadraticModel:
     def expand_at(self, objective: Objective, u: Floats) -> None:
         """Make the model touch the objective at u, to second order."""
         graph, matrix, self._hessian = self._graph, objective.matrix, NO_MATRIX
+        gradient = None
         if objective.smooth is not None:
-            self._hessian = objective.smooth.hessian(u)
+            gradient, self._hessian = objective.smooth.linearise(u)
             matrix = matrix + self._hessian
         if matrix is not self.matrix:
             # Nodes that move at the same time are damped, so that the energy still falls.
@@ -99,7 +112,7 @@ class QuadraticModel:
             kernels.smoother_diagonal(graph.sparse(matrix), diagonal, first_simultaneous, stiffness)
             graph.nodes.update(stiffness)
             self.matrix, self.stiffness = matrix, stiffness
-        self.shift_to(objective, u)
+        self.shift_to(objective, u, gradient)
 
     def shift_to(self, objective: Objective, u: Floats, gradient: Floats | None = None) -> None:
         """The same to first order, keeping the matrix. Pass the smooth part's gradient if known."""

@@ -12,7 +12,7 @@ from dolfinx_nsn._solvers.anchor import unconstrained_functions
 from dolfinx_nsn._solvers.damping import StepRule
 from dolfinx_nsn._solvers.dual import Dual, Equations
 from dolfinx_nsn._solvers.functional import DualFunctional, DualLine, Point
-from dolfinx_nsn._solvers.linear import Correction, LinearSolver
+from dolfinx_nsn._solvers.linear import SIMILAR, Correction, LinearSolver
 from dolfinx_nsn._solvers.penalty import Penalty
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.stopping import ROUNDING_FLOOR, Stopping
@@ -89,6 +89,8 @@ class SchurNewton:
             if stopping.is_reached(error, can_go_on=point is not start):
                 return point.u, point.dual
             accuracy.observe(error, direction.size, step)
+            if direction.size < SIMILAR and accuracy.stage < Stage.TIGHT:
+                self.linear.expect_similar_matrix()
 
     def _first_stage(self, warm: bool) -> Stage:
         """Sweeps are tried from a warm start, unless the solve before needed a line search."""
@@ -105,7 +107,8 @@ class SchurNewton:
             rows = problem.free_rows() if problem.frozen is None else problem.graph.owned_rows
             system = equations.newton_system(point.u, point.force, point.residual, rows)
             is_tight = accuracy.stage >= Stage.TIGHT
-            return equations.solve(system, accuracy.forcing, recorder, current_levels=is_tight)
+            forcing = accuracy.forcing(on_model=not problem.model.is_exact)
+            return equations.solve(system, forcing, recorder, current_levels=is_tight)
 
     def _step(
         self, functional: DualFunctional, rule: StepRule, start: Point, direction: Correction

@@ -260,7 +260,8 @@ def _sweep_sums(
                     for p in range(first, end if inactive else q):
                         pull, dofs = force[p] - force[q], (i * n + p, i * n + q)
                         plain = not (has_potential(terms, dofs[0]) or has_potential(terms, dofs[1]))
-                        if p == q or (plain and pull <= 0.0 and x[p] == flat(terms.lower)[dofs[0]]):
+                        is_held = (plain and pull <= 0.0) or x[p] == flat(terms.upper)[dofs[0]]
+                        if p == q or (is_held and x[p] == flat(terms.lower)[dofs[0]]):
                             continue
                         resistance = stiffness[p] + stiffness[q] - 2 * own[p * n + q]
                         new = relax(

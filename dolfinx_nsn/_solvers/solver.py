@@ -47,7 +47,8 @@ class Goal:
 
     Attributes:
         start: A "poor" one is improved on coarser levels first. From a "warm" one, such as the last
-            time step, Schur-Newton tries sweeps in place of primal solves.
+            time step, Schur-Newton tries sweeps in place of primal solves, and TNNMG goes by the
+            error estimate of its last linear solve.
         tolerance: The relative error to reach; by default the solver's.
         has_springs: Whether some bounded unknowns have no stiffness but that of weak springs.
     """
@@ -116,17 +117,25 @@ class Solver:
         with self._solving():
             u = u.copy()
             project(objective, u)
-            if goal.start == "poor" and self._can_coarsen(coupling):
-                with recorder.timing("coarser meshes"):
-                    u, dual = self._nested_start(objective, coupling, u, dual, recorder)
+            is_nested = goal.start == "poor" and self._can_coarsen(coupling)
             if self.schur_newton is None:
+                if is_nested:
+                    u = self._nested_minimum(objective, u, dual, recorder)
                 with recorder.timing("tnnmg"):
-                    self._minimise(objective, u, tolerance, recorder)
+                    self._minimise(objective, u, tolerance, recorder, goal.start != "warm")
                     self._confirm(objective, u, tolerance, recorder)
                 return u, dual
             assert coupling is not None
             with recorder.timing("setup"):
                 self.schur_newton.begin(objective, coupling, u)
+            # Beside sharp kinks, an active set from a coarser level misleads.
+            is_nested = is_nested and not self.schur_newton.equations.has_sharp_kinks
+            if is_nested and (
+                found := self._coarse_solution(objective, coupling, u, dual, recorder)
+            ):
+                (u, dual), goal = found, replace(goal, start="warm")
+                with recorder.timing("setup"):
+                    self.schur_newton.begin(objective, coupling, u)
             return self._find_saddle(u, dual, replace(goal, tolerance=tolerance), recorder)
 
     def newton_step(
@@ -207,14 +216,21 @@ class Solver:
                 self.schur_newton.linear.close()
 
     def _minimise(
-        self, objective: Objective, u: Floats, tolerance: float, recorder: Recorder
+        self,
+        objective: Objective,
+        u: Floats,
+        tolerance: float,
+        recorder: Recorder,
+        confirmed: bool = True,
     ) -> None:
         """Take TNNMG steps in place until the tolerance is met."""
         tnnmg, stopping = self.tnnmg, Stopping("TNNMG", tolerance, self._options)
         tnnmg.problem.begin(objective, u)
         tnnmg.problem.apply_force(None, u)
         tnnmg.smooth(u)
-        for correction, error, step, cycles in tnnmg.steps(u, recorder):
+        for correction, error, step, cycles in tnnmg.steps(
+            u, recorder, tolerance, confirmed=confirmed
+        ):
             recorder.tnnmg_iterations += 1
             recorder.linear_iterations += cycles
             recorder.record(correction, error, step)
@@ -267,45 +283,53 @@ class Solver:
 
     def _can_coarsen(self, coupling: Coupling | None) -> bool:
         levels = self._levels
-        if not self._options.nested_iteration:
+        if not (self._options.nested_iteration and levels.transfers):
             return False
-        if coupling is not None:
-            return levels.nested > 0 and not len(coupling.totals)
-        return bool(levels.transfers) and levels.first_eliminated is None
+        return levels.first_eliminated is None and (coupling is None or not len(coupling.totals))
 
-    def _nested_start(
+    def _nested_minimum(
+        self, objective: Objective, u: Floats, dual: Dual, recorder: Recorder
+    ) -> Floats:
+        """The minimiser on the next coarser level, unless there is none or its energy is higher."""
+        if not (found := self._coarse_solution(objective, None, u, dual, recorder)):
+            return u
+        start = found[0]
+        with recorder.timing("coarser meshes"):
+            if not self._levels.nested:
+                start = self.tnnmg.polished(objective, start)
+            return start if objective_value(objective, start) < objective_value(objective, u) else u
+
+    def _coarse_solution(
         self,
         objective: Objective,
         coupling: Coupling | None,
         u: Floats,
         dual: Dual,
         recorder: Recorder,
-    ) -> tuple[Floats, Dual]:
-        """The solution on the next coarser level, unless there is none or its energy is higher."""
+    ) -> tuple[Floats, Dual] | None:
+        """The solution on the next coarser level, prolonged and made feasible; or None."""
         levels = self._levels.without_finest()
-        coarsening = Coarsening(self._levels.transfers[0], objective.feasible)
-        if coupling is not None:
-            # Meshes that do not resolve the interface cost many steps and give a poor start.
-            levels.nested = 0
         parts = [(slice(0, levels.graph.nodes.owned), slots) for _, slots in self.gauge.parts]
         tolerance = _NESTED_TOLERANCE if coupling is None else _NESTED_SADDLE_TOLERANCE
         options = replace(self._options, max_iterations=_NESTED_STEPS)
-        try:
-            coarse_u, coarse_dual = Solver(levels, self._shape, parts, tolerance, options).solve(
-                coarsening.objective(objective, u),
-                None if coupling is None else coarsening.coupling(coupling),
-                coarsening.inject(u),
-                Dual(coarsening.inject(dual.w), dual.s),
-                Recorder(levels.graph.nodes.comm, verbose=False),
-                Goal("poor"),
-            )
-        except (ConvergenceError, ModelError):
-            # The coarse bounds may leave no solution, though the fine ones do.
-            recorder.fallbacks += 1
-            return u, dual
-        start = coarsening.prolong(coarse_u)
-        project(objective, start)
-        if coupling is not None:
+        with recorder.timing("coarser meshes"):
+            coarsening = Coarsening(self._levels.transfers[0], objective.feasible)
+            try:
+                coarse_u, coarse_dual = Solver(
+                    levels, self._shape, parts, tolerance, options
+                ).solve(
+                    coarsening.objective(objective, u),
+                    None if coupling is None else coarsening.coupling(coupling),
+                    coarsening.inject(u),
+                    Dual(coarsening.inject(dual.w), dual.s),
+                    Recorder(levels.graph.nodes.comm, verbose=False),
+                    # Levels that do not resolve an interface cost many steps and give a poor start.
+                    Goal("poor" if coupling is None else "plain"),
+                )
+            except (ConvergenceError, ModelError):
+                # The coarse bounds may leave no solution, though the fine ones do.
+                recorder.fallbacks += 1
+                return None
+            start = coarsening.prolong(coarse_u)
+            project(objective, start)
             return start, Dual(coarsening.prolong(coarse_dual.w), dual.s)
-        is_lower = objective_value(objective, start) < objective_value(objective, u)
-        return start if is_lower else u, dual

@@ -44,7 +44,7 @@ class Stopping:
             return True
         if can_go_on and len(self._errors) < self._options.max_iterations:
             return False
-        if at_rounding or error <= _EPSILON:
+        if at_rounding or min(lately) <= _EPSILON:
             remedy = "Rounding stops all progress. Raise Options.tolerance, or leave it out."
         elif stagnant:
             remedy = (

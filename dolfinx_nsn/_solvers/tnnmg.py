@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.model import Objective
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._solvers.contact import solve_with_contacts
 from dolfinx_nsn._solvers.line_search import HUGE, Line, Minimum, search_model, search_objective
-from dolfinx_nsn._solvers.linear import Forcing, LinearSolver, NewtonSystem
+from dolfinx_nsn._solvers.linear import Correction, Forcing, LinearSolver, NewtonSystem
 from dolfinx_nsn._solvers.primal import NO_VECTOR
 from dolfinx_nsn._solvers.problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder
@@ -22,6 +23,10 @@ _RUINED = 0.1
 _VISIBLE = 5e-14
 # About what one cycle gains where multigrid works well.
 _KRYLOV_FORCING = Forcing(0.02)
+# The same for a start, which is no reason to try other levels.
+_POLISHING = Forcing(0.02, max_cycles=4)
+# On an active set that has all but settled, a step gains two digits.
+_SETTLED_ACCURACY, _SETTLED_CYCLES = 1e-2, 30
 
 
 class Unbounded(ModelError):
@@ -52,6 +57,11 @@ class Contraction:
 
     def __init__(self) -> None:
         self.rate, self._size = 0.0, np.inf
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether a step has been taken."""
+        return self._size < np.inf
 
     @property
     def keeps_levels(self) -> bool:
@@ -88,6 +98,18 @@ class TNNMG:
     def __init__(self, problem: PrimalProblem, linear: LinearSolver, *, rescales: bool) -> None:
         self.problem, self.linear, self._rescales = problem, linear, rescales
 
+    def polished(self, objective: Objective, u: Floats) -> Floats:
+        """A projected Newton step from a feasible u that is rough, as aggregates leave it.
+
+        Sweeps would lift it off all its bounds, and the correction then pass far through them.
+        """
+        problem = self.problem
+        problem.begin(objective, u)
+        problem.apply_force(None, u)
+        self.linear.truncate(NewtonSystem(problem.nodal, u, problem.graph.owned_rows))
+        change = self.linear.solve(_POLISHING)
+        return problem.project(u, change.rows, 1.0, change.primal)
+
     def smooth(self, u: Floats, moved: float = 0.0) -> float:
         """The sweeps of the first step, in place. Returns the size of their change.
 
@@ -100,7 +122,9 @@ class TNNMG:
             problem.gauge.observe(u)
         return problem.gauge(u - self._start)
 
-    def steps(self, u: Floats, recorder: Recorder) -> Iterator[Progress]:
+    def steps(
+        self, u: Floats, recorder: Recorder, tolerance: float = 0.0, *, confirmed: bool = True
+    ) -> Iterator[Progress]:
         """Go on from `smooth`, in place, until the caller stops or the most careful step is zero.
 
             u <- nonlinear Gauss-Seidel from u,
@@ -112,12 +136,19 @@ class TNNMG:
         its quadratic model within a step. The energy falls in every part, so the sweeps guarantee
         convergence whatever v is. See C. Gräser, "Convex Minimization and Phase Field Models",
         2011, chapter 4.
+
+        With a `tolerance`, a step on an active set that has settled solves for v that far. Its
+        error is then that of the linear solve, unless the step must be `confirmed` by another.
         """
         problem, gauge, start = self.problem, self.problem.gauge, self._start
         contraction, first_scales = Contraction(), gauge.scales * problem.model.is_exact
+        is_solved = False
         while True:
             self._truncate(u, contraction)
-            newton, cycles = self._correct(u, contraction)
+            finishing = None if is_solved else self._finishing(tolerance, contraction)
+            newton, cycles = self._correct(u, contraction, finishing)
+            is_solved = finishing is not None and gauge.relative(finishing.errors) <= tolerance
+            before = u.copy() if is_solved and not confirmed else None
             line, step, _ = self._project_and_search(newton)
             if step:
                 line.move(step, u, within_piece=True)
@@ -132,6 +163,9 @@ class TNNMG:
             undamped = correction / min(stretch, 1.0) if stretch else np.inf
             size = max(undamped, gauge(line.direction)) if step < _RUINED else undamped
             was_slow, error = contraction.is_slow, contraction.error_after(size)
+            if finishing and before is not None and self._has_same_active_set(before, u):
+                mismatch = gauge(u - before - newton.direction)
+                error = min(error, max(gauge.relative(finishing.errors), mismatch))
             yield Progress(correction, error, step, cycles)
 
             if was_slow and not correction:
@@ -149,9 +183,28 @@ class TNNMG:
         system = NewtonSystem(problem.nodal, u, problem.free_rows(), shift)
         self.linear.truncate(system, current_levels=not contraction.keeps_levels)
 
-    def _correct(self, u: Floats, contraction: Contraction) -> tuple[Line, int]:
+    def _finishing(self, tolerance: float, contraction: Contraction) -> Correction | None:
+        """The accurate Newton correction, if the problem has all but become a linear one."""
+        problem = self.problem
+        is_linear = problem.model.is_exact and not len(problem.terms.functions)
+        is_settled = contraction.has_begun and self.linear.has_kept_levels
+        if not (tolerance and is_linear and is_settled) or contraction.is_slow:
+            return None
+        return self.linear.solve(
+            Forcing(_SETTLED_ACCURACY, tolerance, _SETTLED_CYCLES, finishes=True)
+        )
+
+    def _has_same_active_set(self, before: Floats, u: Floats) -> bool:
+        changes = [(before == bound) != (u == bound) for bound in self.problem.terms[:2]]
+        return not self.problem.nodes.max(any(change.any() for change in changes))
+
+    def _correct(
+        self, u: Floats, contraction: Contraction, known: Correction | None
+    ) -> tuple[Line, int]:
         """The line along the Newton correction, and the cycles that it took."""
-        if contraction.is_slow:
+        if known:
+            change, cycles = known.primal, known.cycles
+        elif contraction.is_slow:
             correction = solve_with_contacts(self.problem, self.linear, _KRYLOV_FORCING)
             change, cycles = correction.primal, correction.cycles
         else:

@@ -100,7 +100,7 @@ class Truncation:
             self._graph.mark_neighbours(self.rows, system.coupled)
             self._nodes.accumulate(system.coupled, np.logical_or)
         system.list_rows()
-        blocks = *self._blocks, block(system.dual), block(system.width**2)
+        blocks = *self._blocks, block(system.dual)
         rows, result = system.packed_rows, (system.packed, system.stiffness)
         kernels.truncate(model.arrays, coupling, shift, rows, self._bases, *result, blocks)
 

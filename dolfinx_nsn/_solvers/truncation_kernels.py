@@ -5,17 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Block, Floats, Indices, Mask
-from dolfinx_nsn._algebra.blocks import Sparse, add_product, add_scaled, copy, fill, net_force
+from dolfinx_nsn._algebra.blocks import Sparse, add_product, add_scaled, fill, net_force
 from dolfinx_nsn._algebra.intrinsics import Pointer, flat, following, scratch, shifted
 from dolfinx_nsn._algebra.jit import helper, kernel
+from dolfinx_nsn._multigrid.entries import SMALL, clear_entry, copy_entry
 from dolfinx_nsn._solvers.scalar import Nonsmooth, evaluate, has_potential, piece, sum_around
 
 # An unknown whose potential is this much stiffer than its smooth part counts as active.
 _RIGID = 1e-10
 # Tapering shrinks no basis vector by more, which would make it as good as active.
 _LEAST_TAPER = 0.02
-# Larger blocks hold many phases, of which few meet at a node: testing for zeros pays there.
-_SMALL = 4
+
+# The sizes of a node's primal, reduced and dual unknowns.
+type _Blocks = tuple[Block, Block, Block]
 
 
 class Bases(NamedTuple):
@@ -111,6 +113,37 @@ def _has_entries(basis: Pointer, row: int, m: int) -> bool:
     return size > 0.0
 
 
+@helper
+def _add_row(y: Pointer, factor: float, row: Pointer, basis: Pointer, blocks: _Blocks) -> None:
+    """y += factor row basis. Without a fixed sum, the basis is diagonal."""
+    n, m = len(blocks[0]), len(blocks[1])
+    for b in range(n):
+        if m == n:
+            y[b] += factor * row[b] * basis[b * m + b]
+        elif n <= SMALL or row[b] != 0.0:
+            add_scaled(y, factor * row[b], shifted(basis, b * m), blocks[1])
+
+
+@helper
+def _add_between(
+    out: Pointer, left: Pointer, entry: Pointer, right: Pointer, blocks: _Blocks
+) -> bool:
+    """Add left' entry right to the primal corner of a packed block. Tells if the entry is not 0."""
+    n, m, size = len(blocks[0]), len(blocks[1]), len(blocks[1] + blocks[2])
+    half, is_nonzero = scratch(blocks[1], (0,)), False
+    for item in range(n * n):
+        is_nonzero |= entry[item] != 0.0
+    for a in range(n):
+        if m == n:
+            _add_row(shifted(out, a * size), left[a * m + a], shifted(entry, a * n), right, blocks)
+        elif n <= SMALL or _has_entries(left, a, m):
+            fill(half, 0.0, blocks[1])
+            _add_row(half, 1.0, shifted(entry, a * n), right, blocks)
+            for c in range(m):
+                add_scaled(shifted(out, c * size), left[a * m + c], half, blocks[1])
+    return is_nonzero
+
+
 @kernel
 def truncate(
     matrix: Sparse,
@@ -120,61 +153,43 @@ def truncate(
     bases: Bases,
     packed: Sparse,
     stiffness: Floats,
-    blocks: tuple[Block, Block, Block, Block],
+    blocks: _Blocks,
 ) -> None:
     """Pack the given rows of the Newton matrix, without its compliance, in the nodal bases.
 
     With dual unknowns, the primal diagonal also goes to `stiffness`. Without, zeros are left out.
-    `blocks` has the sizes of the primal, the reduced and the dual unknowns, and of a packed block.
     """
     starts, columns, values = flat(matrix[0]), flat(matrix[1]), flat(matrix[2])
-    (inactive, basis, curvature), (width, reduced, dual, items) = bases, blocks
-    n, m, d = len(width), len(reduced), len(dual)
-    size, count = m + d, 0
-    half, out = scratch(reduced, (0,)), scratch(items, (0,))
+    (inactive, basis, curvature), (width, reduced, dual) = bases, blocks
+    n, m, d, count = len(width), len(reduced), len(dual), 0
+    size, entry = len(reduced + dual), scratch(width, width)
     for place, i in enumerate(rows):
-        row_basis, row_inactive = shifted(flat(basis), i * n * m), flat(inactive)[i]
-        k, end = np.intp(starts[i]), starts[i + 1]
+        k, end, own = np.intp(starts[i]), starts[i + 1], shifted(flat(basis), i * n * m)
         while k < end:
-            j = columns[k]
-            column_basis, column_inactive = shifted(flat(basis), j * n * m), flat(inactive)[j]
-            fill(out, 0.0, items)
-            if column_inactive:
-                for b in range(n if d else 0):
-                    if n > _SMALL and not _has_entries(column_basis, b, m):
-                        continue
-                    for a in range(d):
-                        entry = flat(coupling[0])[(k * d + a) * n + b]
-                        target = shifted(out, (m + a) * size)
-                        add_scaled(target, -entry, shifted(column_basis, b * m), reduced)
+            j, out = columns[k], shifted(flat(packed[2]), count * size * size)
+            other = shifted(flat(basis), j * n * m)
+            clear_entry(out, reduced + dual, reduced + dual)
+            if flat(inactive)[j]:
+                right = shifted(flat(coupling[0]), k * d * n)
+                for a in range(d):
+                    _add_row(
+                        shifted(out, (m + a) * size), -1.0, shifted(right, a * n), other, blocks
+                    )
             kept = d > 0 or j == i
-            if row_inactive:
-                for a in range(n):
-                    if n > _SMALL and not _has_entries(row_basis, a, m):
-                        continue
-                    fill(half, 0.0, reduced)
-                    if column_inactive:
-                        for b in range(n):
-                            entry = values[(k * n + a) * n + b]
-                            if a == b and j == i:
-                                entry += flat(curvature)[i * n + a]
-                                entry += flat(shift)[i * n + a] if len(shift) else 0.0
-                            if n > _SMALL and entry == 0.0:
-                                continue
-                            kept |= entry != 0.0
-                            add_scaled(half, entry, shifted(column_basis, b * m), reduced)
-                    transposed = shifted(flat(coupling[1]), (k * n + a) * d)
-                    for c in range(m):
-                        share = row_basis[a * m + c]
-                        if n > _SMALL and share == 0.0:
-                            continue
-                        add_scaled(shifted(out, c * size), share, half, reduced)
-                        add_scaled(shifted(out, c * size + m), -share, transposed, dual)
-            if d > 0 and j == i:
-                for c in range(m):
-                    flat(stiffness)[i * m + c] = out[c * size + c]
+            if flat(inactive)[i] and flat(inactive)[j]:
+                copy_entry(entry, shifted(values, k * n * n), width, width)
+                for a in range(n if j == i else 0):
+                    entry[a * n + a] += flat(curvature)[i * n + a]
+                    entry[a * n + a] += flat(shift)[i * n + a] if len(shift) else 0.0
+                kept |= _add_between(out, own, entry, other, blocks)
+            for a in range(n if d and flat(inactive)[i] else 0):
+                left = shifted(flat(coupling[1]), (k * n + a) * d)
+                for c in range(a if m == n else 0, a + 1 if m == n else m):
+                    if n <= SMALL or own[a * m + c] != 0.0:
+                        add_scaled(shifted(out, c * size + m), -own[a * m + c], left, dual)
+            for c in range(m if d > 0 and j == i else 0):
+                flat(stiffness)[i * m + c] = out[c * size + c]
             flat(packed[1])[count] = j
-            copy(shifted(flat(packed[2]), count * len(items)), out, items)
             k, count = following(k), count + kept
         flat(packed[0])[place + 1] = count
 

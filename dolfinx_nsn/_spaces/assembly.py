@@ -68,6 +68,22 @@ def scalar_matrix(layout: Layout, form: Callable[[Any, Any], ufl.Form]) -> Float
     return MatrixForm(fields, fields, [[bilinear]]).assemble()
 
 
+def stiffness_matrix(layout: Layout) -> Floats:
+    """That of the Laplacian, assembled once for all who ask. Do not change it."""
+    if layout.stiffness is None:
+        layout.stiffness = scalar_matrix(
+            layout, lambda u, v: ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        )
+    return layout.stiffness
+
+
+def mass_matrix(layout: Layout) -> Floats:
+    """The consistent one, likewise."""
+    if layout.mass is None:
+        layout.mass = scalar_matrix(layout, lambda u, v: u * v * ufl.dx)
+    return layout.mass
+
+
 class Watch:
     """Notices changes to the constants and coefficients in some forms or expressions.
 

@@ -14,7 +14,8 @@ from numba.core import types
 from numba.extending import intrinsic
 
 from dolfinx_nsn._algebra.arrays import Floats, Indices
-from dolfinx_nsn._algebra.intrinsics import flat, shifted
+from dolfinx_nsn._algebra.blocks import copy
+from dolfinx_nsn._algebra.intrinsics import flat, following, shifted
 from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.compiling import compile_form
@@ -73,7 +74,8 @@ class BilinearForm:
         form, graph, geometry = self._form, self._layout.graph, self._layout.mesh.geometry
         constants, code = np.array(fem.pack_constants(form)), form.ufcx_form
         size = np.prod([side.dofs.shape[1] * side.width for side in self._sides])
-        work = np.empty(size), np.empty(3 * geometry.dofmaps[0].shape[1]), np.zeros(2, np.uint8)
+        tensor, coordinates = np.empty(size), np.empty(3 * geometry.dofmaps[0].shape[1])
+        work = tensor, coordinates, np.zeros(2, np.uint8), np.empty(graph.nodes.size, np.int32)
         for (kind, number), coefficients in fem.pack_coefficients(form).items():
             compiled = code.form_integrals[code.form_integral_offsets[kind.value] + number]
             address = int(form.module.ffi.cast("uintptr_t", compiled.tabulate_tensor_float64))
@@ -109,18 +111,21 @@ def _add_element_matrices(
     columns: _Side,
     geometry: tuple[Indices, Floats],
     matrix: tuple[Indices, Indices, Floats],
-    work: tuple[Floats, Floats, Any],
+    work: tuple[Floats, Floats, Any, Indices],
 ) -> None:
     (points, x), (starts, neighbours, blocks) = geometry, matrix
-    tensor, coordinates, permutation = work
-    entities, stride = integral.entities, columns.dofs.shape[1] * columns.width
+    # `entry_of` gives the entries of the row at hand by their column, which spares a search.
+    tensor, coordinates, permutation, entry_of = work
+    entities, corners = integral.entities, columns.dofs.shape[1]
+    stride = corners * columns.width
     for k in range(len(entities)):
-        cell = entities[k, 0]
-        for a in range(points.shape[1]):
-            for axis in range(3):
-                flat(coordinates)[3 * a + axis] = flat(x)[3 * points[cell, a] + axis]
+        cell, p = flat(entities)[k * entities.shape[1]], np.intp(0)
+        while p < points.shape[1]:
+            point = shifted(flat(x), 3 * flat(points)[cell * points.shape[1] + p])
+            copy(shifted(flat(coordinates), 3 * p), point, (0, 0, 0))
+            p = following(p)
         for item in range(len(tensor)):
-            tensor[item] = 0.0
+            flat(tensor)[item] = 0.0
         data = shifted(flat(integral.coefficients), k * integral.coefficients.shape[1])
         facet = shifted(flat(entities), (k + 1) * entities.shape[1] - 1)
         constants, place = flat(integral.constants), flat(coordinates)
@@ -128,13 +133,19 @@ def _add_element_matrices(
             integral.address, (flat(tensor), data, constants, place, facet, flat(permutation))
         )
         for a in range(rows.dofs.shape[1]):
-            row = flat(rows.nodes)[rows.dofs[cell, a]]
-            for b in range(columns.dofs.shape[1]):
-                column, entry = flat(columns.nodes)[columns.dofs[cell, b]], flat(starts)[row]
-                while entry < flat(starts)[row + 1] - 1 and flat(neighbours)[entry] != column:
-                    entry += 1
-                for c in range(rows.width):
-                    source = (a * rows.width + c) * stride + b * columns.width
-                    target = (entry * blocks.shape[1] + rows.first + c) * blocks.shape[2]
-                    for d in range(columns.width):
-                        flat(blocks)[target + columns.first + d] += flat(tensor)[source + d]
+            row = flat(rows.nodes)[flat(rows.dofs)[cell * rows.dofs.shape[1] + a]]
+            entry = np.intp(flat(starts)[row])
+            while entry < flat(starts)[row + 1]:
+                flat(entry_of)[flat(neighbours)[entry]], entry = entry, following(entry)
+            b = np.intp(0)
+            while b < corners:
+                entry = flat(entry_of)[flat(columns.nodes)[flat(columns.dofs)[cell * corners + b]]]
+                source = shifted(flat(tensor), a * rows.width * stride + b * columns.width)
+                target = (entry * blocks.shape[1] + rows.first) * blocks.shape[2] + columns.first
+                if stride * rows.width == corners:
+                    flat(blocks)[target] += source[0]
+                else:
+                    for c in range(rows.width):
+                        for d in range(columns.width):
+                            flat(blocks)[target + c * blocks.shape[2] + d] += source[c * stride + d]
+                b = following(b)

@@ -1,25 +1,27 @@
 """Where the unknowns of DOLFINx functions sit in the solvers' vectors."""
 
-import zlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
 
 from dolfinx_nsn._algebra.arrays import Floats, Indices, Mask
 from dolfinx_nsn._algebra.graph import Graph
+from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._algebra.pieces import find_pieces
 from dolfinx_nsn._errors import refuse_if
 from dolfinx_nsn._spaces.compiling import compile_form
 from dolfinx_nsn._spaces.elements import nodal_dofs
-from dolfinx_nsn._spaces.vertices import number_vertices
+from dolfinx_nsn._spaces.vertices import geometry_nodes, number_vertices
 
 
 def is_cellwise(space: fem.FunctionSpace) -> bool:
@@ -27,9 +29,13 @@ def is_cellwise(space: fem.FunctionSpace) -> bool:
     return bool(space.dofmap.dof_layout.num_dofs == 1)
 
 
-def _fingerprint(points: Floats) -> int:
+@kernel
+def _fingerprint(words: NDArray[np.uint64]) -> int:
     """A checksum, which spares the memory of a copy."""
-    return zlib.crc32(np.ascontiguousarray(points).ravel().data)
+    total = np.uint64(0)
+    for k in range(len(words)):
+        total += (words[k] ^ (words[k] >> np.uint64(32))) * np.uint64(2 * k + 1)
+    return int(total)
 
 
 class Layout:
@@ -42,11 +48,28 @@ class Layout:
         mesh: The mesh.
         cells: Whether there are DG0 unknowns.
         periodic: The axes along which the mesh is periodic.
+        spaces: Spaces on the mesh. If the scalar P1 or Q1 space is among them, it is not built.
+
+    Attributes:
+        stiffness: The result of `stiffness_matrix`, once that has been called.
+        mass: That of `mass_matrix`.
     """
 
-    def __init__(self, mesh: Mesh, *, cells: bool = False, periodic: tuple[int, ...] = ()) -> None:
+    stiffness: Floats | None = None
+    mass: Floats | None = None
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        *,
+        cells: bool = False,
+        periodic: tuple[int, ...] = (),
+        spaces: Sequence[fem.FunctionSpace] = (),
+    ) -> None:
         self.mesh, self.comm, self.periodic, self.has_cells = mesh, mesh.comm, periodic, cells
-        self.space = fem.functionspace(mesh, ("Lagrange", 1))
+        element = basix.ufl.element("Lagrange", mesh.basix_cell(), 1)
+        known = [space for space in spaces if space.ufl_element() == element]
+        self.space = known[0] if known else fem.functionspace(mesh, element)
         self.owned_vertices, numbers = number_vertices(self.space, periodic)
         cell_map = mesh.topology.index_map(mesh.topology.dim)
         self.owned_cells = cell_map.size_local
@@ -72,18 +95,24 @@ class Layout:
         self.nodes = self.graph.nodes
         self._vertex_nodes, self._cell_nodes = np.split(self.nodes.local(numbers), [vertex_count])
 
-        x = mesh.geometry.x
-        self._geometry = _fingerprint(x)
-        corners = np.array([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])
+        self._geometry, axes = self._checksum(), mesh.geometry.x.T
+        corners = np.array([[x.max(initial=-np.inf), -x.min(initial=np.inf)] for x in axes])
         self.comm.Allreduce(MPI.IN_PLACE, corners, MPI.MAX)
-        self.diameter = float(np.linalg.norm(corners.sum(axis=0)))
+        self.diameter = float(np.linalg.norm(corners.sum(axis=1)))
 
     def has_moved(self) -> bool:
         """Whether the mesh's points have changed, on any rank, since this layout was built."""
-        return bool(self.nodes.max(_fingerprint(self.mesh.geometry.x) != self._geometry))
+        return bool(self.nodes.max(self._checksum() != self._geometry))
+
+    def _checksum(self) -> int:
+        return _fingerprint(
+            np.ascontiguousarray(self.mesh.geometry.x, float).ravel().view(np.uint64)
+        )
 
     def nodes_of(self, space: fem.FunctionSpace) -> Indices:
         """The local node of each block of degrees of freedom, ghosts included."""
+        if not is_cellwise(space) and np.array_equal(nodal_dofs(space), self.space.dofmap.list):
+            return self._vertex_nodes
         index_map = space.dofmap.index_map
         result = np.zeros(index_map.size_local + index_map.num_ghosts, np.int32)
         if is_cellwise(space):
@@ -113,7 +142,8 @@ class Layout:
     @cached_property
     def pieces(self) -> tuple[int, Indices]:
         """The number of connected pieces of the mesh, and the piece of each owned node."""
-        return find_pieces(self.graph)
+        count, piece = find_pieces(self.graph, np.ones((self.nodes.size, 1), bool))
+        return count, piece[: self.nodes.owned]
 
     def refuse_where(self, faulty: Mask, message: Callable[[Any, str], str]) -> None:
         """Raise a `ModelError` if any owned row is faulty; `message` gets its index and place."""
@@ -127,7 +157,7 @@ class Layout:
     def coordinates(self) -> Floats:
         """A point for each owned node, to name it in messages."""
         result = self.nodes.zeros(3)
-        result[self._vertex_nodes] = self.space.tabulate_dof_coordinates()
+        result[self._vertex_nodes] = self.mesh.geometry.x[geometry_nodes(self.space)]
         if self.has_cells:
             geometry = self.mesh.geometry
             result[self._cell_nodes] = geometry.x[geometry.dofmaps[0]].mean(axis=1)

@@ -14,8 +14,8 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_nsn._algebra.arrays import Block, Floats, Indices, Mask, block
-from dolfinx_nsn._algebra.blocks import add_scaled, copy, fill
-from dolfinx_nsn._algebra.intrinsics import flat, shifted, tabulate
+from dolfinx_nsn._algebra.blocks import add_scaled, copy
+from dolfinx_nsn._algebra.intrinsics import Pointer, flat, scratch, shifted, tabulate
 from dolfinx_nsn._algebra.jit import helper, kernel
 from dolfinx_nsn._spaces.assembly import compile_form
 from dolfinx_nsn._spaces.layout import Fields
@@ -71,6 +71,7 @@ class Cells:
 
     Attributes:
         function: What stands for the unknowns in forms. It has a component for each slot.
+        unknowns: Their number in a cell.
     """
 
     def __init__(self, fields: Fields) -> None:
@@ -79,6 +80,7 @@ class Cells:
             space = fem.functionspace(layout.mesh, ("Lagrange", 1, (fields.width,)))
         self.graph, self.width, self.function = layout.graph, fields.width, fem.Function(space)
         self.corners = layout.nodes_of(space)[space.dofmap.list[: layout.owned_cells]]
+        self.unknowns = self.corners.shape[1] * self.width
         self.geometry = geometry.dofmaps[0], geometry.x
 
     @cached_property
@@ -92,6 +94,42 @@ class Cells:
             result[:, a, b] = self.graph.find(rows, columns) - starts[rows]
         return result
 
+    def near(self, changed: Mask) -> Mask:
+        """The nodes that share a cell with a changed unknown, on any rank. Collective."""
+        nodes, marks = self.graph.nodes, np.zeros(self.graph.nodes.size, bool)
+        rows = np.flatnonzero(changed.any(axis=1) if self.width > 1 else changed)
+        self.graph.mark_neighbours(rows.astype(np.int32), marks)
+        nodes.accumulate(marks, np.logical_or)
+        nodes.update(marks)
+        return marks
+
+    def clear_rows(self, total: Floats, rows: Mask) -> None:
+        """Zero these rows of a vector or a matrix, and those of all ghosts."""
+        graph, listed = self.graph, np.flatnonzero(rows)
+        if total.ndim == 2:
+            total[listed] = total[graph.nodes.owned :] = 0.0
+        else:
+            graph.clear_rows(total, listed.astype(np.int32))
+            total[graph.owned_entries :] = 0.0
+
+    def collect(self, total: Floats) -> None:
+        """Add the ghost rows of a vector or a matrix to their owners'. Collective."""
+        if total.ndim == 2:
+            self.graph.nodes.accumulate(total)
+            self.graph.nodes.update(total)
+        else:
+            self.graph.accumulate(total)
+
+    def for_kernels(self, rank: int) -> tuple[Connectivity, Work]:
+        """What a kernel needs to assemble a form with so many arguments."""
+        count, points = self.corners.shape[1], self.geometry[0].shape[1]
+        offsets = self.offsets if rank == 2 else np.zeros((0, 0, 0), np.uint8)
+        arrays = np.empty(3 * points), np.empty((count * self.width) ** rank)
+        return (
+            Connectivity(self.corners, *self.geometry, self.graph.starts, offsets),
+            Work(*arrays, *map(block, (count, points, self.width, rank))),
+        )
+
 
 class Patched:
     """The sum of some integrals over all cells, kept up to date with u. Calls are collective.
@@ -103,7 +141,7 @@ class Patched:
     """
 
     def __init__(self, cells: Cells, forms: Sequence[ufl.Form], rank: int) -> None:
-        self._cells, self._rank, self._forms = cells, rank, [compile_form(form) for form in forms]
+        self.cells, self._rank, self._forms = cells, rank, [compile_form(form) for form in forms]
         self._known: tuple[Floats, Floats, list[Integral]] | None = None
 
     def forget(self) -> None:
@@ -112,41 +150,32 @@ class Patched:
 
     def at(self, u: Floats) -> Any:
         """The number, vector or matrix for u, whose ghosts are current. Do not change it."""
-        cells, rank, known, self._known = self._cells, self._rank, self._known, None
+        cells, rank, known, self._known = self.cells, self._rank, self._known, None
         graph, nodes, width = cells.graph, cells.graph.nodes, cells.width
-        stale = np.full(nodes.size, known is None)
         if known is None:
             shape = [(len(cells.corners),), (nodes.size, width), (graph.entries, width, width)]
-            result, integrals = np.zeros(shape[rank]), list(map(self._integral, self._forms))
+            result, integrals = np.zeros(shape[rank]), self.integrals()
+            stale = np.ones(nodes.size, bool)
         else:
             old, result, integrals = known
-            graph.mark_neighbours((u != old).any(axis=1).nonzero()[0].astype(np.int32), stale)
-            nodes.accumulate(stale, np.logical_or)
-            nodes.update(stale)
-        if rank == 1:
-            result[stale] = result[nodes.owned :] = 0.0
-        elif rank == 2:
-            graph.clear_rows(result, stale.nonzero()[0].astype(np.int32))
-            result[graph.owned_entries :] = 0.0
-        count, points = cells.corners.shape[1], cells.geometry[0].shape[1]
-        offsets = cells.offsets if rank == 2 else np.zeros((0, 0, 0), np.uint8)
-        mesh = Connectivity(cells.corners, *cells.geometry, graph.starts, offsets)
-        arrays = np.empty(3 * points), np.empty((count * width) ** rank)
-        work = Work(*arrays, *map(block, (count, points, width, rank)))
+            stale = cells.near(u != old)
+        if rank:
+            cells.clear_rows(result, stale)
         for number, integral in enumerate(integrals if stale.any() else []):
-            _assemble(integral, mesh, work, stale, u, result.ravel(), number == 0)
-        if rank == 1:
-            nodes.accumulate(result)
-            nodes.update(result)
-        elif rank == 2:
-            graph.accumulate(result)
+            _assemble(integral, *cells.for_kernels(rank), stale, u, result.ravel(), number == 0)
+        if rank:
+            cells.collect(result)
         self._known = u.copy(), result, integrals
         return result if rank else float(nodes.sum(result.sum()))
+
+    def integrals(self) -> list[Integral]:
+        """The kernels, with the present data."""
+        return list(map(self._integral, self._forms))
 
     def _integral(self, form: Any) -> Integral:
         code = form.ufcx_form.form_integrals[0].tabulate_tensor_float64
         coefficients = form._cpp_object.coefficients  # noqa: SLF001
-        unknown = self._cells.function._cpp_object  # noqa: SLF001
+        unknown = self.cells.function._cpp_object  # noqa: SLF001
         sizes = [c.function_space.element.space_dimension for c in coefficients]
         first = next((sum(sizes[:k]) for k, c in enumerate(coefficients) if c is unknown), -1)
         table = np.zeros((1, sum(sizes)))
@@ -157,18 +186,67 @@ class Patched:
 
 
 @helper
-def _evaluate(integral: Integral, cell: int, mesh: Connectivity, u: Floats, work: Work) -> None:
-    """Add a cell's tensor to `work.tensor`."""
-    table, k, n = integral.table, len(work.corners), len(work.width)
-    values = shifted(flat(table), min(cell, len(table) - 1) * table.shape[1])
-    for a in range(k if integral.first >= 0 else 0):
+def is_touched(cell: int, mesh: Connectivity, work: Work, stale: Mask) -> bool:
+    """Whether a cell has a stale node. If so, its coordinates are put in `work`."""
+    k, count, touched = len(work.corners), len(work.points), 0
+    for a in range(k):
+        touched |= flat(stale)[flat(mesh.nodes)[cell * k + a]]
+    for a in range(count if touched else 0):
+        point = shifted(flat(mesh.x), 3 * flat(mesh.points)[cell * count + a])
+        copy(shifted(flat(work.coordinates), 3 * a), point, (0, 0, 0))
+    return touched != 0
+
+
+@helper
+def gather(cell: int, mesh: Connectivity, work: Work, u: Floats, values: Pointer) -> None:
+    """Copy a cell's part of a vector."""
+    k, n = len(work.corners), len(work.width)
+    for a in range(k):
         own = shifted(flat(u), flat(mesh.nodes)[cell * k + a] * n)
-        copy(shifted(values, integral.first + a * n), own, work.width)
-    coordinates = flat(work.coordinates)
-    for a in range(len(work.points)):
-        point = shifted(flat(mesh.x), 3 * flat(mesh.points)[cell * len(work.points) + a])
-        copy(shifted(coordinates, 3 * a), point, (0, 0, 0))
-    tabulate(integral.address, flat(work.tensor), values, flat(integral.constants), coordinates)
+        copy(shifted(values, a * n), own, work.width)
+
+
+@helper
+def tabulate_cell(
+    integral: Integral, cell: int, work: Work, u: Pointer, tensor: Pointer, size: int
+) -> None:
+    """Write the tensor of the cell whose coordinates are in `work`, for its values u."""
+    table = integral.table
+    values = shifted(flat(table), min(cell, len(table) - 1) * table.shape[1])
+    for a in range(len(work.corners) * len(work.width) if integral.first >= 0 else 0):
+        values[integral.first + a] = u[a]
+    for item in range(size):
+        tensor[item] = 0.0
+    tabulate(integral.address, tensor, values, flat(integral.constants), flat(work.coordinates))
+
+
+@helper
+def add_vector(
+    cell: int, mesh: Connectivity, work: Work, stale: Mask, tensor: Pointer, result: Floats
+) -> None:
+    """Add a cell's vector to the stale rows."""
+    k, n = len(work.corners), len(work.width)
+    for a in range(k):
+        node = flat(mesh.nodes)[cell * k + a]
+        if flat(stale)[node]:
+            add_scaled(shifted(flat(result), node * n), 1.0, shifted(tensor, a * n), work.width)
+
+
+@helper
+def add_matrix(
+    cell: int, mesh: Connectivity, work: Work, stale: Mask, tensor: Pointer, result: Floats
+) -> None:
+    """Add a cell's matrix to the stale rows."""
+    k, n = len(work.corners), len(work.width)
+    for a in range(k):
+        node = flat(mesh.nodes)[cell * k + a]
+        for c in range(n if flat(stale)[node] else 0):
+            for b in range(k):
+                entry = flat(mesh.starts)[node] + np.intp(
+                    flat(mesh.offsets)[(cell * k + a) * k + b]
+                )
+                source = shifted(tensor, ((a * n + c) * k + b) * n)
+                add_scaled(shifted(flat(result), (entry * n + c) * n), 1.0, source, work.width)
 
 
 @kernel
@@ -182,25 +260,17 @@ def _assemble(
     first: bool,
 ) -> None:
     """Add to the stale rows. With no arguments, add to their cells' values, or set them `first`."""
-    k, n, rank, tensor = len(work.corners), len(work.width), len(work.rank), flat(work.tensor)
+    k, n, rank = len(work.corners), len(work.width), len(work.rank)
+    values, tensor = scratch(work.corners, work.width), flat(work.tensor)
     for cell in range(len(mesh.nodes)):
-        own, touched = shifted(flat(mesh.nodes), cell * k), 0
-        for a in range(k):
-            touched |= flat(stale)[own[a]]
-        if not touched:
+        if not is_touched(cell, mesh, work, stale):
             continue
-        tensor[0] = 0.0 if first or rank else flat(result)[cell]
-        for item in range((0, k, k * k * n)[rank]):
-            fill(shifted(tensor, item * n), 0.0, work.width)
-        _evaluate(integral, cell, mesh, u, work)
+        gather(cell, mesh, work, u, values)
+        size = (k * n if rank > 0 else 1) * (k * n if rank > 1 else 1)
+        tabulate_cell(integral, cell, work, values, tensor, size)
         if rank == 0:
-            flat(result)[cell] = tensor[0]
-        for a in range(k if rank else 0):
-            for c in range(n if flat(stale)[own[a]] else 0):
-                if rank == 1:
-                    flat(result)[own[a] * n + c] += tensor[a * n + c]
-                for b in range(k if rank == 2 else 0):
-                    offset = np.intp(flat(mesh.offsets)[(cell * k + a) * k + b])
-                    target = ((flat(mesh.starts)[own[a]] + offset) * n + c) * n
-                    source = shifted(tensor, ((a * n + c) * k + b) * n)
-                    add_scaled(shifted(flat(result), target), 1.0, source, work.width)
+            flat(result)[cell] = tensor[0] + (0.0 if first else flat(result)[cell])
+        elif rank == 1:
+            add_vector(cell, mesh, work, stale, tensor, result)
+        else:
+            add_matrix(cell, mesh, work, stale, tensor, result)

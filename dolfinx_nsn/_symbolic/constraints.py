@@ -229,6 +229,8 @@ def _components_in(expression: Any, u: Any) -> list[int]:
 
 def _literal(expression: Any) -> Any:
     """A number, if the expression holds nothing else."""
+    if isinstance(expression, classes.ScalarValue):
+        return ufl.as_ufl(float(expression))
     terminals = extract_type(expression, classes.Terminal)
     if all(
         isinstance(terminal, classes.ConstantValue | classes.MultiIndex) for terminal in terminals

@@ -70,7 +70,7 @@ def test_controlled_steps_follow_the_tolerance(kind, scheme):
 
 def test_a_failed_step_is_retried_with_a_smaller_one():
     u = function(square(32), disc)
-    energy, options = obstacle_energy(u, 1e-3), nsn.Options(max_iterations=3)
+    energy, options = obstacle_energy(u, 1e-3), nsn.Options(max_iterations=2)
     arguments = {"dt": 10.0, "constraints": [abs(u) <= 1], "options": options}
     with pytest.raises(nsn.ConvergenceError):
         nsn.AllenCahn(energy, u, **arguments).step()

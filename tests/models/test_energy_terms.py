@@ -52,7 +52,7 @@ def test_spellings_of_a_quadratic_energy_agree(s):
         energy, state = s.read(form), s.state(wave)
         assert energy.smooth is None and not len(energy.potential.slopes)
         s.assert_same(energy.matrix, 0.2 * stiffness(s))
-        s.assert_same(energy.concave, -s.mass())
+        s.assert_same(energy.concave.dense, -s.mass())
         assert_allclose(energy.load[:, 0], -3 * s.weights())
         exact = s.integral((0.1 * inner(p, p) + (1 - u**2) / 2 + 3 * u) * s.dx)
         assert energy.value(state) == pytest.approx(exact, rel=1e-13)
@@ -96,7 +96,7 @@ def test_the_total_over_overlapping_domains_is_split(s):
     dx = ufl.Measure("dx", s.mesh, subdomain_data=mesh.meshtags(s.mesh, 2, cells, 1))
     energy = s.read(s.u**2 * dx - 3 * s.u**2 * dx(1))
     left = s.function(lambda x: 1.0 * (x[0] < 0.5), ("DG", 0))
-    s.assert_same(energy.concave, -4 * s.mass(left))
+    s.assert_same(energy.concave.dense, -4 * s.mass(left))
     s.assert_same(energy.matrix, 2 * (s.mass() - s.mass(left)))
     assert energy.concavity == 4
 
@@ -111,7 +111,7 @@ def test_an_interaction_matrix_is_split_on_the_plane(varying):
     # The eigenvectors on the plane are (1, 0, -1) and (1, -2, 1).
     concave = -6 * np.outer([1, 0, -1], [1, 0, -1]) / 2
     mass = s.mass()[:, :1, :1]
-    s.assert_same(energy.concave, mass * concave)
+    s.assert_same(energy.concave.dense, mass * concave)
     s.assert_same(energy.matrix, 2 * stiffness(s) + mass * (interaction - concave))
     assert (energy.concavity, energy.ellipticity()) == pytest.approx((6, 2))
 

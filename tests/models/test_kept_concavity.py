@@ -162,7 +162,7 @@ def test_no_flow_takes_a_non_convex_anisotropy_or_a_kink_in_the_gradient(s, conc
 def test_several_unknowns_are_split_together(s):
     a, b = s.function(wave), s.function(wave)
     energy = DiscreteModel(a * b * s.dx, [a, b], Statement(), Reading(SPLIT)).energy
-    s.assert_same(energy.concave, s.mass() * np.array([[-0.5, 0.5], [0.5, -0.5]]))
+    s.assert_same(energy.concave.dense, s.mass() * np.array([[-0.5, 0.5], [0.5, -0.5]]))
     assert energy.concavity == pytest.approx(1)
 
 

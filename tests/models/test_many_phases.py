@@ -33,7 +33,7 @@ def test_an_interaction_matrix_of_many_phases_on_the_simplex(phases):
     tensions += tensions.T
     energy = (inner(grad(u), grad(u)) / 2 + inner(s.constant(tensions) * u, u) / 2) * s.dx
     model = DiscreteModel(energy, [u], Statement(nsn.simplex(u)), Reading(SPLIT))
-    whole = model.energy.matrix + model.energy.concave
+    whole = model.energy.matrix + model.energy.concave.dense
     s.assert_same(whole, stiffness * np.eye(phases) + mass * tensions)
     plane = np.eye(phases) - 1 / phases
     assert model.energy.concavity == pytest.approx(-np.linalg.eigvalsh(plane @ tensions @ plane)[0])

@@ -40,7 +40,7 @@ def test_lumped_terms_and_concavities_follow_the_weight(s):
         energy.refresh(*s.bounds)
         assert_allclose(energy.volumes[s.rows], scale.value * volumes)
         assert_allclose(s.slopes(energy, 1.0)[0], scale.value * volumes)
-        diagonal = s.layout.graph.diagonal_of(energy.concave)[s.rows, 0]
+        diagonal = s.layout.graph.diagonal_of(energy.concave.dense)[s.rows, 0]
         assert_allclose(diagonal, -10 * scale.value * volumes)
         assert (energy.concavity, energy.ellipticity()) == pytest.approx((10, 6))
         assert (energy.lower == 0).all()

@@ -1,0 +1,99 @@
+"""Many phases, solved for where they are present. The checks are those of the whole problem."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import ufl
+from checks import assert_stationary_on_simplex, function, gather, operators, square
+from dolfinx import fem
+
+import dolfinx_nsn as nsn
+
+G, CELLS = 6e-4, 42
+
+
+def bricks(msh, phases, floor=0.0):
+    """Three courses of bricks, which take the phases in turn."""
+
+    def fractions(x):
+        rows = np.arange(9) // 3
+        centres = np.array([(np.arange(9) % 3 + 0.25 + rows % 2 / 2) / 3, (rows + 0.5) / 3])
+        distances = np.linalg.norm(x[:2, None] - centres[:, :, None], axis=0)
+        shares = np.maximum(1 - (distances - distances.min(axis=0)) / 0.07, 0)
+        values = np.array([shares[phase::phases].sum(axis=0) for phase in range(phases)])
+        return floor + (1 - phases * floor) * values / values.sum(axis=0)
+
+    return function(msh, fractions, (phases,))
+
+
+def tensions(phases):
+    matrix = np.random.default_rng(phases).uniform(0.45, 0.55, (phases, phases))
+    return (matrix + matrix.T) * (1 - np.eye(phases))
+
+
+def density(u):
+    interaction = fem.Constant(u.function_space.mesh, tensions(len(u)))
+    return G / 2 * ufl.inner(ufl.grad(u), ufl.grad(u)) + ufl.dot(interaction * u, u) / 2
+
+
+def solved_width(flow):
+    return flow.__stepper__.system.problem.solver.gauge.parts[-1][1].stop
+
+
+def allen_cahn_slope(flow, u, lumped=False):
+    """Take an implicit step of `density`. Returns its residual per volume, and the new values."""
+    stiffness, mass, volumes = operators(u.function_space.mesh)
+    mass, old = sp.diags_array(volumes) if lumped else mass, gather(u)
+    flow.step()
+    new = gather(u)
+    slope = G * stiffness @ new + mass @ (new @ tensions(len(u)) + (new - old) / flow.dt)
+    return slope / volumes[:, None], new
+
+
+@pytest.mark.parallel(1, 2)
+def test_a_grain_that_grows_through_its_margin_and_one_that_appears_elsewhere():
+    msh = square(CELLS)
+    u, (_, mass, volumes) = bricks(msh, 9), operators(msh)
+    drive = function(msh, lambda x: np.outer(np.eye(9)[0], -0.25 + 0 * x[0]), (9,))
+    energy = (density(u) + ufl.dot(drive, u)) * ufl.dx
+    flow = nsn.AllenCahn(energy, u, dt=0.5, constraints=nsn.simplex(u), scheme="implicit")
+    for step in range(12):
+        if step == 10:
+            drive.interpolate(lambda x: np.outer(np.eye(9)[0], -5.0 * (x[0] + x[1] > 1.85)))
+        slope, new = allen_cahn_slope(flow, u)
+        assert_stationary_on_simplex(slope + mass @ gather(drive) / volumes[:, None], new)
+        assert solved_width(flow) < 9 and (step != 10 or flow.report.fallbacks > 0)
+    assert new[gather(drive)[:, 0] < 0, 0].max() == 1
+
+
+def test_a_floor_under_each_phase_and_a_term_for_triple_junctions():
+    msh, floor = square(CELLS), 0.01
+    u = bricks(msh, 9, floor)
+    energy = (density(u) + 3 * u[0] * u[1] * u[3]) * ufl.dx
+    constraints = [*(c >= floor for c in u), ufl.eq(sum(u), 1)]
+    flow = nsn.AllenCahn(
+        energy, u, dt=0.3, constraints=constraints, scheme="implicit", lumped_mass=True
+    )
+    for _ in range(2):
+        slope, new = allen_cahn_slope(flow, u, lumped=True)
+        slope[:, [0, 1, 3]] += 3 * new[:, [1, 0, 0]] * new[:, [3, 3, 1]]
+        assert_stationary_on_simplex(slope, (new - floor) / (1 - 9 * floor))
+    assert solved_width(flow) < 9
+
+
+@pytest.mark.parallel(1, 2)
+def test_conserved_phases():
+    msh, dt = square(CELLS), 1e-4
+    u, (stiffness, mass, volumes) = bricks(msh, 6, 0.01), operators(msh)
+    constraints = [*(c >= 0.01 for c in u), ufl.eq(sum(u), 1)]
+    energy = (G / 2 * ufl.inner(ufl.grad(u), ufl.grad(u)) - ufl.dot(u, u) / 2) * ufl.dx
+    flow = nsn.CahnHilliard(energy, u, dt=dt, constraints=constraints)
+    for _ in range(2):
+        old = gather(u)
+        flow.step()
+        new, w = gather(u), gather(flow.w)
+        assert np.abs((mass @ (new - old) + dt * stiffness @ w) / volumes[:, None]).max() < 1e-6
+        slope = (G * stiffness @ new - mass @ (old + w)) / volumes[:, None]
+        assert_stationary_on_simplex(slope, (new - 0.01) / 0.94)
+        assert np.abs(volumes @ (new - old)).max() < 1e-13
+    assert solved_width(flow) < 6
