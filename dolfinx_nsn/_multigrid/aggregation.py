@@ -15,7 +15,7 @@ from dolfinx_nsn._algebra.blocks import Sparse
 from dolfinx_nsn._algebra.distribution import Distribution
 from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._algebra.intrinsics import flat
-from dolfinx_nsn._algebra.jit import kernel
+from dolfinx_nsn._algebra.jit import helper, kernel
 
 # The least pull of a strong link. Across stretched Q1 cells it tends to 1/4, which must be weak,
 # and to the corners of a cube it is 1/2.
@@ -44,38 +44,57 @@ def aggregate(graph: Graph, operators: Sequence[Floats]) -> tuple[sp.csr_array, 
     """
     nodes, end = graph.nodes, graph.owned_entries
     rows, columns = graph.rows()[:end], graph.columns[:end]
-    # Regular meshes are full of ties, which rounding errors must not break.
-    pulls = _pulls(graph, rows, operators).round(6)
-    pulls[pulls < _STRONG] = 0.0
+    pulls = np.ones(end)
+    for operator in operators:
+        _weaken(graph.starts, graph.diagonal[: nodes.owned], operator, pulls)
+    _keep_strong(graph.starts, graph.diagonal[: nodes.owned], pulls)
     groups, count = _group(graph, rows, pulls)
 
-    totals = np.bincount(rows, pulls, nodes.owned)
-    own = 1 / (1 + np.add.reduceat(pulls > 0, graph.starts[: nodes.owned]))
-    weights = pulls * ((1 - own) / np.where(totals > 0, totals, 1.0))[rows]
-    weights[graph.diagonal[: nodes.owned]] = own
+    weights = pulls
+    _pulls_to_weights(graph.starts, graph.diagonal[: nodes.owned], weights)
     kept = np.flatnonzero(weights)
     shape = nodes.owned, int(nodes.sum(count))
     return sp.coo_array((weights[kept], (rows[kept], groups[columns[kept]])), shape).tocsr(), count
 
 
-def _pulls(graph: Graph, rows: Indices, operators: Sequence[Floats]) -> Floats:
-    """For each owned entry, the least -a_ij / max_k(-a_ik) among the operators that diffuse at i.
+@kernel
+def _weaken(starts: Indices, diagonal: Indices, operator: Floats, pulls: Floats) -> None:
+    """Lower each pull to -a_ij / max_k(-a_ik), in the rows in which the operator diffuses."""
+    entries = flat(operator)
+    for i, own in enumerate(diagonal):
+        largest = 0.0
+        for k in range(starts[i], starts[i + 1]):
+            if k != own and largest < -entries[k] < np.inf:
+                largest = -entries[k]
+        for k in range(starts[i], starts[i + 1] if largest > _HELD * abs(entries[own]) else 0):
+            pull = -entries[k] / largest if np.isfinite(entries[k]) else 0.0
+            flat(pulls)[k] = min(flat(pulls)[k], pull)
 
-    Each row is then scaled to the maximum 1. Where no operator diffuses, all links are alike.
-    """
-    owned, end = graph.nodes.owned, graph.owned_entries
-    starts, diagonal = graph.starts[:owned], graph.diagonal[:owned]
-    pulls = np.ones(end)
-    for operator in operators:
-        links = np.nan_to_num(-operator[:end, 0, 0], posinf=0.0, neginf=0.0)
-        size, links[diagonal] = np.abs(links[diagonal]), 0.0
-        largest = np.maximum.reduceat(links, starts)[rows]
-        diffuses = largest > _HELD * size[rows]
-        np.minimum(pulls, np.divide(links, largest, np.ones(end), where=diffuses), out=pulls)
-    # The floor leaves a node some links where the operators have none in common.
-    pulls = np.maximum(pulls, 1e-30)
-    pulls[diagonal] = 0.0
-    return pulls / np.maximum(np.maximum.reduceat(pulls, starts), 1e-30)[rows]
+
+@kernel
+def _keep_strong(starts: Indices, diagonal: Indices, pulls: Floats) -> None:
+    """Scale each row to the maximum 1, and zero its diagonal and its weak links."""
+    for i, own in enumerate(diagonal):
+        # The floor leaves a node some links where the operators have none in common.
+        largest = floor = 1e-30
+        for k in range(starts[i], starts[i + 1]):
+            largest = max(largest, flat(pulls)[k] * (k != own))
+        for k in range(starts[i], starts[i + 1]):
+            # Regular meshes are full of ties, which rounding errors must not break.
+            pull = np.rint(1e6 * max(flat(pulls)[k], floor) / largest) / 1e6
+            flat(pulls)[k] = pull if pull >= _STRONG and k != own else 0.0
+
+
+@kernel
+def _pulls_to_weights(starts: Indices, diagonal: Indices, pulls: Floats) -> None:
+    """Turn the strong pulls into (1 - omega) I + omega S."""
+    for i, own in enumerate(diagonal):
+        total, count = 0.0, 0
+        for k in range(starts[i], starts[i + 1]):
+            total, count = total + flat(pulls)[k], count + (flat(pulls)[k] > 0.0)
+        for k in range(starts[i], starts[i + 1] if count else 0):
+            flat(pulls)[k] *= count / (count + 1) / total
+        flat(pulls)[own] = 1 / (count + 1)
 
 
 def _group(graph: Graph, rows: Indices, pulls: Floats) -> tuple[GlobalIndices, int]:
@@ -87,12 +106,10 @@ def _group(graph: Graph, rows: Indices, pulls: Floats) -> tuple[GlobalIndices, i
     """
     nodes, columns = graph.nodes, graph.columns[: len(rows)]
     links, numbers = (graph.starts, graph.columns, pulls), nodes.global_numbers()
-    mutual = (pulls > 0) & (columns < nodes.owned)
-    mutual[mutual] = pulls[graph.find(columns[mutual], rows[mutual])] > 0
     # Until the groups are counted, each goes by the global number of its root.
     groups = np.full(nodes.size, _FREE, np.int64)
     owned = groups[: nodes.owned]
-    _seed(graph.starts, graph.columns, mutual, nodes.first, owned)
+    _seed(links, nodes.first, owned)
     # Nodes without neighbours share a group, or many pieces of a mesh would never get fewer.
     lone = np.flatnonzero(np.diff(graph.starts[: nodes.owned + 1]) == 1)
     owned[lone] = numbers[lone[:1]]
@@ -102,6 +119,8 @@ def _group(graph: Graph, rows: Indices, pulls: Floats) -> tuple[GlobalIndices, i
         nodes.update(groups)
         # Where strong links cross ranks, long chains are left. They need roots of their own: the
         # nodes that come before all free ones that pull them.
+        if not nodes.max((owned == _FREE).any()):
+            break
         open_links = np.flatnonzero((pulls > 0) & (groups[columns] == _FREE))
         starts, ends = rows[open_links], columns[open_links]
         new = np.setdiff1d(starts, starts[numbers[ends] < numbers[starts]])
@@ -117,20 +136,30 @@ def _group(graph: Graph, rows: Indices, pulls: Floats) -> tuple[GlobalIndices, i
     return coarse[needed.local(groups)], len(roots)
 
 
+@helper
+def _is_mutual(links: Sparse, i: int, k: int, owned: int) -> bool:
+    """Whether the entry k of row i is a strong link to an owned node, and that has one back."""
+    starts, columns, pulls = flat(links[0]), flat(links[1]), flat(links[2])
+    if pulls[k] > 0.0 and columns[k] < owned:
+        for back in range(starts[columns[k]], starts[columns[k] + 1]):
+            if columns[back] == i:
+                return pulls[back] > 0.0
+    return False
+
+
 @kernel
-def _seed(
-    starts: Indices, columns: Indices, mutual: Mask, first: int, groups: GlobalIndices
-) -> None:
+def _seed(links: Sparse, first: int, groups: GlobalIndices) -> None:
     """Make a group of each node that has mutual links, if it and all their ends are free."""
+    starts, columns, _ = links
     for i in range(len(groups)):
         count, free = 0, groups[i] == _FREE
-        for k in range(starts[i], starts[i + 1] if free else 0):
-            if flat(mutual)[k]:
-                count, free = count + 1, free and groups[columns[k]] == _FREE
+        for k in range(starts[i], starts[i + 1]):
+            if free and _is_mutual(links, i, k, len(groups)):
+                count, free = count + 1, groups[columns[k]] == _FREE
         if free and count:
             groups[i] = first + i
             for k in range(starts[i], starts[i + 1]):
-                if flat(mutual)[k]:
+                if _is_mutual(links, i, k, len(groups)):
                     groups[columns[k]] = first + i
 
 
