@@ -8,7 +8,7 @@ from dolfinx_nsn._adaptivity.edges import Edges
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._models.model import DiscreteModel
-from dolfinx_nsn._solvers.primal import nonsmooth_terms
+from dolfinx_nsn._solvers.primal import NO_MATRIX, nonsmooth_terms
 from dolfinx_nsn._solvers.scalar import Nonsmooth, relax
 
 
@@ -33,7 +33,7 @@ class LocalProblems:
             for middle, bound in zip((lower, upper), bounds, strict=True)
         ]
         self._any_curved = model.nodes.max(any(curved.any() for curved in self._curved))
-        terms = nonsmooth_terms(model.objective(model.energy.matrix, model.energy.load))
+        terms = nonsmooth_terms(model.objective(NO_MATRIX, model.energy.load))
         total = edges.middle(self._whole(terms.total)) if len(terms.sums) else terms.total
         self._terms = terms._replace(lower=lower, upper=upper, total=total, kind=terms.kind[:0])
         self._added = None
@@ -121,10 +121,12 @@ def _minimise(
                     q, y = edge * width + pivot, x[edge, pivot]
                     force -= forces[edge, pivot] - stiffness[edge, pivot] * (y - start[edge, pivot])
                     curvature += stiffness[edge, pivot]
-                if c != pivot and curvature > 0.0:
-                    new, y = relax(
-                        terms, edge, edge * width + c, x[edge, c], q, y, force, curvature, size
-                    )
+                dof = edge * width + c
+                # Most edges lie in a pure phase, where the force holds them on a bound.
+                bound = terms.upper[edge, c] if force > 0.0 else terms.lower[edge, c]
+                is_held = x[edge, c] == bound and not len(terms.functions)
+                if c != pivot and curvature > 0.0 and not is_held:
+                    new, y = relax(terms, edge, dof, x[edge, c], q, y, force, curvature, size)
                     moved |= new != x[edge, c]
                     x[edge, c] = new
                     if pivot >= 0:

@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_nsn._adaptivity import bisection
 from dolfinx_nsn._adaptivity.bisection import Depths, Keys
 from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices, Indices
+from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.vertices import (
     geometry_nodes,
@@ -24,6 +25,10 @@ from dolfinx_nsn._spaces.vertices import (
 DIRECTION = np.array([1.0, 1.0317326, 1.0718281])
 # How often the edges of a coarse cell can be halved before rounding spoils the coordinates.
 _HALVINGS = 30
+# A lower barycentric weight is no rounding error.
+_OUTSIDE = -1e-6
+# On a curved surface a walk may circle. A search among the nearest cells takes over.
+_LONGEST_WALK = 30
 
 
 class Roots:
@@ -97,15 +102,22 @@ class Roots:
         for axis in self.periodic:
             x = self.points[:, axis]
             points[:, axis] = x.min() + (points[:, axis] - x.min()) % np.ptp(x)
-        weights = self._weights(points, roots)
-        lost = np.flatnonzero(weights.min(axis=1) < -1e-6)
+        weights = np.empty((len(points), self.dimension + 1))
+        _walk(
+            (self.points[self.cells[:, 0]], self._frames[0]),
+            self._neighbours,
+            points,
+            roots,
+            weights,
+        )
+        lost = np.flatnonzero(weights.min(axis=1) < _OUTSIDE)
         if len(lost):
             count = min(8 * self.dimension, len(self.cells))
             nearest = self._centres.query(points[lost], list(range(1, count + 1)))[1]
             for column in range(count):
                 roots[lost] = nearest[:, column]
                 weights[lost] = self._weights(points[lost], roots[lost])
-                outside = weights[lost].min(axis=1) < -1e-6
+                outside = weights[lost].min(axis=1) < _OUTSIDE
                 lost, nearest = lost[outside], nearest[outside]
         found = np.delete(np.arange(len(points)), lost)
         growth = np.rint(self._frames[1][roots] - self._frames[1][likely])
@@ -127,10 +139,50 @@ class Roots:
         return np.linalg.solve(gram, edges).swapaxes(1, 2), np.log2(np.linalg.det(gram)) / 2
 
     @cached_property
+    def _neighbours(self) -> GlobalIndices:
+        """For each cell and corner, a cell across the opposite facet, or -1."""
+        count = self.dimension + 1
+        facets = np.sort([np.delete(self.cells, k, axis=1) for k in range(count)], axis=2)
+        facets = facets.swapaxes(0, 1).reshape(-1, self.dimension)
+        order, result = np.lexsort(facets.T), np.full(len(facets), -1)
+        shared = np.flatnonzero((facets[order[1:]] == facets[order[:-1]]).all(axis=1))
+        result[order[shared]], result[order[shared + 1]] = (
+            order[shared + 1] // count,
+            order[shared] // count,
+        )
+        return result.reshape(-1, count)
+
+    @cached_property
     def _centres(self) -> Any:
         from scipy.spatial import KDTree  # Slow to import, and only moving fronts need it.
 
         return KDTree(self.points[self.cells].mean(axis=1))
+
+
+@kernel
+def _walk(
+    frames: tuple[Floats, Floats],
+    neighbours: GlobalIndices,
+    points: Floats,
+    roots: GlobalIndices,
+    weights: Floats,
+) -> None:
+    """Move each root towards its point, until it holds it or is at the boundary."""
+    (origins, gradients), d = frames, weights.shape[1] - 1
+    for i in range(len(points)):
+        root = roots[i]
+        for _ in range(_LONGEST_WALK):
+            roots[i], weights[i, 0], lowest = root, 1.0, 1
+            for c in range(d):
+                weight = 0.0
+                for axis in range(points.shape[1]):
+                    weight += (points[i, axis] - origins[root, axis]) * gradients[root, axis, c]
+                weights[i, 0], weights[i, c + 1] = weights[i, 0] - weight, weight
+                lowest = c + 1 if weight < weights[i, lowest] else lowest
+            lowest = 0 if weights[i, 0] < weights[i, lowest] else lowest
+            root = neighbours[root, lowest]
+            if weights[i, lowest] >= _OUTSIDE or root < 0:
+                break
 
 
 def orientations(corners: Floats) -> Floats:
