@@ -30,13 +30,13 @@ _BEST_AFTER_SWEEPS = 3e-3
 _IN_REACH = 3e3
 # Sweeps that change u by less than this share of the tolerance leave no smooth error either.
 _SETTLED = 0.02
-# Sweeps on a quadratic model need steps that check the true energy if they change u by more than
+# Sweeps on a quadratic model need a step that checks the true energy if they change u by more than
 # this: after a Newton step, and before the first, where only a vanishing Hessian is to be feared.
 _BEYOND_MODEL, _OVERSHOT = 5e-3, 0.5
 # So they do if they undo this share of the Newton step, which has then jumped across a facet.
 _UNDONE = 0.3
-# With fewer such steps, Newton's method cycles around the facets; more gain nothing.
-_MODEL_STEPS = 3
+# Beside facets u(w) magnifies the error of a direction, and primal solves then undo the step.
+_MODEL_FORCING = 3e-3
 # A sound TNNMG solve takes a tenth of this.
 _MAX_PRIMAL_STEPS = 100
 # The steps within which the error must lose a digit. With sound directions it takes one or two.
@@ -50,13 +50,11 @@ class PrimalWork(NamedTuple):
 
     Attributes:
         steps: The most TNNMG steps.
-        share: It ends when its error is below this share of its largest change ...
-        enough: ... or its last change below this.
+        share: It ends when its error is below this share of its largest change.
     """
 
     steps: int
     share: float = 0.0
-    enough: float = 0.0
 
 
 class Accuracy:
@@ -78,7 +76,10 @@ class Accuracy:
         """The accuracy of the next direction. Only one for the true energy can end a solve."""
         # Where multigrid is slow, GMRES underrates its error by a digit or more.
         absolute = self.tolerance * (0.03 if self.stage >= Stage.TIGHT else 1.0)
-        return Forcing(min(self._wanted, _FORCING[self.stage]), absolute, finishes=not on_model)
+        relative = min(self._wanted, _FORCING[self.stage])
+        if on_model and self.stage > Stage.SWEEPS:
+            relative = min(relative, _MODEL_FORCING)
+        return Forcing(relative, absolute, finishes=not on_model)
 
     def primal(self, swept: float, moved: float, *, on_model: bool, searching: bool) -> PrimalWork:
         """The TNNMG steps to take after a change of size `moved`, and sweeps that changed u by
@@ -91,10 +92,7 @@ class Accuracy:
         # Another Newton step follows, and removes the smooth error too.
         is_far = swept > (_BEYOND_MODEL if moved else _OVERSHOT)
         is_misled = swept > _UNDONE * moved > 100 * self.tolerance
-        if on_model and (is_far or is_misled):
-            steps = _MODEL_STEPS if is_misled else 1
-            return PrimalWork(steps, enough=_PRIMAL[Stage.SWEEPS] * moved)
-        return PrimalWork(0)
+        return PrimalWork(int(on_model and (is_far or is_misled)))
 
     def tighten(self) -> bool:
         """Give up a shortcut. Returns whether there was one left."""

@@ -67,11 +67,10 @@ class DualFunctional:
     def _minimise(self, u: Floats, work: PrimalWork) -> float:
         """Go on from the sweeps with TNNMG steps. Returns the error that they leave."""
         largest = 0.0
-        for correction, error, step, _ in islice(self.primal.steps(u, self.recorder), work.steps):
+        for correction, error, _, _ in islice(self.primal.steps(u, self.recorder), work.steps):
             self.recorder.tnnmg_iterations += 1
             largest = max(largest, correction)
-            is_accurate = error <= max(work.share * largest, self.accuracy.tolerance)
-            if is_accurate or correction < work.enough * step:
+            if error <= max(work.share * largest, self.accuracy.tolerance):
                 break
         return error
 

@@ -21,6 +21,8 @@ from dolfinx_nsn._solvers.tnnmg import TNNMG
 # The steps in which only the multipliers may move before the equations count as infeasible.
 # Each regularises less than the last, and by then the regularisation is back at its least.
 _PATIENCE = 12
+# A line search within this factor of the tolerance says nothing about the next solve.
+_NEAR = 1e4
 
 
 class Infeasible(ConvergenceError):
@@ -120,7 +122,7 @@ class SchurNewton:
         if is_finite and rule.is_off(length):
             equations.adapt_regularisation(1.0)
             return 1.0, functional.along(start, direction, 1.0, searching=False)
-        self._needed_search = True
+        self._needed_search |= not direction.size < _NEAR * accuracy.tolerance
         # A line search needs the true dual functional, which sweeps have not evaluated.
         if is_finite and accuracy.stage > Stage.SWEEPS:
             line = DualLine(functional, start, direction)
