@@ -45,8 +45,7 @@ class ActiveSetMethod:
     @property
     def applies(self) -> bool:
         """Whether the present problem is quadratic under plain bounds."""
-        terms = self._problem.terms
-        return self._problem.model.is_exact and not (len(terms.functions) or len(terms.sums))
+        return self._problem.is_piecewise_linear and not len(self._problem.terms.sums)
 
     def attempt(
         self, u: Floats, dual: Dual, tolerance: float, max_steps: int, recorder: Recorder

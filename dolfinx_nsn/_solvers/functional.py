@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._solvers.accuracy import Accuracy, PrimalWork
+from dolfinx_nsn._solvers.accuracy import Accuracy, PrimalWork, Stage
 from dolfinx_nsn._solvers.dual import Dual, Equations
 from dolfinx_nsn._solvers.linear import Correction
 from dolfinx_nsn._solvers.primal import objective_value
@@ -44,10 +44,18 @@ class DualFunctional:
     accuracy: Accuracy
     recorder: Recorder
 
-    def at(self, dual: Dual, u: Floats, moved: float = 0.0, searching: bool = False) -> Point:
+    def at(
+        self,
+        dual: Dual,
+        u: Floats,
+        moved: float = 0.0,
+        searching: bool = False,
+        solved_at: Floats | None = None,
+    ) -> Point:
         """Minimise over u, in place, as accurately as the stage or a line search asks.
 
-        `moved` is the size of the change that led to u, if there was one.
+        `moved` is the size of the change that led to u, if there was one. If that was a full
+        Newton step, `solved_at` is the point on whose active set it was solved for.
         """
         problem, accuracy, recorder = self.primal.problem, self.accuracy, self.recorder
         with recorder.timing("tnnmg"):
@@ -56,6 +64,8 @@ class DualFunctional:
             error = self.primal.smooth(u, moved)
             on_model = not problem.model.is_exact
             work = accuracy.primal(error, moved, on_model=on_model, searching=searching)
+            if work.steps and solved_at is not None and self._is_prediction(u, solved_at, error):
+                work = PrimalWork(0)
             if work.steps:
                 error = self._minimise(u, work)
             else:
@@ -63,6 +73,12 @@ class DualFunctional:
                 if on_model:
                     problem.gauge.observe(u)
         return Point(dual, u, force, self.equations.residual(u, dual), error, not work.steps)
+
+    def _is_prediction(self, u: Floats, solved_at: Floats, swept: float) -> bool:
+        """Whether the sweeps saw only the error of the linear solve, which has its own estimate."""
+        problem, accuracy = self.primal.problem, self.accuracy
+        is_last = accuracy.stage == Stage.SWEEPS and swept <= accuracy.tolerance
+        return is_last and problem.is_piecewise_linear and problem.has_same_active_set(u, solved_at)
 
     def _minimise(self, u: Floats, work: PrimalWork) -> float:
         """Go on from the sweeps with TNNMG steps. Returns the error that they leave."""
@@ -81,7 +97,7 @@ class DualFunctional:
             u = problem.project(start.u, direction.rows, step, direction.primal)
             problem.model.expand_at(problem.objective, u)
         dual = start.dual.plus(step, Dual(direction.w, direction.s))
-        return self.at(dual, u, step * direction.size, searching)
+        return self.at(dual, u, step * direction.size, searching, start.u if step == 1 else None)
 
     def value(self, point: Point) -> float:
         """h at a point."""

@@ -77,6 +77,16 @@ class PrimalProblem:
         """The owned nodes at which the last sweeps left an unknown off its bounds."""
         return self._smoother.free_rows()
 
+    @property
+    def is_piecewise_linear(self) -> bool:
+        """Whether the optimality conditions are linear on each active set."""
+        return self.model.is_exact and not len(self.terms.functions)
+
+    def has_same_active_set(self, first: Floats, second: Floats) -> bool:
+        """Whether two points are on the same bounds. Collective."""
+        changes = ((first == bound) != (second == bound) for bound in self.terms[:2])
+        return not self.nodes.max(any(change.any() for change in changes))
+
     def feasible_point(self, u: Floats) -> Floats:
         """The projection of u onto the feasible set, as a new vector."""
         u = u.copy()

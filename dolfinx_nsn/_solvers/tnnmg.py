@@ -163,7 +163,7 @@ class TNNMG:
             undamped = correction / min(stretch, 1.0) if stretch else np.inf
             size = max(undamped, gauge(line.direction)) if step < _RUINED else undamped
             was_slow, error = contraction.is_slow, contraction.error_after(size)
-            if finishing and before is not None and self._has_same_active_set(before, u):
+            if finishing and before is not None and problem.has_same_active_set(before, u):
                 mismatch = gauge(u - before - newton.direction)
                 error = min(error, max(gauge.relative(finishing.errors), mismatch))
             yield Progress(correction, error, step, cycles)
@@ -185,18 +185,15 @@ class TNNMG:
 
     def _finishing(self, tolerance: float, contraction: Contraction) -> Correction | None:
         """The accurate Newton correction, if the problem has all but become a linear one."""
-        problem = self.problem
-        is_linear = problem.model.is_exact and not len(problem.terms.functions)
         is_settled = contraction.has_begun and self.linear.has_kept_levels
-        if not (tolerance and is_linear and is_settled) or contraction.is_slow:
+        if (
+            not (tolerance and self.problem.is_piecewise_linear and is_settled)
+            or contraction.is_slow
+        ):
             return None
         return self.linear.solve(
             Forcing(_SETTLED_ACCURACY, tolerance, _SETTLED_CYCLES, finishes=True)
         )
-
-    def _has_same_active_set(self, before: Floats, u: Floats) -> bool:
-        changes = [(before == bound) != (u == bound) for bound in self.problem.terms[:2]]
-        return not self.problem.nodes.max(any(change.any() for change in changes))
 
     def _correct(
         self, u: Floats, contraction: Contraction, known: Correction | None
