@@ -22,11 +22,11 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, end = (20, 1e-5) if os.environ.get("NSN_DEMO_SMALL") else (160, 0.03)
+n, end = (20, 1e-5) if os.environ.get("NSN_DEMO_SMALL") else (112, 0.03)
 
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 u = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
-waves = np.random.default_rng(1).normal(0, 40, (60, 3))
+waves = np.random.default_rng(1).normal(0, 30, (60, 3))
 u.interpolate(lambda x: -0.3 + 0.01 * np.cos(waves[:, :2] @ x[:2] + waves[:, 2:]).sum(axis=0))
 
 # %% [markdown]
@@ -34,7 +34,7 @@ u.interpolate(lambda x: -0.3 + 0.01 * np.cos(waves[:, :2] @ x[:2] + waves[:, 2:]
 # the logarithms bound $u$. The flow chooses its time steps.
 
 # %%
-g, theta, a = 1e-4, 0.05, 0.12
+g, theta, a = 2e-4, 0.05, 0.1
 p = ufl.grad(u)
 gamma2 = (1 + a * ufl.cos(3 * ufl.atan2(p[1], p[0]))) ** 2 * ufl.dot(p, p)
 entropy = (1 + u) * ufl.ln(1 + u) + (1 - u) * ufl.ln(1 - u)
