@@ -13,8 +13,8 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from dolfinx import fem, graph
-from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, create_mesh, meshtags
+from dolfinx import cpp, fem, graph
+from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, meshtags
 
 from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices
 from dolfinx_nsn._algebra.distribution import Distribution
@@ -68,8 +68,14 @@ def build_mesh(
         mode = GhostMode.shared_facet if ghosts else GhostMode.none
         method = graph.partitioner() if repartition else _stay
         partitioner = create_cell_partitioner(method, mode, links)
-    domain = ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
-    return create_mesh(like.comm, cells, domain, x, partitioner, links)
+    # Given a table, as `dolfinx.mesh.create_mesh` passes it, the binding first makes an array of
+    # each row, which takes longer than building the mesh.
+    listed = [np.ascontiguousarray(cells, np.int64).ravel()]
+    elements = [like.geometry.cmaps[0]._cpp_object]  # noqa: SLF001
+    built = cpp.mesh.create_mesh(
+        like.comm, listed, elements, np.ascontiguousarray(x), partitioner, links
+    )
+    return Mesh(built, ufl.Mesh(like.ufl_domain().ufl_coordinate_element()))
 
 
 def _stay(comm: MPI.Comm, parts: int, neighbours: Any, ghosts: bool) -> Any:
