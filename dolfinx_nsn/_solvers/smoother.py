@@ -70,12 +70,12 @@ class Smoother:
         # Padded to whole words, so that a sweep can skip eight sleeping nodes at a time.
         self._awake, self._free = np.zeros((2, graph.nodes.size // 8 * 8 + 8), bool)
         self._rows = np.empty(graph.nodes.owned + 1, np.int32)
-        self._end_slopes = np.empty((graph.nodes.owned, shape.width, 2))
+        self._end_slopes = np.empty((0, shape.width, 2))
 
     def begin(self, terms: Nonsmooth) -> None:
         """Take up new bounds and a new potential."""
         if len(terms.functions):
-            self._end_slopes.fill(np.nan)
+            self._end_slopes = np.full((self._nodes.owned, len(self._block), 2), np.nan)
 
     def free_rows(self) -> Indices:
         """The owned nodes with an unknown off its bounds. Valid until the next call."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -88,11 +89,18 @@ class Solver:
         problem = PrimalProblem(levels.graph, shape, gauge, options)
         # Within Schur-Newton, TNNMG starts so near its solution that cheaper steps will do.
         bounds_only = shape.dual_width is None
-        linear = LinearSolver(levels, replace(shape, dual_width=None), gauge, bounds_only, options)
-        self.tnnmg = TNNMG(problem, linear, rescales=bounds_only)
+        made: list[LinearSolver] = []
+
+        def make(dual_width: int | None) -> LinearSolver:
+            own = replace(shape, dual_width=dual_width)
+            made.append(LinearSolver(levels, own, gauge, bounds_only, options))
+            return made[-1]
+
+        self._linear_solvers = made
+        self.tnnmg = TNNMG(problem, partial(make, None), rescales=bounds_only)
         self.schur_newton, equations = None, None
+        linear = self.tnnmg.linear if bounds_only else make(shape.dual_width)
         if not bounds_only:
-            linear = LinearSolver(levels, shape, gauge, False, options)
             self.schur_newton = SchurNewton(self.tnnmg, linear, levels.gap, options)
             equations = self.schur_newton.equations
         self._semismooth = SemismoothNewton(problem, linear, equations)
@@ -211,9 +219,8 @@ class Solver:
             with np.errstate(all="ignore"):
                 yield
         finally:
-            self.tnnmg.linear.close()
-            if self.schur_newton:
-                self.schur_newton.linear.close()
+            for linear in self._linear_solvers:
+                linear.close()
 
     def _minimise(
         self,

@@ -1,6 +1,7 @@
 """Truncated Nonsmooth Newton Multigrid."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -90,13 +91,20 @@ class TNNMG:
 
     Args:
         problem: The problem, whose objective and force the caller sets.
-        linear: The solver for its Newton systems.
+        linear: Makes the solver for its Newton systems, if it comes to any.
         rescales: Whether a cycle's correction is stretched to its best length. That costs a
             product with the matrix, which pays only over many steps.
     """
 
-    def __init__(self, problem: PrimalProblem, linear: LinearSolver, *, rescales: bool) -> None:
-        self.problem, self.linear, self._rescales = problem, linear, rescales
+    def __init__(
+        self, problem: PrimalProblem, linear: Callable[[], LinearSolver], *, rescales: bool
+    ) -> None:
+        self.problem, self._make_linear, self._rescales = problem, linear, rescales
+
+    @cached_property
+    def linear(self) -> LinearSolver:
+        """That solver."""
+        return self._make_linear()
 
     def polished(self, objective: Objective, u: Floats) -> Floats:
         """A projected Newton step from a feasible u that is rough, as aggregates leave it.
