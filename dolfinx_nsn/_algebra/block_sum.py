@@ -121,8 +121,9 @@ class BlockSum:
                 _add_products(graph.sparse(scalars), x @ block.T, rows, width)
         return result
 
+    @cached_property
     def magnitudes(self) -> Floats:
-        """For each owned row, a bound on the sum of its entries' magnitudes."""
+        """For each owned row, a bound on the sum of its entries' magnitudes. Do not change it."""
         graph, result = self.graph, self.graph.nodes.zeros(self.shape[0])
         if self.rest is not None:
             result += graph.multiply_powers(self.rest, 1, graph.nodes.zeros(self.shape[1]) + 1)

@@ -74,7 +74,7 @@ class Phases:
             force -= pointwise.expand(u)[0]
         pulls = pulls_off_lower_bounds(objective, u, force)[:, self._slots]
         size = self._model.nodes.max(np.abs(u[:, self._slots]).max(initial=0.0))
-        least = _NEGLIGIBLE * tolerance * size * blocks.matrix.magnitudes()[:, self._slots]
+        least = _NEGLIGIBLE * tolerance * size * blocks.matrix.magnitudes[:, self._slots]
         members = last.members[:, self._slots]
         if not self._model.nodes.max((pulled := (pulls > least) & ~members).any()):
             return None

@@ -147,7 +147,9 @@ class Selection(Everything):
             values = values - add_over_ranks(rows[:, : held.size] @ held.ravel())
             conserved = self._rows.get(lambda: rows @ self._extension(), rows), values
         selected = self._integrals.get(
-            lambda: np.reshape(list(map(self.gather, integrals)), (-1, *self._slots.shape)),
+            lambda: np.reshape(
+                list(map(self.gather, integrals)), (len(integrals), *self._slots.shape)
+            ),
             integrals,
         )
         return replace(coupling, integrals=selected, totals=totals, conserved=conserved)

@@ -205,9 +205,9 @@ class System:
         model, nodes = self.model, self.model.nodes
         self.at_rest(values)
         u, energy = model.projected(self.unknowns.stack(values)), model.energy
-        sums = energy.implicit.magnitudes()
+        sums = energy.implicit.magnitudes.copy()
         if energy.smooth:
-            sums += BlockSum.of(model.layout.graph, energy.smooth.hessian(u)).magnitudes()
+            sums += BlockSum.of(model.layout.graph, energy.smooth.hessian(u)).magnitudes
         if energy.pointwise:
             sums += np.abs(energy.pointwise.expand(u)[1]).sum(axis=2)
         stiffness = (sums / model.volumes[:, None])[: nodes.owned]

@@ -188,7 +188,7 @@ def conserved_rows(
             part.between(np.eye(part.shape[0]), unit[None]) for part in (transpose, compliance)
         ]
         row, leak = (column.multiply(ones).ravel() for column in columns)
-        parts = row, leak, *(column.magnitudes() for column in columns)
+        parts = row, leak, *(column.magnitudes for column in columns)
         length, leak, entries, flux = nodes.sum([np.abs(part).sum() for part in parts])
         if leak <= 1e-12 * flux and length > 1e-12 * entries:
             where = np.repeat(piece, width), np.arange(owned, dtype=np.int32)

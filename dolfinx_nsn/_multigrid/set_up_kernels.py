@@ -141,16 +141,21 @@ def galerkin(
 
 
 @kernel
-def holds_constants(packed: Sparse, rows: Indices, share: float) -> bool:
-    """Whether sum_j A_ij >= share A_ii in all rows, for each unknown among its like."""
-    (starts, columns, values), n = packed, packed[2].shape[1]
+def holds_constants(packed: Sparse, rows: Indices, share: float, width: Block) -> bool:
+    """Whether each row's sum S of blocks has S_aa - sum_(b != a) |S_ab| >= share A_ii,aa."""
+    starts, columns, values = flat(packed[0]), flat(packed[1]), flat(packed[2])
+    n, sums = len(width), scratch(width, width)
     for place, i in enumerate(rows):
+        clear_entry(sums, width, width)
+        k = own = np.intp(starts[place])
+        while k < starts[place + 1]:
+            add_entry(sums, 1.0, shifted(values, k * n * n), width, width)
+            own, k = k if columns[k] == i else own, following(k)
         for a in range(n):
-            total, k = 0.0, np.intp(starts[place])
-            while k < starts[place + 1]:
-                entry = flat(values)[(k * n + a) * n + a]
-                total, k = total + entry * (1 - share * (flat(columns)[k] == i)), following(k)
-            if not total >= 0.0:
+            margin = -share * values[(own * n + a) * n + a]
+            for b in range(n):
+                margin += sums[a * n + b] if a == b else -abs(sums[a * n + b])
+            if not margin >= 0.0:
                 return False
     return True
 

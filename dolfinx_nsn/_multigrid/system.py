@@ -115,7 +115,7 @@ class LevelSystem:
     def needs_coarser_levels(self) -> bool:
         """Whether sweeps leave a smooth error. A mass term or an active set may rule that out."""
         is_held = not self.dual and set_up_kernels.holds_constants(
-            self.packed, self.packed_rows, _HELD
+            self.packed, self.packed_rows, _HELD, self.block
         )
         return bool(self.dual or self.nodes.max(not is_held))
 

@@ -106,8 +106,14 @@ def smoother_diagonal(
 
 
 @kernel
-def sum_multiplier(terms: Nonsmooth, u: Floats, force: Floats, result: Floats) -> None:
-    """The net force on each sum's roomiest component; if none has room, the least that holds."""
+def sum_multiplier(
+    terms: Nonsmooth, u: Floats, force: Floats, largest: bool, result: Floats
+) -> None:
+    """The net force on each sum's roomiest component.
+
+    If none has room, it is the least that holds those on their lower bounds, or else the `largest`
+    that holds those on their upper bounds.
+    """
     n = u.shape[1]
     for i in range(len(result)):
         for k in range(len(terms.sums)):
@@ -123,7 +129,9 @@ def sum_multiplier(terms: Nonsmooth, u: Floats, force: Floats, result: Floats) -
                     falling = min(falling, net)
                 if min(x - left, right - x) > most_room:
                     most_room, result[i, k] = min(x - left, right - x), net
-            if most_room == 0.0:
+            if most_room == 0.0 and largest:
+                result[i, k] = falling
+            elif most_room == 0.0:
                 result[i, k] = rising if rising > -np.inf else min(falling, 0.0)
 
 

@@ -51,7 +51,9 @@ def sum_multiplier(objective: Objective, u: Floats, force: Floats | float) -> Fl
     if objective.smooth:
         residual -= objective.smooth.gradient(u)
     result = graph.nodes.zeros(len(objective.feasible.sums))
-    kernels.sum_multiplier(nonsmooth_terms(objective), u, residual, result[: graph.nodes.owned])
+    kernels.sum_multiplier(
+        nonsmooth_terms(objective), u, residual, False, result[: graph.nodes.owned]
+    )
     return result
 
 
@@ -62,7 +64,7 @@ def pulls_off_lower_bounds(objective: Objective, u: Floats, force: Floats) -> Fl
     """
     terms, owned = nonsmooth_terms(objective), objective.graph.nodes.owned
     multipliers, result = np.zeros((owned, len(terms.sums))), np.zeros_like(u)
-    kernels.sum_multiplier(terms, u, force, multipliers)
+    kernels.sum_multiplier(terms, u, force, True, multipliers)
     kernels.pulls(terms, u, force, multipliers, result)
     return result
 

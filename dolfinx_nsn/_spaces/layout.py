@@ -29,6 +29,16 @@ def is_cellwise(space: fem.FunctionSpace) -> bool:
     return bool(space.dofmap.dof_layout.num_dofs == 1)
 
 
+def _is_plain(space: fem.FunctionSpace) -> bool:
+    """Whether this is the scalar P1 or Q1 space as DOLFINx numbers it; a collapsed one is not."""
+    element, points = (
+        basix.ufl.element("Lagrange", space.mesh.basix_cell(), 1),
+        space.mesh.geometry.dofmaps[0],
+    )
+    is_same = space.ufl_element() == element and np.array_equal(space.dofmap.list, points)
+    return bool(space.mesh.comm.allreduce(is_same, MPI.LAND))
+
+
 @kernel
 def _fingerprint(words: NDArray[np.uint64]) -> int:
     """A checksum, which spares the memory of a copy."""
@@ -67,9 +77,9 @@ class Layout:
         spaces: Sequence[fem.FunctionSpace] = (),
     ) -> None:
         self.mesh, self.comm, self.periodic, self.has_cells = mesh, mesh.comm, periodic, cells
-        element = basix.ufl.element("Lagrange", mesh.basix_cell(), 1)
-        known = [space for space in spaces if space.ufl_element() == element]
-        self.space = known[0] if known else fem.functionspace(mesh, element)
+        self.space = next(filter(_is_plain, spaces), None) or fem.functionspace(
+            mesh, ("Lagrange", 1)
+        )
         self.owned_vertices, numbers = number_vertices(self.space, periodic)
         cell_map = mesh.topology.index_map(mesh.topology.dim)
         self.owned_cells = cell_map.size_local

@@ -26,7 +26,7 @@ def test_a_block_sum_is_its_blocks(seed):
     x = rng.normal(size=(graph.nodes.size, 3))
     assert_allclose(matrix.dense, dense)
     assert_allclose(matrix.multiply(x), graph.row_sums(dense @ x[graph.columns, :, None])[:, :, 0])
-    assert (matrix.magnitudes() >= graph.row_sums(abs(dense)).sum(axis=2)).all()
+    assert (matrix.magnitudes >= graph.row_sums(abs(dense)).sum(axis=2)).all()
     slots = rng.integers(-1, 3, (graph.nodes.size, 2), np.int32)
     columns = slots[graph.columns, None]
     expected = np.take_along_axis(dense, columns, axis=2) * (columns >= 0)
