@@ -21,11 +21,10 @@ class Options:
         directions: Whether Newton systems are solved only as far as the step needs, or fully.
         smoother: The nonlinear smoother of TNNMG. "jacobi" is damped so that the energy falls.
         linear_solver: "direct" factorises each truncated linear system with MUMPS.
-        nested_iteration: Whether the first solve starts from coarser levels. With equations, and
-            in a Cahn-Hilliard flow, that takes a hierarchy. Problems with DG0 unknowns or
-            integral equations never do.
-        petsc_options: PETSc options, without a prefix, for GAMG's coarsening or, with the direct
-            solver, for the factorisation.
+        nested_iteration: Whether the first solve starts from coarser levels. Problems with DG0
+            unknowns or integral equations never do.
+        petsc_options: PETSc options, without a prefix. With the direct solver they are for the
+            factorisation. Otherwise GAMG builds the algebraic levels with them.
     """
 
     tolerance: float | None = None

@@ -39,6 +39,8 @@ _UNDONE = 0.3
 _MODEL_FORCING = 3e-3
 # A sound TNNMG solve takes a tenth of this.
 _MAX_PRIMAL_STEPS = 100
+# Among sharp facets, further ones settle cells that the next Newton step moves again.
+_MODEL_STEPS = 4
 # The steps within which the error must lose a digit. With sound directions it takes one or two.
 _PATIENCE = 3
 # A damped step has lowered the dual functional, so it counts for less against that.
@@ -71,13 +73,14 @@ class Accuracy:
         # The exact stage is so dear that it is left again once it has made progress.
         self._kept = max(stage, Stage.TIGHT)
         self._wanted, self._best, self._waited = 1.0, float("inf"), 0.0
+        self._was_misled = False
 
     def forcing(self, *, on_model: bool) -> Forcing:
         """The accuracy of the next direction. Only one for the true energy can end a solve."""
         # Where multigrid is slow, GMRES underrates its error by a digit or more.
         absolute = self.tolerance * (0.03 if self.stage >= Stage.TIGHT else 1.0)
         relative = min(self._wanted, _FORCING[self.stage])
-        if on_model and self.stage > Stage.SWEEPS:
+        if on_model and (self.stage > Stage.SWEEPS or self._was_misled):
             relative = min(relative, _MODEL_FORCING)
         return Forcing(relative, absolute, finishes=not on_model)
 
@@ -88,10 +91,12 @@ class Accuracy:
         if swept <= _SETTLED * self.tolerance and not (on_model and self.stage > Stage.INEXACT):
             return PrimalWork(0)
         if self.stage > Stage.SWEEPS or swept <= self.tolerance:
-            return PrimalWork(_MAX_PRIMAL_STEPS, share)
+            is_capped = on_model and self.stage == Stage.INEXACT and swept > self.tolerance
+            return PrimalWork(_MODEL_STEPS if is_capped else _MAX_PRIMAL_STEPS, share)
         # Another Newton step follows, and removes the smooth error too.
         is_far = swept > (_BEYOND_MODEL if moved else _OVERSHOT)
         is_misled = swept > _UNDONE * moved > 100 * self.tolerance
+        self._was_misled |= is_misled
         return PrimalWork(int(on_model and (is_far or is_misled)))
 
     def tighten(self) -> bool:

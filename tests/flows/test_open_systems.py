@@ -50,6 +50,7 @@ def test_a_battery_particle_holds_what_has_flowed_in():
     assert gather(c).min() > 0 and gather(c).max() < 1
 
 
+@pytest.mark.parallel(1, 2)
 def test_a_tumour_gains_its_mass_in_few_newton_steps():
     msh = square(48, cell_type=mesh.CellType.quadrilateral)
     c = function(msh, lambda x: -np.tanh((np.hypot(x[0] / 2**0.5, x[1]) - 0.3) / (0.02 * 2**0.5)))

@@ -46,6 +46,7 @@ def allen_cahn_slope(flow, u, lumped=False):
     mass, old = sp.diags_array(volumes) if lumped else mass, gather(u)
     flow.step()
     new = gather(u)
+    new[abs(new) < 1e-14] = 0.0  # A sum's rounding has nowhere to go if the rest is on a bound.
     slope = G * stiffness @ new + mass @ (new @ tensions(len(u)) + (new - old) / flow.dt)
     return slope / volumes[:, None], new
 
@@ -56,7 +57,9 @@ def test_a_grain_that_grows_through_its_margin_and_one_that_appears_elsewhere():
     u, (_, mass, volumes) = bricks(msh, 9), operators(msh)
     drive = function(msh, lambda x: np.outer(np.eye(9)[0], -0.25 + 0 * x[0]), (9,))
     energy = (density(u) + ufl.dot(drive, u)) * ufl.dx
-    flow = nsn.AllenCahn(energy, u, dt=0.5, constraints=nsn.simplex(u), scheme="implicit")
+    # A pure phase then rests on a bound too, and leaves the sum's multiplier open.
+    constraints = [*nsn.simplex(u), *(c <= 1 for c in u)]
+    flow = nsn.AllenCahn(energy, u, dt=0.5, constraints=constraints, scheme="implicit")
     for step in range(12):
         if step == 10:
             drive.interpolate(lambda x: np.outer(np.eye(9)[0], -5.0 * (x[0] + x[1] > 1.85)))
