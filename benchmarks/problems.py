@@ -82,7 +82,7 @@ def discs_energy(u, theta=0.0, anisotropic=False):
     return (DISCS_G[len(p)] / 2 * gamma2 + theta / 2 * entropy - u**2 / 2) * ufl.dx
 
 
-def phases_start(msh, phases):
+def phases_start(msh, phases, seed=1):
     """The discs dealt out in turn to phases 1, 2, ..., on a background of phase 0.
 
     Later phases cover earlier ones. With two phases, u[1] - u[0] is `discs_start`.
@@ -92,7 +92,8 @@ def phases_start(msh, phases):
         values = np.zeros((phases, x.shape[1]))
         values[0] = 1.0
         for phase in range(1, phases):
-            cover = (1 + discs_profile(x, msh.geometry.dim, slice(phase - 1, None, phases - 1))) / 2
+            discs = slice(phase - 1, None, phases - 1)
+            cover = (1 + discs_profile(x, msh.geometry.dim, discs, seed)) / 2
             values *= 1 - cover
             values[phase] = cover
         return values

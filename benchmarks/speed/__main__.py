@@ -6,25 +6,33 @@ Nothing else may run on the machine. The results go to output/speed/.
 import argparse
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 OUTPUT = Path("output/speed")
-FLOWS = "obstacle", "anisotropic", "logarithmic", "large", "3d", "phases", "small"
-OPERATORS = "inclusions", "layers", "beam", "graded"
+# Keep these out of all tuning.
+SEEDS = 11, 12, 13
 # For each section: module, function, arguments and ranks of its measurements.
 SECTIONS = {
-    **{name: [("races", "flow", [name], 1)] for name in FLOWS},
+    **{
+        name: [("races", "flow", [name, seed], 1) for seed in SEEDS]
+        for name in ("obstacle", "anisotropic", "logarithmic", "3d")
+    },
+    **{name: [("races", "flow", [name, SEEDS[0]], 1)] for name in ("large", "phases", "small")},
     **{name: [("races", "obstacle", [name], 1)] for name in ("ball", "spiral")},
-    **{name: [("operators", "stationary", [name], 1)] for name in OPERATORS},
+    "inclusions": [("operators", "stationary", ["inclusions", seed], 1) for seed in SEEDS],
+    **{name: [("operators", "stationary", [name], 1)] for name in ("layers", "beam", "graded")},
     "flat-cells": [("operators", "flat_cells", [], 1)],
-    "facets": [("ratios", "anisotropies", [], 1)],
-    "allen-cahn-phases": [("ratios", "phases", ["AllenCahn", 36, 64], 1)],
-    "cahn-hilliard-phases": [("ratios", "phases", ["CahnHilliard", 8, 128], 1)],
-    "growing-drop": [("ratios", "growing_drop", [], 1)],
-    "set-up": [("ratios", "set_up", [], 1)],
+    "facets": [("ratios", "anisotropies", [seed], 1) for seed in SEEDS],
+    "allen-cahn-phases": [("ratios", "phases", ["AllenCahn", 36, 128, seed], 1) for seed in SEEDS],
+    "cahn-hilliard-phases": [
+        ("ratios", "phases", ["CahnHilliard", 8, 128, seed], 1) for seed in SEEDS
+    ],
+    "growing-drop": [("ratios", "growing_drop", [n], 1) for n in (256, 512)],
+    "set-up": [("ratios", "set_up", [], 1)] * 3,
     "linear": [("races", "linear", [], 1)],
     "scaling": [("resources", "scaling", [n], 1) for n in (256, 512, 1024)],
     "growth": [("resources", "growth", [], 1)],
@@ -50,15 +58,22 @@ def _python(*arguments, ranks=1, **environment):
 
 def measure(module, function, arguments, ranks):
     code = (
-        f"import json; from mpi4py import MPI; from benchmarks.speed import {module}\n"
+        f"import json, logging; from mpi4py import MPI; from benchmarks.speed import {module}\n"
+        "logging.getLogger('dolfinx_nsn').setLevel('ERROR')\n"
         f"result = {module}.{function}(*{arguments!r})\n"
         "if MPI.COMM_WORLD.rank == 0: print(json.dumps(result))"
     )
     result = _python("-c", code, ranks=ranks)
     if "peers" in result:
         fastest = min(result["peers"].values())
-        result["speed-up"] = [fastest / result[key] for key in ("hierarchy", "algebraic")]
+        result |= {f"{key} speed-up": fastest / result[key] for key in ("hierarchy", "algebraic")}
     return result
+
+
+def medians(results):
+    """The median of each ratio and speed-up."""
+    keys = [key for key in results[0] if key.endswith(("ratio", "speed-up"))]
+    return {key: round(statistics.median(result[key] for result in results), 2) for key in keys}
 
 
 def first_step():
@@ -101,6 +116,8 @@ def main():
                 json.dumps(result), parse_float=lambda text: float(f"{float(text):.3g}")
             )
             print(f"{name}: {short}", flush=True)
+        if len(results) == len(SEEDS) and medians(results):
+            print(f"{name}, medians: {medians(results)}", flush=True)
         if name == "scaling":
             plot_scaling(results, OUTPUT / "scaling.png")
 

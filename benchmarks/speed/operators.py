@@ -1,6 +1,7 @@
 """Races on operators that the levels of a mesh do not suit. Set-up counts on both sides."""
 
 import time
+from functools import partial
 
 import numpy as np
 import ufl
@@ -73,9 +74,10 @@ def sequenced(cases, variant, tolerance):
     return steps
 
 
-def stationary(name):
+def stationary(name, seed=None):
     """Seconds to build and solve a problem on a given mesh, once its forms are compiled."""
     make_case, make_mesh, n, variants, tolerance = CASES[name]
+    make_case = make_case if seed is None else partial(make_case, seed=seed)
     hierarchy, plain = problems.hierarchy_of(make_mesh, n), make_mesh(n)
     if name == "graded":  # Refinement halves the cells, and does not grade them.
         hierarchy = nsn.MeshHierarchy(make_mesh(n // 4), 2)

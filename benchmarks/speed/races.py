@@ -24,15 +24,15 @@ FLOWS = {
 OBSTACLES = {"ball": problems.Ball, "spiral": problems.Spiral}
 
 
-def discs_flow(n, nested, dim=2, phases=0, bounded=True, options=None, mesh=None, **model):
+def discs_flow(n, nested, dim=2, phases=0, bounded=True, options=None, mesh=None, seed=1, **model):
     """The random discs, with default options."""
     hierarchy = problems.discs_hierarchy(n, dim) if nested is True else nested or None
     msh = hierarchy.finest if hierarchy else mesh or problems.discs_mesh(n, dim)
     if phases:
-        u = problems.phases_start(msh, phases)
+        u = problems.phases_start(msh, phases, seed)
         energy, constraints = problems.phases_energy(u), nsn.simplex(u)
     else:
-        u = problems.discs_start(msh)
+        u = problems.discs_start(msh, seed)
         energy, constraints = problems.discs_energy(u, **model), [abs(u) <= 1] * bounded
     dt = problems.DISCS_DT[dim]
     return nsn.CahnHilliard(
@@ -67,9 +67,10 @@ def compared(answers):
     return float(difference)
 
 
-def flow(name):
+def flow(name, seed):
     """Seconds a step, with a hierarchy, without, and for each peer."""
     case, variants = FLOWS[name]
+    case = case | {"seed": seed}
     size = case["n"], case.get("dim", 2)
     hierarchy, plain = problems.discs_hierarchy(*size), problems.discs_mesh(*size)
     kind = peers.SimplexPeer if "phases" in case else peers.CahnHilliardPeer
@@ -94,7 +95,7 @@ def flow(name):
             result[f"{label} cycles"] = [report.linear_iterations for report in reports]
     result |= {label: np.median(seconds[label]) for label in ours}
     result["peers"] = {variant: np.median(seconds[variant]) for variant in variants}
-    return result | {"nodes": len(answers[0]), "difference": compared(answers)}
+    return result | {"seed": seed, "nodes": len(answers[0]), "difference": compared(answers)}
 
 
 def obstacle(name, n=512):

@@ -17,6 +17,7 @@ ANISOTROPIES = {
     "isotropic": lambda p: ufl.dot(p, p),
     "fourfold": lambda p: nsn.anisotropy.kobayashi(p, 0.05, 4) ** 2,
     "facets": lambda p: nsn.anisotropy.smoothed_l1(p, 1e-3) ** 2,
+    "sharper facets": lambda p: nsn.anisotropy.smoothed_l1(p, 1e-4) ** 2,
 }
 
 
@@ -26,11 +27,11 @@ def _timed(action):
     return time.perf_counter() - began, result
 
 
-def anisotropies(n=180, steps=12):
+def anisotropies(seed, n=180, steps=12):
     """Seconds a step of a quench, after the first, and in isotropic steps."""
     msh, g, result = operators.unit_square(n), 1e-4 * (180 / n) ** 2, {}
     for name, square in ANISOTROPIES.items():
-        u = operators.noise(msh)
+        u = operators.noise(msh, seed)
         energy = (g / 2 * square(ufl.grad(u)) - u**2 / 2) * ufl.dx
         flow = nsn.CahnHilliard(energy, u, dt=4 * g, constraints=[abs(u) <= 1])
         flow.step()
@@ -41,11 +42,11 @@ def anisotropies(n=180, steps=12):
     return result
 
 
-def phases(kind, many, n):
+def phases(kind, many, n, seed):
     """Seconds a step of the discs with 4 phases and with many, for a class of flows."""
     hierarchy, result = problems.discs_hierarchy(n), {}
-    for count in (4, many):
-        u = problems.phases_start(hierarchy.finest, count)
+    for count in (4, many) * 2:  # The first round loads the kernels.
+        u = problems.phases_start(hierarchy.finest, count, seed)
         # Steps in which the interfaces move about equally far.
         dt = problems.DISCS_DT[2] if kind == "CahnHilliard" else 0.5
         flow = getattr(nsn, kind)(
@@ -55,7 +56,7 @@ def phases(kind, many, n):
     return result | {"ratio": result[f"{many} phases"] / result["4 phases"]}
 
 
-def growing_drop(n=256, steps=100, tolerance=0.15):
+def growing_drop(n, steps=100, tolerance=0.15):
     """Seconds of a whole Allen-Cahn run, set-up included, on an adaptive and a uniform mesh."""
     g, dt = 1e-4 * (256 / n) ** 2, 0.5
 

@@ -128,9 +128,11 @@ def bandwidth(n=512):
     source = np.ones(30_000_000)
     target = source.copy()
     copy_rate = 2 * source.nbytes / _best_seconds(lambda: np.copyto(target, source))
-    flow = discs_flow(n, True)
+    # Without a coarse start, the step takes primal solves on the finest mesh.
+    flow = discs_flow(n, True, options=nsn.Options(nested_iteration=False))
     flow.step()
-    newton, u = flow._solver.schur_newton, flow._past[-1].u.copy()
+    stepped = flow.__stepper__.system
+    newton, u = stepped.problem.solver.schur_newton, stepped.unknowns.stack(stepped.unknowns.read())
     primal, result = newton.primal.problem, {"copy, GB/s": copy_rate / 1e9}
     for label, linear in (("saddle point", newton.linear), ("primal", newton.primal.linear)):
         system = linear.system
