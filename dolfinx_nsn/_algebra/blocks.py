@@ -141,6 +141,33 @@ def net_force(y: Pointer, matrix: Sparse, load: Floats, u: Floats, i: int, width
 
 
 @helper
+def steady_force(y: Pointer, matrix: Sparse, load: Floats, u: Floats, i: int, width: Block) -> None:
+    """As `net_force`, from the differences to the node's own value.
+
+    In a stiff part the terms of matrix u cancel, and their rounding, which is new in each step,
+    would push it about as a whole.
+    """
+    starts, columns, values = flat(matrix[0]), flat(matrix[1]), flat(matrix[2])
+    n, own = len(width), shifted(flat(u), i * len(width))
+    terms, sums, difference = scratch(width, width), scratch(width, width), scratch(width, (0,))
+    for a in range(n):
+        fill(shifted(terms, a * n), 0.0, width)
+        fill(shifted(sums, a * n), 0.0, width)
+    k, end = np.intp(starts[i]), starts[i + 1]
+    while k < end:
+        copy(difference, shifted(flat(u), columns[k] * n), width)
+        add_scaled(difference, -1.0, own, width)
+        for a in range(n):
+            add_terms(shifted(terms, a * n), shifted(values, (k * n + a) * n), difference, width)
+            add_scaled(shifted(sums, a * n), 1.0, shifted(values, (k * n + a) * n), width)
+        k = following(k)
+    for a in range(n):
+        y[a] = flat(load)[i * n + a]
+        for b in range(n):
+            y[a] -= terms[a * n + b] + sums[a * n + b] * own[b]
+
+
+@helper
 def mark_row(starts: Indices, columns: Indices, i: int, marks: Mask) -> None:
     """Mark a node and its neighbours."""
     k, end = np.intp(flat(starts)[i]), flat(starts)[i + 1]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Block, Floats, Indices
-from dolfinx_nsn._algebra.blocks import Sparse, net_force, row_product
+from dolfinx_nsn._algebra.blocks import Sparse, row_product, steady_force
 from dolfinx_nsn._algebra.intrinsics import flat, scratch, shifted
 from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._solvers.scalar import Nonsmooth, evaluate, has_potential, piece, summed_slots
@@ -62,7 +62,7 @@ def parabola(
     force, product = scratch(width, (0,)), scratch(width, (0,))
     slope = curvature = 0.0
     for i in rows:
-        net_force(force, matrix, load, u, i, width)
+        steady_force(force, matrix, load, u, i, width)
         row_product(product, matrix, i, flat(direction), n, width, width)
         for a in range(n):
             slope -= force[a] * flat(direction)[i * n + a]

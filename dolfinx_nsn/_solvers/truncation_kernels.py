@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Block, Floats, Indices, Mask
-from dolfinx_nsn._algebra.blocks import Sparse, add_product, add_scaled, fill, net_force
+from dolfinx_nsn._algebra.blocks import Sparse, add_product, add_scaled, fill, steady_force
 from dolfinx_nsn._algebra.intrinsics import Pointer, flat, following, scratch, shifted
 from dolfinx_nsn._algebra.jit import helper, kernel
 from dolfinx_nsn._multigrid.entries import SMALL, clear_entry, copy_entry
@@ -98,7 +98,7 @@ def linearise(
                     vectors[a * m + b] = -share * softness[a]
                 vectors[own * m + b] = share * others
             b += 1
-        net_force(force, matrix, load, u, i, width)
+        steady_force(force, matrix, load, u, i, width)
         target = shifted(flat(residual), i * residual.shape[1])
         for a in range(n):
             add_scaled(target, force[a] - slopes[a], shifted(vectors, a * m), reduced)
