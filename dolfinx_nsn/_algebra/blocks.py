@@ -141,18 +141,22 @@ def net_force(y: Pointer, matrix: Sparse, load: Floats, u: Floats, i: int, width
 
 
 @helper
-def steady_force(y: Pointer, matrix: Sparse, load: Floats, u: Floats, i: int, width: Block) -> None:
+def steady_force(
+    y: Pointer, matrix: Sparse, load: Floats, u: Floats, i: int, width: Block, is_exact: bool
+) -> None:
     """As `net_force`, from the differences to the node's own value.
 
     In a stiff part the terms of matrix u cancel, and their rounding, which is new in each step,
-    would push it about as a whole.
+    would push it about as a whole. But the load of a model that is not exact holds the same terms,
+    which only the same sum cancels.
     """
     starts, columns, values = flat(matrix[0]), flat(matrix[1]), flat(matrix[2])
-    n, own = len(width), shifted(flat(u), i * len(width))
+    n, own = len(width), scratch(width, (0,))
     terms, sums, difference = scratch(width, width), scratch(width, width), scratch(width, (0,))
     for a in range(n):
         fill(shifted(terms, a * n), 0.0, width)
         fill(shifted(sums, a * n), 0.0, width)
+        own[a] = flat(u)[i * n + a] if is_exact else 0.0
     k, end = np.intp(starts[i]), starts[i + 1]
     while k < end:
         copy(difference, shifted(flat(u), columns[k] * n), width)
@@ -162,9 +166,10 @@ def steady_force(y: Pointer, matrix: Sparse, load: Floats, u: Floats, i: int, wi
             add_scaled(shifted(sums, a * n), 1.0, shifted(values, (k * n + a) * n), width)
         k = following(k)
     for a in range(n):
-        y[a] = flat(load)[i * n + a]
+        total = 0.0
         for b in range(n):
-            y[a] -= terms[a * n + b] + sums[a * n + b] * own[b]
+            total += terms[a * n + b] + sums[a * n + b] * own[b]
+        y[a] = flat(load)[i * n + a] - total
 
 
 @helper

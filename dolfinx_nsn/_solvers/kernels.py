@@ -55,14 +55,20 @@ def move(
 
 @kernel
 def parabola(
-    matrix: Sparse, load: Floats, rows: Indices, u: Floats, direction: Floats, width: Block
+    matrix: Sparse,
+    load: Floats,
+    rows: Indices,
+    u: Floats,
+    direction: Floats,
+    is_exact: bool,
+    width: Block,
 ) -> tuple[float, float]:
     """The slope and curvature of the quadratic part along a direction that lives on `rows`."""
     n = len(width)
     force, product = scratch(width, (0,)), scratch(width, (0,))
     slope = curvature = 0.0
     for i in rows:
-        steady_force(force, matrix, load, u, i, width)
+        steady_force(force, matrix, load, u, i, width, is_exact)
         row_product(product, matrix, i, flat(direction), n, width, width)
         for a in range(n):
             slope -= force[a] * flat(direction)[i * n + a]

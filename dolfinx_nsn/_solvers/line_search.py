@@ -61,7 +61,8 @@ class Line:
 
     def parabola(self, matrix: Floats, load: Floats) -> tuple[float, float]:
         """The slope at 0 and the curvature of u' matrix u / 2 - load' u and the penalty."""
-        problem, line = self._problem, (self.rows, self.u, self.direction)
+        problem = self._problem
+        line = self.rows, self.u, self.direction, problem.model.is_exact
         local = kernels.parabola(problem.graph.sparse(matrix), load, *line, problem.block)
         slope, curvature = map(float, problem.nodes.sum(local))
         if problem.penalty:

@@ -170,6 +170,8 @@ class TNNMG:
             # A step that was cut short says nothing about the error; its full length does.
             undamped = correction / min(stretch, 1.0) if stretch else np.inf
             size = max(undamped, gauge(line.direction)) if step < _RUINED else undamped
+            if not size and problem.model.is_exact:  # Rounding has eaten the step.
+                size = gauge(newton.direction)
             was_slow, error = contraction.is_slow, contraction.error_after(size)
             if finishing and before is not None and problem.has_same_active_set(before, u):
                 mismatch = gauge(u - before - newton.direction)

@@ -46,7 +46,7 @@ class Truncation:
         model, terms, load = problem
         self._inactive.fill(False)
         self.has_potential = len(terms.functions) > 0
-        inputs = model.arrays, model.stiffness, load, terms, u
+        inputs = model.arrays, model.stiffness, load, terms, u, model.is_exact
         kernels.linearise(*inputs, candidates, self._bases, residual, *self._blocks)
         self.rows = candidates[self._inactive.take(candidates)]
         self._nodes.update(self._inactive)

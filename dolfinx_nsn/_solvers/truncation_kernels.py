@@ -48,6 +48,7 @@ def linearise(
     load: Floats,
     terms: Nonsmooth,
     u: Floats,
+    is_exact: bool,
     rows: Indices,
     bases: Bases,
     residual: Floats,
@@ -98,7 +99,7 @@ def linearise(
                     vectors[a * m + b] = -share * softness[a]
                 vectors[own * m + b] = share * others
             b += 1
-        steady_force(force, matrix, load, u, i, width)
+        steady_force(force, matrix, load, u, i, width, is_exact)
         target = shifted(flat(residual), i * residual.shape[1])
         for a in range(n):
             add_scaled(target, force[a] - slopes[a], shifted(vectors, a * m), reduced)
