@@ -1,169 +1,129 @@
-"""The models of the races, each for the package and for the Newton peer.
+"""The races: each one's model, size, times, target, and the peer's settings."""
 
-The peer integrates the wells by the vertex rule, which is its cheapest.
-"""
-
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from itertools import combinations
 from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
-import ufl
 
-import dolfinx_nsn as nsn
 from benchmarks import problems
-from benchmarks.models.newton import GAUSS, VERTEX, System
-from benchmarks.models.spectral import SpectralFlow
-from benchmarks.pfhub import nucleation, precipitate, ripening
-from benchmarks.pfhub.common import field, integrator, rectangle
+from benchmarks.models import published, quenches
 from benchmarks.pfhub.published import PUBLISHED
-
-# The grain of MOOSE's example, after Moelans et al.: boundary energy, width and mobility.
-SIGMA, WIDTH, MOBILITY = 4.419, 14, 1.0636
-
-
-def stacked(functions, extra=0):
-    """One function with the components of several, and then some that are zero."""
-    columns = [f.x.array.reshape(-1, f.function_space.dofmap.bs) for f in functions]
-    values = np.pad(np.hstack(columns), ((0, 0), (0, extra)))
-    x = field(functions[0].function_space.mesh, "x", shape=values.shape[1:])
-    x.x.array[:] = values.ravel()
-    return x
-
-
-def quarter_grain(n):
-    def start(x):
-        inside = (1 - np.tanh(2 * (np.hypot(x[0], x[1]) - 90) / WIDTH)) / 2
-        return np.vstack([inside, 1 - inside, np.zeros((6, x.shape[1]))])
-
-    return field(rectangle([0, 0], [120, 120], [n, n]), "eta", start, (8,))
-
-
-def grain(n, peer=None):
-    """The quantity is the area that the grain has lost."""
-    eta = quarter_grain(n)
-    overlaps = sum(a**2 * b**2 for a, b in combinations(eta, 2))
-    wells = 6 * SIGMA / WIDTH * (sum(e**4 / 4 - e**2 / 2 for e in eta) + 1.5 * overlaps)
-    gradient, mobility = 0.75 * SIGMA * WIDTH / 2 * ufl.grad(eta) ** 2, 4 * MOBILITY / (3 * WIDTH)
-    area = integrator(eta[0] * GAUSS)
-    before = area()
-    if peer:
-        system = System(eta, wells * VERTEX + gradient * GAUSS, dict.fromkeys(range(8), mobility))
-        return lambda: (peer(system, dt=1.0), lambda: before - area())
-    energy = (wells + gradient) * ufl.dx
-    return lambda: (nsn.AllenCahn(energy, eta, mobility=mobility), lambda: before - area())
-
-
-def nucleus(n, peer=None):
-    """The quantity is the solid fraction. The seed is too far from the sides to feel them."""
-    p = nucleation.seed(1.01, 100 / n)
-    if peer:
-        x = stacked([p])
-        system = System(x, nucleation.wells(x[0]) * VERTEX + ufl.grad(x) ** 2 / 2 * GAUSS, {0: 1})
-        return lambda: (peer(system, dt=0.3), integrator(x[0] / 100**2 * GAUSS))
-    return lambda: (nucleation.model(p), integrator(p / 100**2 * GAUSS))
-
-
-def with_energy(flow):
-    return flow, flow.energy
-
-
-def decomposition(n, peer=None, refinements=0):
-    """The quantity is the energy."""
-    domain, hierarchy = rectangle([0, 0], [200, 200], [n >> refinements] * 2), None
-    if refinements:
-        hierarchy = nsn.MeshHierarchy(domain, refinements)
-    c = problems.pfhub_start(hierarchy.finest if hierarchy else domain)
-    if peer:
-        x = stacked([c], 1)
-        energy = 5 * (x[0] - 0.3) ** 2 * (0.7 - x[0]) ** 2 * VERTEX + ufl.grad(x[0]) ** 2 * GAUSS
-        return lambda: with_energy(peer(System(x, energy, conserved={0: (5, 1)}), dt=0.1))
-    energy = problems.pfhub_energy(c)
-    return lambda: with_energy(nsn.CahnHilliard(energy, c, mobility=5, hierarchy=hierarchy))
-
-
-def spectral(_):
-    """The same in cosine modes, of which 128 x 128 are as good as any more."""
-    return lambda: with_energy(SpectralFlow(128, 3e-5))
-
-
-def ostwald(n, peer=None):
-    """The quantity is the energy."""
-    c, eta = ripening.start(200 / n)
-    if peer:
-        x = stacked([c, eta], 1)
-        gradients = sum(1.5 * ufl.grad(x[k]) ** 2 for k in range(5))
-        energy = ripening.chemical(x[0], [x[k] for k in range(1, 5)]) * VERTEX + gradients * GAUSS
-        system = System(x, energy, dict.fromkeys(range(1, 5), 5), {0: (5, 5)})
-        return lambda: with_energy(peer(system, dt=5e-4))
-    return lambda: with_energy(ripening.model(c, eta))
-
-
-def elastic(n, peer=None):
-    """The quantity is the area that the precipitate has gained, as the integral of eta^2."""
-    eta, u = precipitate.start(200 / n)
-    x = stacked([eta, u], 1) if peer else None
-    area = integrator((x[0] if peer else eta) ** 2 * GAUSS)
-    before = area()
-    if peer:
-        energy = precipitate.chemical(x[0]) * VERTEX + 0.145 * ufl.grad(x[0]) ** 2 * GAUSS
-        energy += precipitate.elastic(x[0], ufl.as_vector([x[1], x[2]])) * GAUSS
-        bcs = precipitate.rollers(x.function_space.sub(k) for k in (1, 2))
-        system = System(x, energy, conserved={0: (5, 3)}, bcs=bcs)
-        return lambda: (peer(system, dt=0.03), lambda: area() - before)
-    return lambda: (precipitate.model(eta, u), lambda: area() - before)
 
 
 class Case(NamedTuple):
     """A race.
 
     Attributes:
-        build: Makes a mesh of n x n squares and the start. What it returns sets up the flow, and
+        build: Makes a mesh of n cells each way and the start. What it returns sets up the flow, and
             gives it with the function that measures its quantity. With `peer`, which makes a flow
             from a `System` and a first step, that is the peer's.
         n: The size of the race.
-        right: The right value of the quantity, by time.
+        times: When the quantity is measured.
         solvers: The peer's linear solvers that suit the case, the fastest first.
         tolerance: The loosest of `TOLERANCES` that keeps the peer's error within 2%.
+        target: The least that the peer's time over ours should be.
+        known: The right values at those times. Without them, a run of tight steps finds them.
+        dim: The dimension of the mesh.
+        is_seeded: Whether `build` takes a `seed`.
+        repeats: How many runs a side makes. Its time is their median.
         others: Further sides, each like `build`.
     """
 
     build: Callable
     n: int
-    right: dict[float, float]
+    times: Sequence[float]
     solvers: list[str]
     tolerance: float
+    target: float | None = None
+    known: Sequence[float] | None = None
+    dim: int = 2
+    is_seeded: bool = False
+    repeats: int = 1
     others: Mapping[str, Callable] = MappingProxyType({})
 
     @property
     def solver(self):
         return self.solvers[0]
 
+    @property
+    def nodes(self):
+        return (self.n + 1) ** self.dim
+
+    def varied(self, n=None, seed=None):
+        """The case at another size, or from another start if it has a random one."""
+        build = (
+            partial(self.build, seed=seed) if self.is_seeded and seed is not None else self.build
+        )
+        return self._replace(build=build, n=n or self.n)
+
 
 _DEFINITE = ["cg-icc", "cg-jacobi", "cg-sor", "cg-gamg", "kept-gamg", "cholesky"]
 _INDEFINITE = ["gmres-ilu", "kept-cholesky", "cholesky"]
 _FACTORISED = ["kept-cholesky", "gmres-ilu", "cholesky"]
+_BOUNDED = ["cholesky", "gmres-ilu"]
 TOLERANCES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4)
+_seeded = partial(Case, is_seeded=True)
+_QUENCH, _1B = (20, 60, 200), (10, 20, 100, 1000)
 CASES = {
-    # The area falls at the rate pi M sigma / 2.
-    "grain": Case(grain, 320, {200: 200 * np.pi * MOBILITY * SIGMA / 2}, _DEFINITE, 3e-3),
-    "nucleus": Case(
-        nucleus, 400, {40: PUBLISHED["8a-1.01", "solid_fraction"]["Radial"][40]}, _DEFINITE, 3e-2
+    "obstacle": _seeded(quenches.obstacle, 176, _QUENCH, _BOUNDED, 1e-2, target=12),
+    "obstacle-large": _seeded(quenches.obstacle, 360, _QUENCH, _BOUNDED, 1e-2, target=25),
+    "fourfold": _seeded(
+        partial(quenches.obstacle, strength=0.05), 176, _QUENCH, _BOUNDED, 1e-2, target=10
+    ),
+    "demo": _seeded(quenches.demo, 112, (0.004, 0.01, 0.03), _BOUNDED, 1e-2, target=15),
+    "readme": Case(quenches.readme, 96, (0.001, 0.002), _BOUNDED, 1e-2, target=15),
+    "obstacle-3d": _seeded(
+        partial(quenches.obstacle, dim=3), 46, (20, 50), _BOUNDED, 1e-2, target=20, dim=3
     ),
     "1b": Case(
-        decomposition,
+        published.decomposition,
         200,
-        {t: e for t, e in problems.PFHUB_1B_SPECTRAL.items() if t},
+        _1B,
         _FACTORISED,
         1e-2,
-        {
-            "dolfinx_nsn with a hierarchy": partial(decomposition, refinements=3),
-            "cosine modes": spectral,
+        target=25,
+        known=[problems.PFHUB_1B_SPECTRAL[t] for t in _1B],
+        others={
+            "dolfinx_nsn with a hierarchy": partial(published.decomposition, refinements=3),
+            "cosine modes": published.spectral,
         },
     ),
-    "2b": Case(ostwald, 200, {1: PUBLISHED["2b", "free_energy"]["Spectral"][1]}, _INDEFINITE, 3e-2),
+    "quartic": _seeded(quenches.quartic, 160, (30, 300, 3000), _FACTORISED, 1e-2, target=20),
+    "nucleus": Case(
+        published.nucleus,
+        400,
+        (40,),
+        _DEFINITE,
+        3e-2,
+        target=3,
+        known=[PUBLISHED["8a-1.01", "solid_fraction"]["Radial"][40]],
+    ),
+    "grain": Case(
+        published.grain,
+        320,
+        (200,),
+        _DEFINITE,
+        3e-3,
+        target=3,
+        # The area falls at the rate pi M sigma / 2.
+        known=[200 * np.pi * published.MOBILITY * published.SIGMA / 2],
+    ),
+    "allen-cahn": _seeded(
+        partial(quenches.quartic, is_conserved=False), 300, (10, 50, 200), _DEFINITE, 1e-2, target=3
+    ),
+    "front": _seeded(
+        quenches.front, 199, (100, 400), ["cholesky"], 1e-2, target=1, dim=1, repeats=15
+    ),
+    "2b": Case(
+        published.ostwald,
+        200,
+        (1,),
+        _INDEFINITE,
+        3e-2,
+        known=[PUBLISHED["2b", "free_energy"]["Spectral"][1]],
+    ),
     # Nothing is published. This is the peer's value on the same mesh, with the tolerance 3e-4.
-    "4a": Case(elastic, 160, {1000: 21.380}, _FACTORISED, 3e-2),
+    "4a": Case(published.elastic, 160, (1000,), _FACTORISED, 3e-2, known=[21.380]),
 }

@@ -16,6 +16,8 @@ from dolfinx.fem.petsc import NonlinearProblem
 
 VERTEX = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
 GAUSS = ufl.dx(degree=2)
+# Exact for any function of a gradient on a simplex.
+CENTRE = ufl.dx(degree=0)
 
 _MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 0}
 _CG = {"ksp_type": "cg", "ksp_rtol": 1e-3}
@@ -50,6 +52,7 @@ class System:
         nonconserved: The mobility, by component.
         conserved: The mobility and the component of the chemical potential, by component.
         bcs: Dirichlet conditions.
+        bounds: The lowest and the highest value, by component.
     """
 
     x: fem.Function
@@ -57,6 +60,7 @@ class System:
     nonconserved: dict[int, float] = field(default_factory=dict)
     conserved: dict[int, tuple[float, int]] = field(default_factory=dict)
     bcs: list = field(default_factory=list)
+    bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
 
 
 class NewtonFlow:

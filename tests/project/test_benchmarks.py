@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import problems
-from benchmarks.models import cases
+from benchmarks.models import published
 from benchmarks.models.newton import NewtonFlow
 from benchmarks.pfhub.__main__ import RUNS, main
 
@@ -20,7 +20,7 @@ def test_a_pfhub_script_writes_a_falling_energy(name, tmp_path):
 
 
 def test_the_spectral_peer_has_the_energies_of_pfhub_1b():
-    flow, energy = cases.spectral(None)()
+    flow, energy = published.spectral(None)()
     for time, expected in problems.PFHUB_1B_SPECTRAL.items():
         flow.run(until=time)
         assert energy() == pytest.approx(expected, rel=0.005)
@@ -28,7 +28,10 @@ def test_the_spectral_peer_has_the_energies_of_pfhub_1b():
 
 def test_the_newton_peer_follows_the_spectral_one():
     peer = partial(NewtonFlow, solver="gmres-ilu", tolerance=1e-3)
-    (newton, energy), (spectral, expected) = cases.decomposition(64, peer)(), cases.spectral(None)()
+    (newton, energy), (spectral, expected) = (
+        published.decomposition(64, peer)(),
+        published.spectral(None)(),
+    )
     start = energy() - expected()
     newton.run(until=3)
     before = expected()
