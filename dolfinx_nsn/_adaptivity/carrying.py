@@ -9,9 +9,9 @@ from dolfinx import fem
 from dolfinx_nsn._adaptivity.transfer import Transfer
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._flows.conserved import ConservedDynamics
-from dolfinx_nsn._flows.state import State, Values
 from dolfinx_nsn._flows.system import System
 from dolfinx_nsn._spaces.layout import Fields
+from dolfinx_nsn._stepping.state import State, TimeLevel, Values
 
 # A point on the boundary of the new mesh may lie this far outside of the old, against its size.
 _PADDING = 1e-10
@@ -33,7 +33,7 @@ class Carrier:
     def state(self, state: State, *others: Values) -> tuple[State, list[Values]]:
         """A state on the new mesh, and further values of its fields."""
         carried = self._values([*(level.values for level in state.levels), *others])
-        levels = [level._replace(values=v) for level, v in zip(state.levels, carried, strict=False)]
+        levels = [TimeLevel(v, level.dt) for level, v in zip(state.levels, carried, strict=False)]
         return self.with_duals(replace(state, levels=tuple(levels)), state), carried[len(levels) :]
 
     def with_duals(self, state: State, source: State) -> State:

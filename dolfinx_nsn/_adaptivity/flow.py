@@ -27,14 +27,14 @@ from dolfinx_nsn._adaptivity.record import forest_from, record_of
 from dolfinx_nsn._adaptivity.step_estimator import StepEstimator
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._flows.blow_up import BlowUp
-from dolfinx_nsn._flows.control import Attempt
 from dolfinx_nsn._flows.evolution import Evolution
 from dolfinx_nsn._flows.flow import GradientFlow
-from dolfinx_nsn._flows.state import State, Values
-from dolfinx_nsn._flows.stepper import Step, Stepper
+from dolfinx_nsn._flows.stepper import Attempt, Step, Stepper
 from dolfinx_nsn._flows.system import System
 from dolfinx_nsn._interrupt import deferred_interrupts
 from dolfinx_nsn._solvers.report import Report
+from dolfinx_nsn._stepping import controller
+from dolfinx_nsn._stepping.state import State, Values
 
 # A mesh that is fine enough is compared with a new one in these steps, and then in every 8th.
 _EARLY_REVIEWS, _REVIEW_INTERVAL = (2, 4), 8
@@ -157,23 +157,23 @@ class AdaptiveFlow(Evolution):
         dt = self._dt or stepper.first_step_size(start)
         for _ in range(10 if stepper.definition.timing.tolerance else 0):
             with suppress(ConvergenceError, BlowUp):
-                return stepper.attempt(start, dt)
+                return stepper.attempt(controller.Trial(start, dt, self._clock), self._tally)
             dt /= 4
-        return stepper.attempt(start, dt)
+        return stepper.attempt(controller.Trial(start, dt, self._clock), self._tally)
 
-    def _advance(self, until: float) -> Report:
+    def _advance(self) -> Report:
         try:
             if self._unresolved is not None:
                 raise self._unresolved
-            return super()._advance(until)
+            return super()._advance()
         except Unreachable as failure:
             raise failure.public() from None
 
-    def _attempt(self, state: State, dt: float) -> Attempt:
+    def _attempt(self, asked: controller.Trial) -> Attempt:
         began, current, stepper = time.perf_counter(), self._stage, self.__stepper__
-        first, tolerance = stepper.attempt(state, dt), stepper.definition.timing.tolerance
+        first, (state, dt, *_) = stepper.attempt(asked, self._tally), asked
         # The error in time is judged on the old mesh, where no remeshing disturbs it.
-        if tolerance is not None and first.error() > tolerance:
+        if not stepper.system.controller.accepts(first.error):
             return Attempt(first, stepper.system, partial(stepper.adopt, first.after))
 
         def solve(stage: _Stage, last: _Trial) -> _Trial:
@@ -184,8 +184,9 @@ class AdaptiveFlow(Evolution):
             before, (expected,) = carrier.state(first.before, first.after.values)
             if last.stage is not current:
                 carrier = _carrier(last.stage, stage)
-            step = stepper.attempt(carrier.with_duals(before, last.result.after), dt)
-            if not stepper.system.splitting.is_global:
+            start = carrier.with_duals(before, last.result.after)
+            step = stepper.attempt(asked._replace(start=start), self._tally)
+            if not stepper.system.scheme.splits:
                 step = replace(step, after=_without_jump(step.after, expected))
             return _trial(stage, step)
 

@@ -5,6 +5,7 @@ rows carry meaning, unless a docstring says that ghosts are current.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -49,6 +50,17 @@ class FeasibleSet:
     upper: Floats
     total: Floats | None = None
     sums: tuple[slice, ...] = ()
+
+    @cached_property
+    def is_everything(self) -> bool:
+        """Whether it restricts nothing on this rank."""
+        return not (self.sums or np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+    @cached_property
+    def has_inequalities(self) -> bool:
+        """Whether any unknown on this rank has a bound without being fixed."""
+        is_bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        return bool((is_bounded & (self.lower < self.upper)).any())
 
 
 @dataclass(frozen=True)

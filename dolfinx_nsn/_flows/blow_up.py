@@ -3,8 +3,8 @@
 from math import isfinite
 
 from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._flows.state import State, Values
 from dolfinx_nsn._flows.system import System
+from dolfinx_nsn._stepping.state import State, Values
 
 # Beyond any quantity in SI units, while the fourth power and its sums are still numbers.
 _HUGE = 1e50

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import takewhile
+from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +12,6 @@ import numpy as np
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.checkpoint_format import VERSION, checked, is_distributed
-from dolfinx_nsn._flows.state import KEPT_LEVELS, State, TimeLevel
 from dolfinx_nsn._flows.stepper import Stepper
 from dolfinx_nsn._output.archive import Arrays, read_archive, write_archive
 from dolfinx_nsn._output.cell_values import CellValues
@@ -19,19 +20,22 @@ from dolfinx_nsn._output.history import COLUMNS, Table
 from dolfinx_nsn._output.matching import Vertices
 from dolfinx_nsn._output.provenance import provenance
 from dolfinx_nsn._spaces.layout import Layout
+from dolfinx_nsn._stepping.clock import Clock
+from dolfinx_nsn._stepping.state import KEPT_LEVELS, State, TimeLevel, Values
 
 
 class Progress(NamedTuple):
-    """How far a run has come: its state, the size of its next step, and its history's columns."""
+    """How far a run has come: its state, its clock, the size of its next step, and its history's columns."""
 
     state: State
+    clock: Clock
     dt: float
     history: Arrays
 
     @classmethod
-    def of(cls, state: State, dt: float, history: Table) -> "Progress":
+    def of(cls, state: State, clock: Clock, dt: float, history: Table) -> "Progress":
         """The same, from the history's table."""
-        return cls(state, dt, {name: history.column(name) for name in COLUMNS})
+        return cls(state, clock, dt, {name: history.column(name) for name in COLUMNS})
 
 
 def provenance_of(stepper: Stepper) -> dict[str, Any]:
@@ -41,7 +45,7 @@ def provenance_of(stepper: Stepper) -> dict[str, Any]:
         stepper.comm,
         stepper.system.model.options,
         flow=definition.kind,
-        scheme=stepper.system.scheme,
+        scheme=stepper.system.scheme.name,
         lumped_mass=stepper.system.volume.lumped,
         step_tolerance=definition.timing.tolerance,
     )
@@ -49,7 +53,7 @@ def provenance_of(stepper: Stepper) -> dict[str, Any]:
 
 def write_checkpoint(path: Path, stepper: Stepper, progress: Progress, mesh: Arrays | None) -> None:
     """Gather a flow's state on rank 0, and write it with the record of its mesh. Collective."""
-    system, state = stepper.system, progress.state
+    system, state, clock = stepper.system, progress.state, progress.clock
     vertices, nodes = Vertices(system.model.layout.space), _vertex_nodes(system.model.layout)
     local = {
         "points": vertices.points,
@@ -58,6 +62,12 @@ def write_checkpoint(path: Path, stepper: Stepper, progress: Progress, mesh: Arr
     }
     if state.potentials:
         local["w"] = np.hstack([w[nodes] for w in state.potentials.values()])
+    solved = [
+        level.potentials for level in takewhile(lambda old: old.potentials, state.levels[::-1])
+    ]
+    if solved:
+        tables = [np.hstack([w[nodes] for w in potentials.values()]) for potentials in solved[::-1]]
+        local["past_w"] = np.stack(tables, axis=1)
     arrays = {name: vertices.gather(values) for name, values in local.items()}
     for number, (name, field) in enumerate(system.governed.items()):
         cells = CellValues(field.function.function_space)
@@ -72,6 +82,10 @@ def write_checkpoint(path: Path, stepper: Stepper, progress: Progress, mesh: Arr
         **_traits(stepper, mesh is not None),
         "t": float(state.t),
         "dt": progress.dt,
+        "lost": clock.lost,
+        "age": clock.age,
+        "run": [float(clock.began), clock.until] if clock.until < inf else None,
+        "past_w": len(solved),
         "cells": vertices.cell_checksum(),
         "provenance": provenance_of(stepper),
     }
@@ -104,7 +118,9 @@ class Checkpoint:
                 f"{self.path} was saved on another mesh: {difference}. Build the mesh and the "
                 "spaces as the saved run did."
             ) from None
-        return Progress(state, self.description["dt"], self._group("history"))
+        saved = self.description
+        clock = Clock(state.t, saved["lost"], saved["age"], *(saved["run"] or (state.t, inf)))
+        return Progress(state, clock, saved["dt"], self._group("history"))
 
     def _state(self, stepper: Stepper) -> State:
         system, arrays, is_first = stepper.system, self.arrays, stepper.comm.rank == 0
@@ -133,7 +149,10 @@ class Checkpoint:
         multipliers = blank.multipliers
         if arrays["multipliers"].shape == multipliers.s.shape:
             multipliers = multipliers._replace(s=-arrays["multipliers"])
-        levels = tuple(map(TimeLevel, values, steps.tolist()))[-KEPT_LEVELS:]
+        count = self.description["past_w"]
+        solved: list[Values] = [{}] * (len(steps) - count)
+        solved += [_like(blank.potentials, nodal("past_w", k)) for k in range(count)]
+        levels = tuple(map(TimeLevel, values, steps.tolist(), solved))[-KEPT_LEVELS:]
         peaks = dict(zip(stepper.definition.fields, arrays["peaks"].tolist(), strict=True))
         return State(blank.t, levels, potentials, multipliers, peaks)
 

@@ -10,7 +10,7 @@ from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._output.archive import Arrays, damaged
 from dolfinx_nsn._output.history import COLUMNS
 
-VERSION = 2
+VERSION = 3
 _TRAITS = {
     "flow": "the class",
     "adaptive": "an adaptive mesh",
@@ -28,7 +28,7 @@ type Description = dict[str, Any]
 
 def is_distributed(name: str) -> bool:
     """Whether a dataset has a row for each vertex or cell."""
-    return name in ("points", "sides", "u", "w") or name.startswith("governed/")
+    return name in ("points", "sides", "u", "w", "past_w") or name.startswith("governed/")
 
 
 def checked(
@@ -38,6 +38,8 @@ def checked(
     try:
         if description["version"] == 1:
             description, arrays = _from_version_1(description, arrays)
+        if description["version"] <= 2:
+            description, arrays = _from_version_2(description, arrays)
         _check_traits(path, description, traits)
         _check_contents(description, arrays)
     except ModelError:
@@ -52,6 +54,14 @@ def _from_version_1(description: Description, arrays: Arrays) -> tuple[Descripti
     kind = "Conserved" if description["flow"] == "CahnHilliard" else "Nonconserved"
     field = {"name": "u", "kind": kind} | {key: description[key] for key in ("shape", "fixed_sum")}
     return description | {"fields": [field]}, arrays | {"peaks": np.zeros(1)}
+
+
+def _from_version_2(description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
+    """That format had no clock and no past potentials. Its peaks included the fields' means."""
+    times = arrays["history/time"]
+    age = max(description["t"] - times[0], 0.0) if len(times) else 0.0
+    added = {"lost": 0.0, "age": age, "run": None, "past_w": 0}
+    return description | added, arrays | {"peaks": 0 * arrays["peaks"]}
 
 
 def _check_traits(path: Path, saved: Description, here: Description) -> None:
@@ -84,6 +94,9 @@ def _check_contents(description: Description, arrays: Arrays) -> None:
     shapes |= dict.fromkeys(("points", "sides"), (vertices, dimension))
     shapes |= {"u": (vertices, levels, nodal), "steps": (levels,), "multipliers": (integrals,)}
     shapes |= {"w": (vertices, width("Conserved"))} if width("Conserved") else {}
+    if (solved := description["past_w"]) not in range(levels + 1) or not isinstance(solved, int):
+        raise ValueError(f"past_w is {solved!r}")
+    shapes |= {"past_w": (vertices, solved, width("Conserved"))} if solved else {}
     shapes["peaks"] = (len(fields),)
     for number in range(sum(field["kind"] == "Governed" for field in fields)):
         cells, _, columns = arrays[f"governed/{number}"].shape
@@ -92,8 +105,11 @@ def _check_contents(description: Description, arrays: Arrays) -> None:
         values = arrays[name]
         if values.shape != shape or not (name.startswith("history") or np.isfinite(values).all()):
             raise ValueError(f"{name} is not a finite array of the shape {shape}")
-    description.update(t=float(description["t"]), dt=float(description["dt"]))
+    description.update({key: float(description[key]) for key in ("t", "dt", "lost", "age")})
+    began, until = map(float, description["run"] or (0, 0))
+    description["run"] = description["run"] and (began, until)
     description["cells"] = str(description["cells"])
     t, dt = description["t"], description["dt"]
-    if not (np.isfinite([t, dt]).all() and dt > 0 and arrays["steps"].min() > 0):
+    times = t, dt, description["lost"], description["age"], began, until
+    if not (np.isfinite(times).all() and dt > 0 and arrays["steps"].min() > 0):
         raise ValueError("the time is not finite, or a step is not positive")

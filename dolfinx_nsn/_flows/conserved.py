@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats, Mask
-from dolfinx_nsn._algebra.block_sum import BlockSum
+from dolfinx_nsn._algebra.block_sum import BlockSum, Term
 from dolfinx_nsn._algebra.model import FeasibleSet
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.cache import Cache
@@ -18,11 +18,11 @@ from dolfinx_nsn._flows.forcing import Forcing, source_form, velocity_of
 from dolfinx_nsn._flows.masses import Masses
 from dolfinx_nsn._flows.mobility import Mobility
 from dolfinx_nsn._flows.rates import Dt
-from dolfinx_nsn._flows.schemes import Formula
 from dolfinx_nsn._flows.trapped import Trapped
 from dolfinx_nsn._models.bounds import Condition, dirichlet_values
 from dolfinx_nsn._spaces.assembly import MatrixForm, stiffness_matrix
 from dolfinx_nsn._spaces.layout import Fields
+from dolfinx_nsn._stepping.scheme import Formula
 
 
 class ConservedDynamics(Dynamics):
@@ -105,10 +105,7 @@ class ConservedDynamics(Dynamics):
 
         def assemble() -> Floats:
             if self._flux_form is None:
-                number, stiffness = (
-                    self.mobility.number or 0.0,
-                    stiffness_matrix(self.place.model.layout),
-                )
+                stiffness, number = self.scaled_flux
                 return stiffness if number == 1 else number * stiffness
             matrix, plane = self._flux_form.assemble(), self.place.plane
             if not self.mobility.couples_components:
@@ -117,8 +114,16 @@ class ConservedDynamics(Dynamics):
 
         return self._flux.get(assemble, self.mobility.version, self.place.model.volumes)
 
+    @property
+    def scaled_flux(self) -> tuple[Floats, float]:
+        """K as a matrix times a number, so that all uniform mobilities share the Laplacian."""
+        if self._flux_form is None:
+            return stiffness_matrix(self.place.model.layout), self.mobility.number or 0.0
+        return self.flux, 1.0
+
     def _fastest_diffusion(self) -> float:
-        return self._rate.get(lambda: self._convexity.fastest_rate(self.flux), self.flux)
+        matrix, factor = self.scaled_flux
+        return factor * self._rate.get(lambda: self._convexity.fastest_rate(matrix), matrix)
 
     def convex_limit(self) -> float:
         return self._convexity.cahn_hilliard_limit(self.mobility.largest)
@@ -126,10 +131,23 @@ class ConservedDynamics(Dynamics):
     def fastest_rate(self, stiffness: float) -> float:
         return self._fastest_diffusion() / self._convexity.excess * stiffness
 
-    def begin_step(self, formula: Formula, concavity: float | None) -> None:
+    def begin_step(self, formula: Formula) -> None:
         self._tau, self._base = formula.tau, formula.base[self.place.name]
-        self._old, convexity = formula.old[self.place.name], self._convexity
-        self._step = Diffusion(formula.tau, self.mobility.largest, self._fastest_diffusion())
+        self._old, self._alpha, self._force = formula.old[self.place.name], 0.0, 0.0
+
+    def terms(self, width: int) -> list[Term] | None:
+        if self._bcs or self.mobility.couples_components:
+            return None
+        (mixed, dual), (flux, factor) = np.zeros((2, width, width)), self.scaled_flux
+        first = self.place.model.fields.width + self.place.first_dual
+        duals = slice(first, first + self.dual_width)
+        np.fill_diagonal(mixed[self.place.slots, duals], -1.0)
+        np.fill_diagonal(dual[duals, duals], -self._tau * factor)
+        return [(self.place.volume.mass, mixed + mixed.T), (flux, dual)]
+
+    def convexify(self, concavity: float | None) -> None:
+        convexity = self._convexity
+        self._step = Diffusion(self._tau, self.mobility.largest, self._fastest_diffusion())
         if self._bcs:
             self._alpha = convexity.reservoir_alpha(self._step)
         elif concavity is None:
@@ -140,7 +158,7 @@ class ConservedDynamics(Dynamics):
         is_uniform = isinstance(self.mobility.expression, fem.Constant)
         if concavity is not None and self.place.volume.lumped and not (is_uniform or self._bcs):
             self._alpha = convexity.nodal_alpha(self._step, concavity, self.flux, self._force)
-        self.inputs = self.flux, self.place.volume.mass, formula.tau, self._alpha
+        self.inputs = *self.scaled_flux, self.place.volume.mass, self._tau, self._alpha
 
     @property
     def accuracy_factor(self) -> float:
@@ -164,7 +182,8 @@ class ConservedDynamics(Dynamics):
         if isinstance(self._alpha, np.ndarray):
             row_alpha, column_alpha = (self._alpha[k, None] for k in (graph.rows(), graph.columns))
         right, left = BlockSum.of(graph, mass, plane.T), BlockSum.of(graph, mass, plane)
-        compliance = BlockSum.of(graph, self.flux, dual) * self._tau
+        flux, factor = self.scaled_flux
+        compliance = BlockSum.of(graph, flux, dual) * (factor * self._tau)
         if self._held is not None:
             rows, columns = ~self._held[graph.rows(), :, None], ~self._held[graph.columns, None, :]
             compliance = BlockSum.of(graph, compliance.dense * (rows & columns))
@@ -194,7 +213,10 @@ class ConservedDynamics(Dynamics):
             load[:, place.slots] += apply(place.volume.mass, self._fixed) @ plane.T
             balance = (balance - self._tau * apply(self.flux, self._fixed)) * ~self._held
         target[:, self._duals] = balance
-        load[:, place.slots] += self._alpha * (balance @ plane.T if place.on_simplex else balance)
+        if np.any(self._alpha):
+            load[:, place.slots] += self._alpha * (
+                balance @ plane.T if place.on_simplex else balance
+            )
 
     def restricted(self, feasible: FeasibleSet) -> FeasibleSet:
         return feasible if self.is_open else self._trapped.without_absent(feasible, self._base)
@@ -207,21 +229,23 @@ class ConservedDynamics(Dynamics):
         z = z @ self.place.plane if self.place.on_simplex else z
         return z if self._held is None else z * ~self._held
 
-    def finish(self, values: Floats, dual: Floats, size: float) -> Floats:
-        """Make the mass of a solution exact, in place, and return its potential.
+    def finish(self, values: Floats, dual: Floats, size: float) -> tuple[Floats, bool]:
+        """Make the mass of a solution exact, in place.
 
         Args:
             values: The field.
             dual: The whole dual vector.
             size: A typical value of the field.
+
+        Returns:
+            Its potential, and whether the bounds left room to restore the mass.
         """
         plane, on_simplex = self.place.plane, self.place.on_simplex
         w = dual[:, self._duals] - self._alpha * (values @ plane if on_simplex else values)
-        if self._held is None:
-            self.masses.restore(values, self._reference, size)
-        else:
+        is_exact = self._held is not None or self.masses.restore(values, self._reference, size)
+        if self._held is not None:
             w = np.where(self._held, self._fixed, w)
-        return w @ plane.T if on_simplex else w
+        return (w @ plane.T if on_simplex else w), is_exact
 
     def dissipation(self, values: Floats, potential: Floats | None) -> float:
         assert potential is not None

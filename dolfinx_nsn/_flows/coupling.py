@@ -6,12 +6,13 @@ import numpy as np
 
 from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._flows.governed import GovernedField
-from dolfinx_nsn._flows.state import Values
-from dolfinx_nsn._flows.step_problem import TOLERANCE, Solution
+from dolfinx_nsn._flows.step_problem import Solution
 from dolfinx_nsn._flows.unknowns import Unknowns
 from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._solvers.anderson import Anderson
 from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._stepping.controller import TOLERANCE
+from dolfinx_nsn._stepping.state import Values
 
 # The passes end at this multiple of the default tolerance, so that the solves' errors do not show.
 _MARGIN = 10
@@ -33,6 +34,7 @@ def solve_together(
     minimise: Callable[[Solution, float], Solution],
     guess: Solution,
     recorder: Recorder,
+    step: tuple[float, Values] = (0.0, {}),
 ) -> Solution:
     """A fixed point of: solve each governed field, then the energy's. Collective.
 
@@ -43,8 +45,9 @@ def solve_together(
         minimise: Solves for the energy's fields to a tolerance, with the functions as data.
         guess: Where to start.
         recorder: Takes the timings.
+        step: The share of the change from some old values that the error may be, if it follows them.
     """
-    model, unknowns, governed = parts
+    (model, unknowns, governed), (share, old) = parts, step
     chosen = model.options.tolerance
     goal, tightest = chosen or _MARGIN * TOLERANCE, chosen or TOLERANCE
     # One governed field follows from the energy's, so those tell how far the pass moved.
@@ -63,7 +66,10 @@ def solve_together(
 
     for _ in range(min(_MAX_PASSES, model.options.max_iterations)):
         given = unknowns.projected(guess.values)
-        found = minimise(guess._replace(values=with_governed(given, tolerance / 10)), tolerance)
+        found = minimise(
+            guess._replace(values=with_governed(given, max(tolerance, _LAST_TOLERANCE) / 10)),
+            tolerance,
+        )
         steps = {name: found.values[name] - given[name] for name in watched}
         sizes = {name: unknowns.largest(name, found.values[name]) for name in watched}
         # The mixer compares passes, so their scales must stay.
@@ -72,6 +78,12 @@ def solve_together(
         changes.append(max(moves[name] / (scales[name] or 1.0) for name in watched))
         rate = _contraction(changes)
         change = max(moves[n] / (max(sizes[n], _VANISHED * scales[n]) or 1.0) for n in watched)
+        if share:
+            progress = [
+                unknowns.largest(n, found.values[n] - old[n]) / (sizes[n] or 1.0) for n in watched
+            ]
+            needed = share / _MARGIN * min(filter(None, progress), default=1.0)
+            goal = tightest = min(max(needed, _LAST_TOLERANCE), chosen or 1.0)
         if change * rate / (1 - rate) <= goal and tolerance <= goal:
             return found._replace(values=with_governed(found.values, min(_LAST_TOLERANCE, goal)))
         if not changes[-1] < _DIVERGENCE * max(changes[0], _FIRST_TOLERANCE):

@@ -17,13 +17,13 @@ from dolfinx import fem
 from scipy.linalg import helmert
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._algebra.block_sum import BlockSum
+from dolfinx_nsn._algebra.block_sum import BlockSum, Term
 from dolfinx_nsn._algebra.model import FeasibleSet
-from dolfinx_nsn._flows.schemes import Formula
 from dolfinx_nsn._flows.stencil import Stencil
 from dolfinx_nsn._flows.unknowns import Unknowns
 from dolfinx_nsn._flows.volume import VolumeElement
 from dolfinx_nsn._models.model import DiscreteModel
+from dolfinx_nsn._stepping.scheme import Formula
 
 
 @dataclass(frozen=True)
@@ -90,8 +90,8 @@ class Blocks(NamedTuple):
 class Dynamics:
     """The dynamics of an `Equilibrium`, which add nothing, and the interface of the others.
 
-    For a step, call `begin_step`; `blocks` unless `inputs` are as before; and then `add_loads`
-    and `finish` around each solve. All calls are collective.
+    For a step, call `begin_step`. Then take its `terms`; or call `convexify`, and take its `blocks`
+    unless `inputs` are as before. Call `add_loads` before each solve. All calls are collective.
 
     Attributes:
         dual_width: The slots that it takes in w.
@@ -118,8 +118,21 @@ class Dynamics:
         """How fast the roughest function relaxes, if the energy's curvature on it is this."""
         return 0.0
 
-    def begin_step(self, formula: Formula, concavity: float | None) -> None:
-        """Take up a step. Unless that is known to be convex, `concavity` is -min E'' per volume."""
+    def begin_step(self, formula: Formula) -> None:
+        """Take up a step."""
+
+    def terms(self, width: int) -> list[Term] | None:
+        """What it adds to the symmetric matrix in (u, w), whose blocks have this width.
+
+        None if that is no sum of scalar matrices times constant blocks.
+        """
+        return []
+
+    def convexify(self, concavity: float | None) -> None:
+        """Make the problem in u alone as convex as can be, for the methods that truncate.
+
+        Unless the step is known to be convex, `concavity` is -min E'' per volume.
+        """
 
     def blocks(self) -> Blocks | None:
         """What it adds to the matrices, in its own slots."""

@@ -9,12 +9,13 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import Coupling
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.dynamics import Place
-from dolfinx_nsn._flows.step_problem import TOLERANCE, Solution
+from dolfinx_nsn._flows.step_problem import Solution
 from dolfinx_nsn._models.functional import functional_of
 from dolfinx_nsn._solvers.descent import Descent
 from dolfinx_nsn._solvers.descent_models import Expansion, Point
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._stepping.controller import TOLERANCE
 
 
 class Equilibration:

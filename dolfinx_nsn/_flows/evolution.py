@@ -3,18 +3,21 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache, partial
 from math import inf, isfinite
 from numbers import Real
+from time import perf_counter
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._errors import ConvergenceError, ModelError
+from dolfinx_nsn._flows.blow_up import BlowUp, blow_up, is_growing
 from dolfinx_nsn._flows.checkpoint import Progress, provenance_of, read_checkpoint, write_checkpoint
-from dolfinx_nsn._flows.control import Attempt, Span, controlled_step
-from dolfinx_nsn._flows.state import State
-from dolfinx_nsn._flows.stepper import Stepper
+from dolfinx_nsn._flows.masses import Overfull
+from dolfinx_nsn._flows.stepper import Attempt, Stepper
 from dolfinx_nsn._flows.warnings import Warnings
 from dolfinx_nsn._flows.watching import Schedule, View, Watchers
 from dolfinx_nsn._interrupt import check_interrupt, deferred_interrupts
@@ -23,17 +26,22 @@ from dolfinx_nsn._output.files import FilePath, as_path
 from dolfinx_nsn._output.history import History, Table
 from dolfinx_nsn._output.progress import is_watched, progress_bar
 from dolfinx_nsn._solvers.report import Report, logger
+from dolfinx_nsn._stepping.clock import Clock
+from dolfinx_nsn._stepping.controller import Trial
+from dolfinx_nsn._stepping.state import State
+from dolfinx_nsn._stepping.statistics import Statistics, Tally
 
 _STATUS = "t={time:.4g} dt={dt:.2g} iterations={iterations} energy={energy:.6g}"
-# Data that depend on time are looked at so often in a run, however little happens.
-_LEAST_STEPS = 20
+# Bounds that are full after a step of this share of the run so far are full for good.
+_FULL = 1e-3
+# Steps below this share of the time since the start end in a singularity: if a field grows, or at all.
+_SINGULAR = 1e-16, 1e-30
+_CAUSES: dict[type, str] = {BlowUp: "rejected_blow_up", Overfull: "rejected_overfull"}
 
 
 class Evolution(ABC):
     """What flows on fixed and on adaptive meshes share."""
 
-    t: float
-    """The current time. It starts at 0 and may be set."""
     report: Report | None
     """The counts and timings of the last step; None before the first."""
     history: History
@@ -43,12 +51,26 @@ class Evolution(ABC):
 
     def __init__(self, stepper: Stepper) -> None:
         self.__stepper__, self._comm = stepper, stepper.comm
-        self.t, self.report = 0.0, None
+        self._clock, self.report, self._tally = Clock(), None, Tally()
         self._dt: float | None = None
         if (dt := stepper.definition.timing.dt) is not None:
             self.dt = dt
         self._table = Table(stepper.definition.mass_labels)
         self.history, self._warnings = History(self._comm, self._table), Warnings(stepper)
+
+    @property
+    def t(self) -> float:
+        """The current time. It starts at 0 and may be set."""
+        return self._clock.t
+
+    @t.setter
+    def t(self, value: float) -> None:
+        self._clock = Clock(value, began=value)
+
+    @property
+    def statistics(self) -> Statistics:
+        """The work since the flow was built: counts by name, and `seconds` by part."""
+        return Statistics(self._tally)
 
     @property
     def dt(self) -> float:
@@ -92,13 +114,13 @@ class Evolution(ABC):
     def __str__(self) -> str:
         stepper = self.__stepper__
         steps = "controlled steps" if self._dt is None else f"dt = {self._dt:g}"
-        return f"{stepper.definition.kind}, {stepper.system.scheme}, {steps}\n{stepper.describe()}"
+        return f"{stepper.definition.kind}, {stepper.system.scheme.name}, {steps}\n{stepper.describe()}"
 
     def _present(self) -> State:
         return self.__stepper__.present(self.t)
 
     @abstractmethod
-    def _attempt(self, state: State, dt: float) -> Attempt:
+    def _attempt(self, trial: Trial) -> Attempt:
         """Solve one step after a state on the current mesh."""
 
     def _mesh_record(self) -> Arrays | None:
@@ -117,7 +139,8 @@ class Evolution(ABC):
             ConvergenceError: The solve failed. As after any error, the state is unchanged.
         """
         with deferred_interrupts(self._comm):
-            return self._advance(inf)
+            self._clock = self._clock.running(inf)
+            return self._advance()
 
     def run(
         self,
@@ -145,7 +168,9 @@ class Evolution(ABC):
             progress: Whether rank 0 shows a progress bar; by default on a terminal or in a
                 notebook.
         """
-        if not (isinstance(until, Real) and isfinite(until)) or self._is_before(until, self.t):
+        if not (isinstance(until, Real) and isfinite(until)) or self._clock.is_past(
+            until, self._dt or 0.0
+        ):
             raise ModelError(f"until is {until!r}; use a finite time no earlier than t = {self.t}.")
         start, until = self.t, float(until)
         shown = self._comm.rank == 0 and (is_watched() if progress is None else progress)
@@ -158,19 +183,16 @@ class Evolution(ABC):
         with deferred_interrupts(self._comm):
             watchers = Watchers(self, view, callbacks, *schedules)
             with progress_bar(shown) as show:
-                while self._is_before(self.t, until):
-                    self._advance(until)
+                self._clock = self._clock.running(until)
+                while not self._clock.has_arrived:
+                    self._advance()
                     show((self.t - start) / (until - start), self._status)
                     if watchers.after_step():
                         break
                     check_interrupt(self._comm)
                 else:
-                    self.t = until
+                    self._clock = replace(self._clock, t=until, lost=0.0)
             watchers.finish()
-
-    def _is_before(self, time: Any, other: float) -> bool:
-        """Whether a time is earlier than another by more than the rounding errors of the steps."""
-        return bool(other - time > 1e-9 * min(self._dt or 0.0, max(abs(other), abs(time))))
 
     def save(self, path: FilePath) -> None:
         """Write all that is needed to go on to one HDF5 file. Call it on all ranks.
@@ -179,7 +201,10 @@ class Evolution(ABC):
             OSError: The file could not be written. An earlier one at `path` is then still whole.
         """
         with deferred_interrupts(self._comm):
-            target, progress = as_path(path), Progress.of(self._present(), self.dt, self._table)
+            target, progress = (
+                as_path(path),
+                Progress.of(self._present(), self._clock, self.dt, self._table),
+            )
             write_checkpoint(target, self.__stepper__, progress, self._mesh_record())
 
     def load(self, path: FilePath) -> None:
@@ -196,26 +221,30 @@ class Evolution(ABC):
             is_adaptive = self._mesh_record() is not None
             checkpoint = read_checkpoint(as_path(path), self.__stepper__, is_adaptive)
             stepper, adopt_mesh = self._stepper_for(checkpoint.mesh_record)
-            state, dt, history = checkpoint.progress_on(stepper)
+            state, clock, dt, history = checkpoint.progress_on(stepper)
             with self._data_restored_on_error():
                 stepper.set_data(state.t)
             stepper.adopt(state)
             adopt_mesh()
-            self.t, self.dt, self.report = state.t, dt, None
+            self._clock, self.dt, self.report = clock, dt, None
             self._table.replace(history)
 
-    def _advance(self, until: float) -> Report:
-        """Take one step that does not pass `until`."""
-        with self._data_restored_on_error():
+    def _advance(self) -> Report:
+        """Take one step that does not pass the end of the run."""
+        with self._timed(), self._data_restored_on_error():
             state = self._present()
+            clock = self._clock if len(state.levels) > 1 else replace(self._clock, age=0.0)
             start = None if len(self._table) else self._row(state, self.energy(), 0.0, None)
-            attempt, dt, next_dt = self._accepted_attempt(state, until)
-        step = attempt.step
-        self._warnings.after(step, attempt.system, self._table)
-        attempt.commit()
-        self.t = until if until - self.t - dt <= 1e-9 * dt else self.t + dt
-        self.report, self._dt = step.report, next_dt
-        row = self._row(step.after, step.energy, dt, step.report)
+            failures = self._tally.counts["rejected_solver"]
+            attempt, dt, next_dt = self._accepted_attempt(state, clock)
+            step = attempt.step
+            self._warnings.after(step, attempt.system, self._table)
+            failures = self._tally.counts["rejected_solver"] - failures
+            self._warnings.check_pace(step, attempt.system, failures, clock.remaining)
+            attempt.commit()
+            self._clock, self.report, self._dt = clock.after(dt), step.report, next_dt
+            self._tally.counts["steps"] += 1
+            row = self._row(step.after, step.energy, dt, step.report)
         if start:
             self._table.append(start)
         self._table.append(row)
@@ -224,18 +253,72 @@ class Evolution(ABC):
             logger.info(self._status)
         return step.report
 
-    def _accepted_attempt(self, state: State, until: float) -> tuple[Attempt, float, float]:
+    def _accepted_attempt(self, state: State, clock: Clock) -> tuple[Attempt, float, float]:
         """A step that is good enough, its size, and the size for the one after it."""
-        stepper, remaining = self.__stepper__, until - self.t
-        timing, planned = stepper.definition.timing, self._dt or stepper.first_step_size(state)
-        if timing.tolerance is None:
-            dt = planned if remaining > planned * (1 - 1e-9) else remaining
-            return self._attempt(state, dt), dt, planned
-        elapsed = self.t - self._table.first_time if len(self._table) else 0.0
-        if timing.dt is None and timing.update is not None:
-            planned = min(planned, (abs(elapsed) + remaining) / _LEAST_STEPS)
-        span = Span(planned, remaining, elapsed)
-        return controlled_step(self._attempt, stepper.system, state, span, timing.tolerance)
+        stepper = self.__stepper__
+        shortest = cache(partial(stepper.first_step_size, state))
+        planned = self._dt or shortest()
+        trial = stepper.system.controller.first_trial(state, planned, clock)
+        while True:
+            error = failure = None
+            if self._is_singular(state, trial.dt, clock):
+                raise self._defeat(state, trial.dt, None)
+            try:
+                attempt = self._attempt(trial)
+            except (ConvergenceError, BlowUp, Overfull) as caught:
+                is_full = isinstance(caught, Overfull) and trial.dt < _FULL * max(
+                    clock.age, planned
+                )
+                if is_full or stepper.system.controller.tolerance is None:
+                    raise
+                failure = caught
+            else:
+                step, controller = attempt.step, stepper.system.controller
+                if controller.accepts(error := step.error):
+                    return (
+                        attempt,
+                        trial.dt,
+                        controller.next_size(trial, step.formula, error, planned),
+                    )
+            cause = _CAUSES.get(type(failure), "rejected_solver") if failure else "rejected_error"
+            self._tally.counts.update(["rejections", cause])
+            if self._comm.rank == 0:
+                logger.info("t = %g: the step %g is retried with a smaller one", state.t, trial.dt)
+            shorter = stepper.system.controller.retry(trial, error, shortest)
+            if shorter is None:
+                raise self._defeat(state, trial.dt, failure) from failure
+            trial = shorter
+
+    def _is_singular(self, state: State, dt: float, clock: Clock) -> bool:
+        """Whether step control has come to a step so short that the run will never get on."""
+        system = self.__stepper__.system
+        if system.controller.tolerance is None or dt >= min(
+            _SINGULAR[0] * clock.age, clock.remaining / 2
+        ):
+            return False
+        return dt < _SINGULAR[1] * clock.age or is_growing(system, state)
+
+    def _defeat(self, state: State, dt: float, failure: Exception | None) -> Exception:
+        """The error for a state from which no step was short enough."""
+        system = self.__stepper__.system
+        if isinstance(failure, BlowUp) or is_growing(system, state):
+            return blow_up(system, state)
+        remedy = "Raise it, or take one step without control across a jump in the data."
+        return ConvergenceError(
+            f"No step down to {dt:.1e} met step_tolerance = {system.controller.tolerance:g} at "
+            f"t = {state.t:g}. {failure or remedy}"
+        )
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        """Charge to "other" the time in a block that no part has claimed."""
+        began = perf_counter() - sum(self._tally.seconds.values())
+        try:
+            yield
+        finally:
+            self._tally.add(
+                {}, {"other": perf_counter() - sum(self._tally.seconds.values()) - began}
+            )
 
     def _row(self, state: State, energy: float, dt: float, report: Report | None) -> dict[str, Any]:
         """The history's row for the state that the functions show."""

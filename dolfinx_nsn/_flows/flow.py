@@ -8,16 +8,15 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._flows.control import Attempt
 from dolfinx_nsn._flows.definition import Definition, Timing
 from dolfinx_nsn._flows.evolution import Evolution
 from dolfinx_nsn._flows.fields import Conserved, Field, Nonconserved, named_fields
-from dolfinx_nsn._flows.state import State
-from dolfinx_nsn._flows.stepper import Stepper
+from dolfinx_nsn._flows.stepper import Attempt, Stepper
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._models.model import Statement
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._spaces.checks import read_unknowns
+from dolfinx_nsn._stepping.controller import Trial
 
 
 class GradientFlow(Evolution):
@@ -91,9 +90,9 @@ class GradientFlow(Evolution):
             )
         return potentials[0]
 
-    def _attempt(self, state: State, dt: float) -> Attempt:
+    def _attempt(self, trial: Trial) -> Attempt:
         stepper = self.__stepper__
-        step = stepper.attempt(state, dt)
+        step = stepper.attempt(trial, self._tally)
         return Attempt(step, stepper.system, partial(stepper.adopt, step.after))
 
 

@@ -60,19 +60,25 @@ class Masses:
                 "which is fixed. Let the sources sum to zero, and as much flow in as flows out."
             )
 
-    def restore(self, u: Floats, reference: Floats, size: float) -> None:
+    def restore(self, u: Floats, reference: Floats, size: float) -> bool:
         """Give u the masses of `reference`. Values move by shares of their distance to a bound.
 
-        That distance counts up to `size`.
+        That distance counts up to `size`. Tells whether it was enough.
         """
+        defect = self.of(reference - u)
+        if self._count == 1 and not self._nodes.max(not self._place.model.feasible.is_everything):
+            u += defect / self._nodes.sum(self._volumes.sum())
+            return True
         (lower, upper), width, fixed_sum = self._bounds, u.shape[1], self._place.on_simplex
         room = np.minimum(np.minimum(u - lower, upper - u), size)
         response = np.zeros((self._count, width, width))
         _add_response(room, self._volumes, self.piece, fixed_sum, response)
-        inverse = np.linalg.pinv(self._nodes.sum(response), rtol=1e-13)
-        shares = np.einsum("pab,pb->pa", inverse, self.of(reference - u))
-        _move(room, self.piece, fixed_sum, np.clip(shares, -0.25, 0.25), u)
+        response = self._nodes.sum(response)
+        shares = np.einsum("pab,pb->pa", np.linalg.pinv(response, rtol=1e-13), defect)
+        _move(room, self.piece, fixed_sum, shares := np.clip(shares, -0.25, 0.25), u)
         self._nodes.update(u)
+        left = np.abs(defect - np.einsum("pab,pb->pa", response, shares)).max()
+        return bool(left <= 1e-14 * size * self._nodes.sum(self._volumes.sum()))
 
 
 @kernel

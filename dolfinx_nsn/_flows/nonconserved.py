@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._algebra.block_sum import BlockSum
+from dolfinx_nsn._algebra.block_sum import BlockSum, Term
 from dolfinx_nsn._flows.cache import Cache
 from dolfinx_nsn._flows.convexity import Convexity
 from dolfinx_nsn._flows.dynamics import Blocks, Dynamics, Place
@@ -15,12 +15,14 @@ from dolfinx_nsn._flows.fields import Nonconserved
 from dolfinx_nsn._flows.forcing import Forcing, source_form, velocity_of
 from dolfinx_nsn._flows.mobility import Mobility
 from dolfinx_nsn._flows.rates import Dt
-from dolfinx_nsn._flows.schemes import Formula
 from dolfinx_nsn._spaces.assembly import MatrixForm
 from dolfinx_nsn._spaces.layout import Fields
+from dolfinx_nsn._stepping.scheme import Formula
 
 # Where the mobility vanishes, this fraction of its largest value stands in for it.
 _FROZEN = 1e-14
+# Where it vanishes everywhere, this number does.
+_STILL = 1e-100
 
 
 class NonconservedDynamics(Dynamics):
@@ -59,18 +61,25 @@ class NonconservedDynamics(Dynamics):
 
     def refresh(self) -> None:
         self._mobility.refresh()
+        self._floor.value = _FROZEN * self._mobility.largest or _STILL
 
     @property
     def metric(self) -> Floats:
         """The mass matrix times the drag. Its blocks are 1 x 1 unless the mobility is a matrix."""
         return self._metric.get(self._assemble, self._mobility.version, self.place.model.volumes)
 
+    @property
+    def _scaled_metric(self) -> tuple[Floats, float]:
+        """The same as a matrix times a number, so that all uniform drags share the mass matrix."""
+        if self._metric_form is None:
+            return self.place.volume.mass, 1 / (self._mobility.number or _STILL)
+        return self.metric, 1.0
+
     def _assemble(self) -> Floats:
         mobility, plane = self._mobility, self.place.plane
-        floor = self._floor.value = _FROZEN * mobility.largest or 1e-100
+        floor = float(self._floor.value)
         if self._metric_form is None:
-            number, mass = max(mobility.number or 0.0, floor), self.place.volume.mass
-            return mass if number == 1 else mass / number
+            return np.multiply(*self._scaled_metric)
         if mobility.couples_components:
             values, vectors = np.linalg.eigh(plane.T @ mobility.at_midpoints() @ plane)
             vectors = plane @ vectors
@@ -84,16 +93,27 @@ class NonconservedDynamics(Dynamics):
     def fastest_rate(self, stiffness: float) -> float:
         return self._mobility.largest * stiffness
 
-    def begin_step(self, formula: Formula, concavity: float | None) -> None:
+    def begin_step(self, formula: Formula) -> None:
         self._tau, self._base = formula.tau, formula.base[self.place.name]
-        self.inputs = self.metric, formula.tau
+        self.inputs = *self._scaled_metric, formula.tau
+
+    def terms(self, width: int) -> list[Term] | None:
+        if self._mobility.couples_components:
+            return None
+        block, (matrix, factor) = np.zeros((width, width)), self._scaled_metric
+        np.fill_diagonal(block[self.place.slots, self.place.slots], factor / self._tau)
+        return [(matrix, block)]
 
     def blocks(self) -> Blocks:
         graph, identity = self.place.model.layout.graph, np.eye(len(self.place.plane))
-        return Blocks.of(BlockSum.of(graph, self.metric, identity) * (1 / self._tau))
+        matrix, factor = self._scaled_metric
+        return Blocks.of(BlockSum.of(graph, matrix, identity) * (factor / self._tau))
 
     def add_loads(self, load: Floats, target: Floats) -> None:
-        load[:, self.place.slots] += self.place.volume.apply(self.metric, self._base) / self._tau
+        matrix, factor = self._scaled_metric
+        load[:, self.place.slots] += (
+            factor / self._tau * self.place.volume.apply(matrix, self._base)
+        )
         if self._forcing:
             load[:, self.place.slots] += self._forcing.assemble()
 

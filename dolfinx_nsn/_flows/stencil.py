@@ -7,9 +7,9 @@ from dolfinx import fem
 
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.rates import rates_in
-from dolfinx_nsn._flows.schemes import Formula
-from dolfinx_nsn._flows.state import Values
 from dolfinx_nsn._flows.unknowns import Unknowns
+from dolfinx_nsn._stepping.scheme import Formula
+from dolfinx_nsn._stepping.state import Values
 from dolfinx_nsn._symbolic.constraints import contains
 
 
@@ -26,6 +26,11 @@ class Stencil:
         self._base: dict[str, fem.Function] = {}
         mesh = next(iter(unknowns.functions.values())).function_space.mesh
         self.inverse_tau = fem.Constant(mesh, 0.0)
+
+    @property
+    def has_lagged(self) -> bool:
+        """Whether any form reads lagged fields."""
+        return bool(self._lagged)
 
     def has_fields(self, item: Any) -> bool:
         """Whether a form or an expression depends on any field."""

@@ -8,18 +8,20 @@ from functools import cache, partial
 import numpy as np
 
 from dolfinx_nsn._errors import ConvergenceError, ModelError, on_every_rank
-from dolfinx_nsn._flows import accuracy
 from dolfinx_nsn._flows.blow_up import blow_up, refuse_overflow
 from dolfinx_nsn._flows.definition import Definition
 from dolfinx_nsn._flows.masses import Overfull
-from dolfinx_nsn._flows.schemes import ORDERS, Formula, backward_difference, useful_levels
-from dolfinx_nsn._flows.state import KEPT_LEVELS, State, TimeLevel
-from dolfinx_nsn._flows.step_problem import Solution
+from dolfinx_nsn._flows.step_problem import Trust
 from dolfinx_nsn._flows.system import System
 from dolfinx_nsn._models.model import NotConvex
 from dolfinx_nsn._solvers.report import Recorder, Report
 from dolfinx_nsn._solvers.schur_newton import Infeasible
 from dolfinx_nsn._solvers.tnnmg import Unbounded
+from dolfinx_nsn._stepping.controller import Trial
+from dolfinx_nsn._stepping.error import Error
+from dolfinx_nsn._stepping.scheme import Formula, useful_levels
+from dolfinx_nsn._stepping.state import State, Values
+from dolfinx_nsn._stepping.statistics import Tally
 
 # The first step where the start shows no time scale. Its error estimate corrects it.
 _BLIND_STEP = 1e-6
@@ -34,9 +36,9 @@ class Step:
     Attributes:
         formula: That of its last part, if it was taken in halves.
         energy: The energy after it.
-        error: Estimates its error, on the scale of `step_tolerance`. Collective.
         lag: Estimates the share by which explicit terms slowed it. Collective, and valid only
             until the next attempt.
+        error: Its estimated error, if steps are controlled.
     """
 
     before: State
@@ -44,8 +46,17 @@ class Step:
     formula: Formula
     report: Report
     energy: float
-    error: Callable[[], float]
     lag: Callable[[], float]
+    error: Error | None = None
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A solved step, the equations on its mesh, and the function that makes it the flow's state."""
+
+    step: Step
+    system: System
+    commit: Callable[[], None]
 
 
 class Stepper:
@@ -75,7 +86,7 @@ class Stepper:
         """How the fields and the energy were read."""
         fields = self.definition.fields
         kinds = ", ".join(f"{type(field).__name__}({name})" for name, field in fields.items())
-        return f"fields: {kinds}\n" * (len(fields) > 1) + self.system.model.describe()
+        return f"fields: {kinds}\n" * (len(fields) > 1) + self.system.describe()
 
     def set_data(self, time: float) -> None:
         """Let the user set the data that depend on time."""
@@ -86,7 +97,7 @@ class Stepper:
     def refresh(self) -> None:
         """Follow changes in the data and in the mesh's points."""
         if self.system.model.layout.has_moved():
-            self.system = System(self.definition, may_split=self.system.splitting.is_global)
+            self.system = System(self.definition, may_split=self.system.scheme.splits)
         try:
             self.system.model.refresh()
         except NotConvex:
@@ -147,34 +158,72 @@ class Stepper:
         rate = self.system.fastest_rate(state.values)
         return _FIRST_SHARE / rate if 0 < rate < np.inf else _BLIND_STEP
 
-    def attempt(self, state: State, dt: float) -> Step:
-        """Solve one step after a state, whose values need not be feasible."""
-        recorder, timing = Recorder(self.comm), self.definition.timing
-        is_start = len(useful_levels(state.levels, dt)) == 1
-        if timing.tolerance is not None and is_start and not self.system.splitting.is_global:
-            return self._in_halves(state, dt, timing.tolerance, recorder)
-        step = self._solve(state, dt, recorder)
-        if timing.dt is None and self._gains_energy(step):
-            recorder.fallbacks += 1
-            step = self._solve(state, dt, recorder, descend=True)
-        return step
+    def attempt(self, trial: Trial, tally: Tally) -> Step:
+        """Solve one step after a state, whose values need not be feasible, and count the work."""
+        recorder, (state, dt, *_) = Recorder(self.comm), trial
+        try:
+            controller = self.system.controller
+            if controller.tolerance is None:
+                return self._solve(state, dt, recorder, Trust.NONE)
+            if len(useful_levels(state.levels, dt)) == 1 and not self.system.scheme.splits:
+                return self._in_halves(trial, recorder)
+            trust = Trust.NEAREST if trial.retries else Trust.FULL
+            step = self._with_error(trial, self._solve(state, dt, recorder, trust))
+            if controller.chooses_steps and controller.accepts(step.error) and self._gains(step):
+                recorder.fall_back("energy_rise")
+                step = self._with_error(
+                    trial, self._without_gain(state, dt, recorder, first_order=True)
+                )
+            return step
+        finally:
+            tally.add(*recorder.totals())
 
-    def _in_halves(self, state: State, dt: float, tolerance: float, recorder: Recorder) -> Step:
-        """Two half steps, whose error is their distance from one whole step.
+    def _in_halves(self, trial: Trial, recorder: Recorder) -> Step:
+        """Two half steps of first order, for a state without a useful past.
 
-        That needs no past, and is not misled where the start jumps to meet its data.
+        Their error is the difference of their changes, which is large if the first has done all.
+        Where the fields may jump to meet their data, it is their distance from one whole step.
         """
-        state = state.started_from(state.values)
-        whole = self._solve(state, dt, recorder, descend=True).after
-        guided = replace(state, potentials=whole.potentials, multipliers=whole.multipliers)
-        middle = self._solve(guided, dt / 2, recorder, descend=True).after
-        step = self._solve(middle.started_from(middle.values), dt / 2, recorder, descend=True)
-        estimate = 1.0, whole.values
-        error = partial(accuracy.error_by_progress, self.system, state, step.after, estimate)
-        return replace(step, before=state, error=cache(partial(error, tolerance)))
+        state, dt = trial.start.started_from(trial.start.values), trial.dt
+        middle = self._without_gain(state, dt / 2, recorder).after
+        half = middle.started_from(middle.values) if trial.may_jump else middle
+        step = self._without_gain(half, dt / 2, recorder, first_order=True)
+        other = step.formula.guess
+        if trial.may_jump:
+            guided = replace(state, potentials=middle.potentials, multipliers=middle.multipliers)
+            other = self._solve(guided, dt, recorder).after.values
+        step = replace(step, before=state, report=recorder.report(True))
+        return self._with_error(trial, step, (1.0, other))
 
-    def _gains_energy(self, step: Step) -> bool:
-        """Whether a closed system's energy rose, which only a step of first order rules out."""
+    def _with_error(
+        self, trial: Trial, step: Step, estimate: tuple[float, Values] | None = None
+    ) -> Step:
+        system, formula, before, after = self.system, step.formula, step.before, step.after
+        if system.scheme.splits:
+            error = system.norms.error_of_splitting(before, after, formula, step.lag())
+        else:
+            estimate = estimate or (formula.error_factor, formula.guess)
+            tolerance = system.controller.tolerance or 1.0
+            error = system.norms.error_by_progress(
+                (before, after),
+                estimate,
+                tolerance,
+                (trial.clock.age + trial.dt, trial.clock.remaining - trial.dt),
+            )
+        return replace(step, after=replace(after, peaks=error.peaks), error=error)
+
+    def _without_gain(
+        self, state: State, dt: float, recorder: Recorder, first_order: bool = False
+    ) -> Step:
+        """A step of first order. If Newton's method ends above the start's energy, a descent."""
+        step = self._solve(state, dt, recorder, first_order=first_order)
+        if not self._gains(step):
+            return step
+        recorder.fall_back("energy_rise")
+        return self._solve(state, dt, recorder, Trust.NONE, first_order=True)
+
+    def _gains(self, step: Step) -> bool:
+        """Whether a closed system's energy rose, which only a descent of first order rules out."""
         system, old = self.system, step.before.values
         if not system.is_closed or self.definition.timing.update is not None:
             return False
@@ -185,50 +234,37 @@ class Stepper:
         u = system.unknowns.stack(old)
         return not system.model.nodes.max(not np.allclose(system.model.projected(u), u, 1e-12, 0))
 
-    def _solve(self, state: State, dt: float, recorder: Recorder, descend: bool = False) -> Step:
-        """One step of the scheme; or with `descend`, one of first order from the old values."""
+    def _solve(
+        self,
+        state: State,
+        dt: float,
+        recorder: Recorder,
+        trust: Trust = Trust.NEAREST,
+        *,
+        first_order: bool = False,
+    ) -> Step:
+        """One step of the scheme, or of first order."""
         self.set_data(state.t + dt)
         with recorder.timing("assembly"):
             self.refresh()
-        system, tolerance = self.system, self.definition.timing.tolerance
-        formula = backward_difference(1 if descend else ORDERS[system.scheme], state.levels, dt)
+        system = self.system
+        formula = system.scheme.formula(state, dt, first_order)
+        kept = self._functions_kept() if system.is_coupled else nullcontext()
         try:
-            found, energy = self._solution(
-                state, formula, bool(tolerance and not descend), recorder
-            )
+            with kept, np.errstate(all="ignore"):
+                found = system.solve(state, formula, trust, recorder)
+                energy = system.energy(found.values)
         except (Infeasible, Overfull) as failure:
             # Second order builds on an extrapolation, which may break the bounds.
             if formula.order > 1:
-                recorder.fallbacks += 1
-                return self._solve(state, dt, recorder, descend=True)
+                recorder.fall_back("second_order")
+                return self._solve(state, dt, recorder, Trust.NONE, first_order=True)
             if isinstance(failure, Overfull):
                 raise
             raise system.model.explain(failure) from None
         except Unbounded:
             raise blow_up(system, state) from None
-        levels = (*state.levels, TimeLevel(found.values, dt))[-KEPT_LEVELS:]
-        peaks = accuracy.new_peaks(system, state, found.values) if tolerance else {}
-        after = State(state.t + dt, levels, found.potentials, found.multipliers, peaks)
-        lag = cache(partial(system.problem.lag, formula, found))
-
-        def error() -> float:
-            assert tolerance is not None
-            if system.splitting.is_global:
-                return accuracy.error_of_splitting(system, state, after, formula, lag())
-            estimate = formula.error_factor, formula.guess
-            return accuracy.error_by_progress(system, state, after, estimate, tolerance)
-
-        return Step(state, after, formula, recorder.report(True), energy, cache(error), lag)
-
-    def _solution(
-        self, state: State, formula: Formula, trusted: bool, recorder: Recorder
-    ) -> tuple[Solution, float]:
-        system = self.system
-        with (
-            self._functions_kept() if system.is_coupled else nullcontext(),
-            np.errstate(all="ignore"),
-        ):
-            found = system.solve(state, formula, trusted, recorder)
-            energy = system.energy(found.values)
         refuse_overflow(system, state, found.values, energy)
-        return found, energy
+        after = state.followed_by(dt, *found, keeps_potentials=system.scheme.predicts)
+        lag = cache(partial(system.problem.lag, formula, found))
+        return Step(state, after, formula, recorder.report(True), energy, lag)

@@ -11,6 +11,7 @@ import ufl
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._flows.cache import Cache
 from dolfinx_nsn._flows.conserved import ConservedDynamics
 from dolfinx_nsn._flows.convexity import Convexity
 from dolfinx_nsn._flows.coupling import solve_together
@@ -20,16 +21,18 @@ from dolfinx_nsn._flows.equilibrium import Equilibration
 from dolfinx_nsn._flows.fields import Conserved, Equilibrium, Governed, Nonconserved
 from dolfinx_nsn._flows.governed import GovernedField
 from dolfinx_nsn._flows.nonconserved import NonconservedDynamics
-from dolfinx_nsn._flows.schemes import Formula
 from dolfinx_nsn._flows.splitting import Splitting
-from dolfinx_nsn._flows.state import State, TimeLevel, Values
 from dolfinx_nsn._flows.stencil import Stencil
-from dolfinx_nsn._flows.step_problem import Solution, StepProblem
+from dolfinx_nsn._flows.step_problem import Solution, StepProblem, Trust
 from dolfinx_nsn._flows.unknowns import Unknowns
 from dolfinx_nsn._flows.volume import VolumeElement
 from dolfinx_nsn._models.model import Concavity, DiscreteModel, NotConvex, Reading
 from dolfinx_nsn._solvers.dual import Dual
+from dolfinx_nsn._solvers.newton import Accuracy
 from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._stepping.error import Norms
+from dolfinx_nsn._stepping.scheme import Formula
+from dolfinx_nsn._stepping.state import State, TimeLevel, Values
 from dolfinx_nsn._symbolic.slopes import slope_along
 
 # A mobility that falls by this factor holds an interface back under the consistent mass matrix.
@@ -39,26 +42,27 @@ _DEGENERATE = 1e-3
 class System:
     """A model of the energy, and the dynamics or the equation of each field.
 
-    It holds no state, and all calls are collective.
+    It holds none of the fields' values, and all calls are collective.
 
     Args:
         definition: The flow.
         may_split: Whether a convex splitting is to be tried, where the definition allows one.
 
     Attributes:
-        scheme: The name of the scheme in use.
+        scheme: The scheme in use.
+        controller: Chooses the steps, and the accuracy of their solves.
         is_coupled: Whether a step iterates, and overwrites the fields' functions as it does so.
         is_closed: Whether nothing but the energy drives the fields.
         has_static_fields: Whether some fields follow from the others, even at the start.
     """
 
     def __init__(self, definition: Definition, *, may_split: bool = True) -> None:
-        self.model = model = _read_energy(definition, may_split)
-        timing, fields = definition.timing, definition.fields
-        self.scheme = timing.scheme or ("bdf2" if timing.dt is None else "semi-implicit")
-        if self.scheme == "semi-implicit" and model.reading.concavity is Concavity.KEEP:
-            self.scheme = "implicit"
-        self.splitting = Splitting(model, self.scheme)
+        scheme, fields = definition.timing.wanted_scheme(), definition.fields
+        self.model = model = _read_energy(definition, may_split and scheme.splits)
+        is_split = model.reading.concavity is Concavity.SPLIT
+        self.scheme = scheme if is_split else scheme.without_splitting()
+        self.controller = definition.timing.controller(self.scheme, model.options)
+        self.splitting = Splitting(model, self.scheme.name)
         self.unknowns = Unknowns(model, {name: field.u for name, field in fields.items()})
         self.stencil, self.volume = Stencil(self.unknowns), VolumeElement(model)
         self.dynamics: dict[str, Dynamics] = {}
@@ -71,13 +75,14 @@ class System:
         }
         dynamics = list(self.dynamics.values())
         self.problem = StepProblem(
-            model, self.unknowns, dynamics, self.splitting, bool(timing.tolerance)
+            model, self.unknowns, dynamics, self.splitting, bool(self.controller.tolerance)
         )
         self._at_rest = [d.place for d in dynamics if isinstance(fields[d.place.name], Equilibrium)]
         self._static = [field for field in self.governed.values() if field.is_static]
         self.is_coupled = bool(self.governed) or any(d.is_coupled for d in dynamics)
         self.is_closed = not (self.governed or any(d.is_open for d in dynamics))
         self.has_static_fields = bool(self._at_rest or self._static)
+        self._norms, self._energies = Cache[Norms](), list[tuple[Values, int, float]]()
 
     def _dynamics_of(self, name: str, definition: Definition) -> Dynamics:
         model, field, index = self.model, definition.fields[name], len(self.dynamics)
@@ -101,6 +106,24 @@ class System:
         """The fields that have a time derivative."""
         static = [place.name for place in self._at_rest] + [field.name for field in self._static]
         return [name for name in self.unknowns.functions if name not in static]
+
+    @property
+    def norms(self) -> Norms:
+        """The norms of those fields."""
+
+        def weights(name: str) -> Floats:
+            if name in self.governed:
+                return self.governed[name].weights
+            return self.model.volumes[: self.model.nodes.owned, None]
+
+        return self._norms.get(
+            lambda: Norms(self.model.nodes, {name: weights(name) for name in self.moving_fields}),
+            self.model.volumes,
+        )
+
+    def describe(self) -> str:
+        """How the energy was read, and how a step is solved."""
+        return f"{self.model.describe()}\nsolver: {self.problem.describe()}"
 
     def blank_state(self, t: float, values: Values) -> State:
         """A start from these values, with zero for the dual unknowns."""
@@ -162,33 +185,43 @@ class System:
         return {**state.values, **{n: v for n, v in found.items() if n not in self.moving_fields}}
 
     def prepare(self, formula: Formula) -> Values:
-        """Set all forms to a step. Returns its lagged values, within the bounds."""
-        lagged = self.unknowns.projected(formula.lagged)
+        """Set all forms to a step. Returns its lagged values; within the bounds, if they are read."""
+        lagged = formula.lagged
+        if self.stencil.has_lagged or self.model.reading.explicit is not None:
+            lagged = self.unknowns.projected(lagged)
         self.stencil.set_step(formula, lagged)
         self._refresh_dynamics()
         return lagged
 
-    def solve(self, state: State, formula: Formula, trusted: bool, recorder: Recorder) -> Solution:
-        """The end of a step. Unless its guess is `trusted`, a descent starts from `state`."""
+    def solve(self, state: State, formula: Formula, trust: Trust, recorder: Recorder) -> Solution:
+        """The end of a step."""
         with recorder.timing("assembly"):
             self.problem.begin(formula, self.prepare(formula))
-        guess = Solution(formula.guess, state.potentials, state.multipliers)
+        guess = Solution(formula.guess, formula.potentials, state.multipliers)
+        accuracy = self.controller.accuracy(formula)
 
         def minimise(guess: Solution, tolerance: float) -> Solution:
-            nonlocal trusted
-            found = self.problem.solve(guess, trusted, tolerance, recorder)
+            nonlocal trust
+            own = accuracy.within_passes() if accuracy.follows_step else Accuracy(tolerance)
+            found = self.problem.solve(guess, trust, own, recorder)
             # Later passes stay with the solution that the first has descended to.
-            trusted = True
+            trust = Trust.NEAREST
             return found
 
         if not self.is_coupled:
-            return minimise(guess, self.problem.tolerance)
+            return self.problem.solve(guess, trust, accuracy, recorder)
         parts = self.model, self.unknowns, list(self.governed.values())
-        return solve_together(parts, minimise, guess, recorder)
+        return solve_together(parts, minimise, guess, recorder, (accuracy.of_change, formula.old))
 
     def energy(self, values: Values) -> float:
         """The energy of these values, with the governed fields as at the last `model.refresh`."""
-        return self.model.energy.value(self.unknowns.stack(values))
+        # A step asks for that of its start, which is the end of the one before it.
+        for known, version, energy in self._energies:
+            if known is values and version == self.model.version:
+                return energy
+        energy = self.model.energy.value(self.unknowns.stack(values))
+        self._energies = [*self._energies[-2:], (values, self.model.version, energy)]
+        return energy
 
     def masses(self, values: Values) -> list[Floats]:
         """The integrals of each field's components; of a governed field, from its function."""
@@ -238,12 +271,11 @@ def _read_energy(definition: Definition, may_split: bool) -> DiscreteModel:
 
     A field at equilibrium, or an energy whose data change within a step, needs the energy whole.
     """
-    timing, fields = definition.timing, definition.energy_fields
+    fields = definition.energy_fields
     unknowns = [field.u for field in fields.values()]
     statement = replace(definition.statement, own_bcs=[field.bcs for field in fields.values()])
     reading = Reading(Concavity.SPLIT, definition.explicit, bool(definition.lumped_mass))
     reading = replace(reading, weight=definition.weight)
-    may_split &= timing.dt is not None or timing.scheme == "semi-implicit"
     if may_split and all(
         isinstance(f, Conserved | Nonconserved) for f in definition.fields.values()
     ):

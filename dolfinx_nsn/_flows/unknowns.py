@@ -6,9 +6,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._flows.state import Values
 from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._spaces.layout import Fields
+from dolfinx_nsn._stepping.state import Values
 
 
 class Unknowns:

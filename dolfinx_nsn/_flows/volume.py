@@ -65,6 +65,7 @@ class VolumeElement:
 
     def apply(self, matrix: Floats, vector: Floats) -> Floats:
         """A matrix times a vector. One with 1 x 1 blocks acts on each column."""
-        return BlockSum.of(self._model.layout.graph, matrix, np.eye(vector.shape[1])).multiply(
-            vector
-        )
+        graph, width = self._model.layout.graph, vector.shape[1]
+        if matrix.shape[2] == width:
+            return graph.multiply(matrix, np.ascontiguousarray(vector))
+        return BlockSum.of(graph, matrix, np.eye(width)).multiply(vector)

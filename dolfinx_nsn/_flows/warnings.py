@@ -1,10 +1,13 @@
 """Signs that a flow is solved as written, but not as it was meant."""
 
-from dolfinx_nsn._flows import accuracy
+import numpy as np
+
 from dolfinx_nsn._flows.stepper import Step, Stepper
 from dolfinx_nsn._flows.system import System
 from dolfinx_nsn._output.history import Table
 from dolfinx_nsn._solvers.report import logger
+from dolfinx_nsn._stepping.crawl import Pace
+from dolfinx_nsn._stepping.error import Error
 
 # The share of the true rate that may be lost without a word.
 _LAG = 0.2
@@ -12,6 +15,14 @@ _LAG = 0.2
 _LAG_INTERVAL = 8
 # A smaller relative change is at rest, or lost in the solver's tolerance.
 _RESTING = 1e-6
+_CRAWLS = {
+    "solver": "The solver fails on longer ones. Check that the mesh has six to eight cells across "
+    "an interface there, and that no source or coupling is far stiffer than the model needs.",
+    "rough": "The past steps do not predict the next, so the data are not smooth in time. If "
+    "`update` or a callback draws noise, or switches something on and off, pass a dt.",
+    "fast": "It really changes that fast. Check the units of the mobilities, sources and `until`; "
+    "or raise step_tolerance, or pass a dt, if that motion need not be resolved.",
+}
 
 
 class Warnings:
@@ -20,6 +31,7 @@ class Warnings:
     def __init__(self, stepper: Stepper) -> None:
         definition, self._is_first_rank = stepper.definition, stepper.comm.rank == 0
         self._watches_lag = definition.timing.tolerance is None
+        self._pace: Pace | None = Pace()
         if definition.weight is None and (factor := stepper.system.model.suspected_weight()):
             self._warn(
                 f"Every term of the energy has the factor {factor}, which looks like a volume "
@@ -39,15 +51,48 @@ class Warnings:
                 "and explicit= for accurate steps, or pass scheme='implicit' or a smaller dt."
             )
 
+    def check_pace(self, step: Step, system: System, failures: int, remaining: float) -> None:
+        """Say why the run crawls, if it does. `failures` counts the attempts that were not solved."""
+        if self._pace is None or step.error is None:
+            return
+        self._pace.add(dt := step.formula.dt, step.error, failures)
+        if cause := self._pace.crawl(remaining):
+            self._pace = None
+            rest = f", and would need {remaining / dt:.0e} more" if remaining < np.inf else ""
+            self._warn(
+                f"At t = {step.after.t:g} the run crawls: its steps are {dt:.1e} long{rest}. They "
+                f"are limited by {step.error.field} near {_place(step, step.error, system)}. "
+                f"{_CRAWLS[cause]} The run goes on."
+            )
+
     def _warn(self, message: str) -> None:
         if self._is_first_rank:
             logger.warning(message)
 
 
+def _place(step: Step, error: Error, system: System) -> str:
+    """Where a step's error is largest."""
+    name, layout = error.field, system.model.layout
+    distances = np.abs(step.after.values[name] - error.other[name])[system.unknowns.owned(name)]
+    found: tuple[float, list[float]] = -1.0, []
+    if len(distances):
+        row = distances.max(axis=1).argmax()
+        if name in system.governed:
+            dofs, geometry = (
+                system.governed[name].function.function_space.dofmap.list,
+                layout.mesh.geometry,
+            )
+            point = geometry.x[geometry.dofmaps[0][(dofs == row).any(axis=1).argmax()]].mean(axis=0)
+        else:
+            point = layout.coordinates()[row]
+        found = distances.max(), point[: layout.mesh.geometry.dim].tolist()
+    return f"x = ({', '.join(f'{x:.4g}' for x in max(layout.comm.allgather(found))[1])})"
+
+
 def _moves(step: Step, system: System) -> bool:
     old, new = step.before.values, step.after.values
     return any(
-        accuracy.norm(system, name, new[name] - old[name])
-        > _RESTING * accuracy.norm(system, name, new[name])
+        system.norms.norm(name, new[name] - old[name])
+        > _RESTING * system.norms.norm(name, new[name])
         for name in system.moving_fields
     )

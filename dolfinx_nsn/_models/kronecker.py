@@ -59,8 +59,7 @@ class KroneckerForms:
     def _shared(self, measure: Measure, entries: Entries) -> Callable[[], Floats] | None:
         """The layout's own matrix, if it is that of these entries."""
         layout = self._fields.layout
-        # On other cells, the quadrature rule depends on the whole integrand.
-        if measure == (CELLS, None) and self._regions.affine:
+        if measure == (CELLS, None):
             gradient = range(layout.mesh.geometry.dim)
             for axes, matrix in (([-1], mass_matrix), (gradient, stiffness_matrix)):
                 if entries == {(Variable(0, 0, axis),) * 2: ONE for axis in axes}:

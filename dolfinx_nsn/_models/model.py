@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from operator import is_not
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from dolfinx_nsn._models.coupling import DiscreteCoupling, at_zero
 from dolfinx_nsn._models.energy import DiscreteEnergy
 from dolfinx_nsn._models.reading import Concavity, NotConvex, Reading
 from dolfinx_nsn._models.rigid import free_rigid_motion
+from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.primal import NO_MATRIX, project
@@ -64,6 +67,7 @@ class DiscreteModel:
         fixed_sums: Those among them that the primal solver meets itself, by the unknown whose
             components they sum.
         dual: The other equations and the dual part of a Lagrangian; None if there are neither.
+        version: Counts the changes to the energy's data.
     """
 
     def __init__(
@@ -115,9 +119,15 @@ class DiscreteModel:
             for bc in _as_list(given)
         ]
         self.bounds = Bounds(self.fields, read.bounds, self.fixed_sums, conditions)
-        self.feasible = FeasibleSet(np.zeros(0), np.zeros(0))
+        self.feasible, self.version = FeasibleSet(np.zeros(0), np.zeros(0)), 0
         self.refresh()
-        self.levels = build_levels(self.layout, hierarchy, self.options)
+        if self.options.petsc_options:
+            _ = self.levels  # Faults in these options are to show now.
+
+    @cached_property
+    def levels(self) -> Levels:
+        """The multigrid levels. They are built when first asked for, as short steps need none."""
+        return build_levels(self.layout, self.statement.hierarchy, self.options)
 
     @property
     def volumes(self) -> Floats:
@@ -128,12 +138,10 @@ class DiscreteModel:
         """Follow changes in constants, coefficients and Dirichlet data."""
         self.bounds.refresh()
         stated, energy, known = self.bounds.stated, self.energy, self.feasible
-        energy.refresh(stated.lower, stated.upper)
-        feasible = FeasibleSet(energy.lower, energy.upper, stated.total, stated.sums)
-        if any(
-            new is not old
-            for new, old in zip(vars(feasible).values(), vars(known).values(), strict=True)
-        ):
+        self.version += energy.refresh(stated.lower, stated.upper)
+        parts = energy.lower, energy.upper, stated.total, stated.sums
+        if any(map(is_not, parts, (known.lower, known.upper, known.total, known.sums))):
+            feasible = FeasibleSet(*parts)
             self.bounds.check(feasible, "The bounds and the domain of the potential")
             self.feasible = feasible
         if self.dual:
@@ -183,7 +191,8 @@ class DiscreteModel:
     def projected(self, u: Floats) -> Floats:
         """The nearest feasible vector, as a new one."""
         u = u.copy()
-        project(self.objective(NO_MATRIX, self.energy.load), u)
+        if self.nodes.max(not self.feasible.is_everything):
+            project(self.objective(NO_MATRIX, self.energy.load), u)
         return u
 
     def checked_start(self, u: Floats) -> Floats:

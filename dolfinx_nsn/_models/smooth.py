@@ -77,6 +77,13 @@ class SmoothTerms:
         self._floor, self._direction = 0.0, dict[Variable, float]()
         self._watch = self._regions.watch(nodes_in(terms))
 
+    @property
+    def is_plain_anisotropy(self) -> bool:
+        """Whether the terms depend on the gradient of one component, and on nothing else."""
+        components = {(v.field, v.component) for v in self._variables}
+        is_uniform = not any(density.varying for density in self.densities.values())
+        return len(components) == 1 and is_uniform and all(v.axis >= 0 for v in self._variables)
+
     def _rule(self, term: Term) -> Quadrature | None:
         spaces, affine = self._fields.spaces, self._regions.affine
         values = {v for v in term.core.variables if v.axis < 0 and not is_cellwise(spaces[v.field])}

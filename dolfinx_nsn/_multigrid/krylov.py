@@ -25,8 +25,8 @@ _PIECE = 1024
 class KrylovResult(NamedTuple):
     """A solution, an estimate of its error, and the number of preconditioner applications.
 
-    `digits` is how many the estimate has gained on the first guess. The next solve overwrites the
-    arrays.
+    `digits` is how many the estimate has gained on the first guess, and `rate` the factor by which
+    the last cycle shrank it. The next solve overwrites the arrays.
     """
 
     x: Floats
@@ -34,6 +34,7 @@ class KrylovResult(NamedTuple):
     cycles: int
     converged: bool
     digits: float
+    rate: float = 1.0
 
 
 class GMRES:
@@ -54,7 +55,12 @@ class GMRES:
 
     @np.errstate(all="ignore")
     def solve(
-        self, operator: Operator, weights: Floats, tolerance: float, max_cycles: int
+        self,
+        operator: Operator,
+        weights: Floats,
+        tolerance: float,
+        max_cycles: int,
+        rate: float = 1.0,
     ) -> KrylovResult:
         """Solve `operator(x) = first_guess` to a relative tolerance.
 
@@ -66,12 +72,13 @@ class GMRES:
             weights: The diagonal of the inner product; zero on ghosts.
             tolerance: The wanted error relative to the first guess.
             max_cycles: When to give up.
+            rate: What a cycle is known to gain, from a solve with nearly the same operator.
         """
         size = self._norm(weights)
         if not np.isfinite(size):
             return self._failure(1)
         first_size = size
-        goal, rate, cycles, earlier = tolerance * size, 1.0, 1, None
+        goal, cycles, earlier = tolerance * size, 1, None
         coefficients, remainder = np.zeros(1), np.ones(1)
         while size * rate > goal and cycles < max_cycles:
             if cycles > 1:
@@ -104,7 +111,9 @@ class GMRES:
         if earlier is not None:
             self._basis[0] += earlier
         digits = -np.log10(max(size * rate / first_size, 1e-16)) if first_size else 16.0
-        return KrylovResult(self._basis[0], self._basis[1], cycles, size * rate <= goal, digits)
+        return KrylovResult(
+            self._basis[0], self._basis[1], cycles, size * rate <= goal, digits, rate
+        )
 
     def _failure(self, cycles: int) -> KrylovResult:
         self._basis[0], self._basis[1] = 0.0, np.inf

@@ -31,11 +31,6 @@ class Table:
     def __len__(self) -> int:
         return len(self._columns["time"])
 
-    @property
-    def first_time(self) -> float:
-        """The time of the first row."""
-        return self._columns["time"][0]
-
     def column(self, name: str) -> NDArray[Any]:
         """One column, as a new array."""
         values = np.array(self._columns[name], np.int64 if name in _COUNTS else np.float64)

@@ -104,7 +104,7 @@ class Accuracy:
         if self.stage == Stage.EXACT:
             return False
         self.stage, self._waited = Stage(self.stage + 1), 0
-        self._recorder.fallbacks += 1
+        self._recorder.fall_back("schur_newton_stage")
         return True
 
     def observe(self, error: float, size: float, step: float) -> None:

@@ -23,25 +23,19 @@ from dolfinx_nsn._solvers.descent_search import (
     has_sound_value,
 )
 from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.linear import SIMILAR
-from dolfinx_nsn._solvers.primal import project
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.solver import Goal, Solver
-from dolfinx_nsn._solvers.stopping import ROUNDING_FLOOR, Stopping
+from dolfinx_nsn._solvers.stopping import Stopping
 from dolfinx_nsn._solvers.tnnmg import Unbounded
 
-# Newton's method is given up after so many steps, or when two have not shrunk them by this.
-_NEWTON_STEPS, _CONTRACTION = 20, 0.5
 # Until it is measured, a Newton step of the relative size c is taken to leave this times c^2.
 _NONLINEARITY = 30.0
-# The relative accuracy of a linear solve: far from the solution, and at best.
-_LOOSE_FORCING, _TIGHT_FORCING = 0.02, 1e-4
+# The relative accuracy of a linear solve.
+_FORCING = 0.02
 # A model is minimised until its error is this share of the change, in at most so many steps.
 _MODEL_ACCURACY, _MODEL_STEPS = 0.1, 8
 # A lifted start is found this accurately, since its errors are strains.
 _LIFT_ACCURACY = 1e-5
-# A residual may exceed the error in u by this, since the error in w is not measured.
-_DEFECT = 30.0
 # A damped step may be so many times shorter than the way that is left.
 _SHORTENING = 100.0
 # Damped steps converge linearly, so they get this multiple of Options.max_iterations.
@@ -73,72 +67,7 @@ class Descent:
     def __init__(self, solver: Solver, gap: float, options: Options) -> None:
         self._solver, self._gauge, self._gap, self._options = solver, solver.gauge, gap, options
 
-    def solve(
-        self,
-        functional: Functional,
-        guess: Point,
-        old: Point | None,
-        tolerance: float,
-        recorder: Recorder,
-    ) -> Point:
-        """A stationary point: by Newton's method from the guess, or else by descent.
-
-        Newton's method may end at a saddle. So if `old` is given, the guess is used only where the
-        pointwise terms are convex, and the descent starts from `old`.
-
-        Raises:
-            Unbounded: The functional keeps falling.
-            ConvergenceError: The tolerance was not reached.
-        """
-        with np.errstate(all="ignore"):
-            guess = _feasible(functional, guess)
-            room = None if functional.objective.smooth else functional.objective.matrix.copy()
-            with recorder.timing("assembly"):
-                expansion = Expansion(functional, guess.u, room)
-            if old is None or expansion.is_convex:
-                if found := self._newton(expansion, guess, tolerance, recorder):
-                    return found
-                recorder.fallbacks += 1
-            start = guess if old is None else _feasible(functional, old)
-            return self.descend(functional, start, tolerance, recorder)
-
-    def _newton(
-        self, expansion: Expansion, point: Point, tolerance: float, recorder: Recorder
-    ) -> Point | None:
-        """Undamped steps on the Taylor models from this one on, for as long as they shrink."""
-        functional, sizes, error = expansion.functional, [inf, inf], inf
-        smooth = functional.objective.smooth
-        for count in range(min(_NEWTON_STEPS, self._options.max_iterations)):
-            with recorder.timing("assembly"):
-                expansion = expansion.moved_to(point.u) if count else expansion
-                model = expansion.model(0.0, self._gap)
-            if sizes[-1] < SIMILAR:
-                self._solver.expect_similar_matrix()
-            forcing = min(max(error, _TIGHT_FORCING), _LOOSE_FORCING)
-            step = self._solver.newton_step(
-                model.objective, functional.coupling, *point, recorder, forcing, tolerance
-            )
-            if not step.correction < _CONTRACTION * max(sizes[-2:]):
-                return None
-            point = Point(step.u, step.dual)
-            error = max(step.error, _model_error(model, step.correction, sizes[-1]))
-            sizes.append(step.correction)
-            if error <= tolerance and step.converged:
-                is_defined = smooth is None or isfinite(smooth.value(point.u))
-                return point if is_defined and self._meets_equations(point, tolerance) else None
-        return None
-
-    def _meets_equations(self, point: Point, error: float) -> bool:
-        """Whether their residual is as small as the error suggests.
-
-        Where all unknowns are on bounds, a Newton step's regularisation takes it up unseen.
-        """
-        if self._solver.schur_newton is None:
-            return True
-        equations = self._solver.schur_newton.equations
-        defect = equations.largest(equations.relative(equations.residual(*point), point.dual))
-        return defect <= max(_DEFECT * error, ROUNDING_FLOOR)
-
+    @np.errstate(all="ignore")
     def descend(
         self, functional: Functional, point: Point, tolerance: float, recorder: Recorder
     ) -> Point:
@@ -222,7 +151,7 @@ class Descent:
                     error = max(found[1], _model_error(model, size, here.size), (1 - step) * size)
                     point = between(start, end, step, model.objective)
                     return _Iterate(point, value, size, error, step, model.is_damped)
-            recorder.fallbacks += 1
+            recorder.fall_back("model_step")
         return None
 
     def _improve(
@@ -239,7 +168,7 @@ class Descent:
         point, errors = start, [inf, inf]
         for _ in range(_MODEL_STEPS):
             step = self._solver.newton_step(
-                model, functional.coupling, *point, recorder, _LOOSE_FORCING, tolerance
+                model, functional.coupling, *point, recorder, _FORCING, tolerance
             )
             if not step.error < max(errors[-2:]):
                 break
@@ -247,7 +176,7 @@ class Descent:
             errors.append(step.error if step.converged else max(step.error, step.correction))
             enough = 0.0 if exactly else _MODEL_ACCURACY * self._gauge(point.u - start.u)
             if errors[-1] <= max(enough, tolerance):
-                holds = self._meets_equations(point, errors[-1])
+                holds = self._solver.meets_equations(*point, errors[-1])
                 return (point, errors[-1]) if holds and has_sound_value(functional, point) else None
             if not step.converged:
                 break
@@ -282,12 +211,6 @@ class Descent:
                 "bound or a term that holds it, or start nearer to a local minimiser."
             )
         return first_scales
-
-
-def _feasible(functional: Functional, point: Point) -> Point:
-    u = point.u.copy()
-    project(functional.objective, u)
-    return Point(u, point.dual)
 
 
 def _measured(functional: Functional, point: Point) -> tuple[Point, float]:

@@ -10,7 +10,7 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import Coupling, FeasibleSet, Objective
 from dolfinx_nsn._algebra.potential import Potential
 from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.primal import objective_value
+from dolfinx_nsn._solvers.primal import objective_value, project
 
 # At a damping of 1 the nodal Hessians are just semidefinite. Beyond this, all of it is stiffened.
 CONVEX_DAMPING = 1.5
@@ -82,6 +82,12 @@ class Functional:
         """
         value = lagrangian(self.objective, self.coupling, point)
         return value + (self.pointwise.value(point.u) if self.pointwise else 0.0)
+
+    def feasible(self, point: Point) -> Point:
+        """The nearest point within the bounds."""
+        u = point.u.copy()
+        project(self.objective, u)
+        return Point(u, point.dual)
 
     def beside_poles_of(self, u: Floats) -> "Functional":
         """The same, on the part of the feasible set that can be reached from u."""

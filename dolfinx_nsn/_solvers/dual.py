@@ -194,5 +194,6 @@ class Equations:
         self._linear.truncate(system, current_levels=current_levels)
         correction = self._linear.solve(forcing)
         recorder.linear_iterations += correction.cycles
-        recorder.fallbacks += correction.repeated
+        recorder.fall_back("coarse_levels", correction.repeated)
+        recorder.count("newton_steps")
         return correction

@@ -30,7 +30,7 @@ _AMPLIFIED = 3.0
 _MUCH_AMPLIFIED = 100.0
 # GMRES extrapolates its last rate, and the slowest modes come last. Against direct solves, the
 # true error was one to three times its estimate.
-_UNDERESTIMATE = 2.0
+UNDERESTIMATE = 2.0
 # A correction within this factor of the tolerance rarely changes the active set, and may be final.
 _IN_REACH = 2e4
 # Other levels must gain this many times the digits in a cycle, since theirs may cost more.
@@ -137,6 +137,7 @@ class LinearSolver:
     Attributes:
         newton: The system that was last truncated.
         has_kept_levels: Whether its active set is so near an earlier one that those levels do.
+        set_ups: How often coarse levels or a factorisation were derived.
     """
 
     def __init__(
@@ -155,6 +156,7 @@ class LinearSolver:
         self._is_similar = False
         self._gmres: GMRES | None = None
         self._cycles, self._patience = 0, Patience()
+        self.set_ups = 0
 
     def close(self) -> None:
         """Release what PETSc holds. Collective."""
@@ -200,6 +202,7 @@ class LinearSolver:
             mixed = (coupling.matrix, coupling.transpose) if coupling else (NO_MATRIX, NO_MATRIX)
             truncation.fill(system, model, newton.shift, mixed)
             self.inverse.set_up(keep, concave=bool(coupling and coupling.convexified))
+            self.set_ups += not keep
         self._coarsened_for, self._redundant = model.matrix, truncation.redundant()
         if newton.dual:
             self._b[:, system.primal :] = newton.dual.nodal_residual
@@ -287,7 +290,7 @@ class LinearSolver:
         first_size, tolerance = self._gauge(expand(self._split(guess)[0])), forcing.relative
         if first_size > 0:
             # GMRES's norm is a mean, which the largest nodal error may exceed.
-            aim = 0.5 * forcing.absolute / _UNDERESTIMATE
+            aim = 0.5 * forcing.absolute / UNDERESTIMATE
             if forcing.finishes and first_size < _IN_REACH * forcing.absolute:
                 tolerance = 0.0
             tolerance = max(tolerance, min(aim / first_size, 0.1))
@@ -305,7 +308,7 @@ class LinearSolver:
             self._nodes.update(w)
         sizes = (
             self._gauge(change),
-            _UNDERESTIMATE * self._gauge.sizes(expand(self._split(result.error)[0])),
+            UNDERESTIMATE * self._gauge.sizes(expand(self._split(result.error)[0])),
         )
         rows, cycles = self.truncation.rows, result.cycles + len(s)
         return _Attempt(

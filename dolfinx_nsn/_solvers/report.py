@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -61,15 +62,31 @@ class TooSlow(ConvergenceError):
 
 
 class Recorder:
-    """Collects a `Report` while one solve runs, or several in a row."""
+    """Collects a `Report` while one solve runs, or several in a row.
+
+    Attributes:
+        counts: What else happened, by name.
+    """
 
     def __init__(self, comm: MPI.Comm, verbose: bool = True) -> None:
-        self.tnnmg_iterations = self.linear_iterations = self.fallbacks = 0
+        self.tnnmg_iterations = self.linear_iterations = self._fallbacks = 0
+        self.counts = Counter[str]()
         self.history: list[Iteration] = []
         self._comm, self._verbose = comm, verbose and comm.rank == 0
         self._counted, self._limit = (0, 0), float("inf")
         self._timings: dict[str, float] = {}
         self._part, self._since = "other", time.perf_counter()
+
+    def count(self, name: str, times: int = 1) -> None:
+        """Add to a count."""
+        self.counts[name] += times
+
+    def fall_back(self, name: str, times: int = 1) -> None:
+        """Note that the shortcut of this name has failed its check."""
+        if times:
+            self._fallbacks += times
+            self.count("fallbacks", times)
+            self.count(f"fallback_{name}", times)
 
     @contextmanager
     def timing(self, part: str) -> Iterator[None]:
@@ -114,10 +131,16 @@ class Recorder:
             iterations=len(self.history),
             tnnmg_iterations=self.tnnmg_iterations,
             linear_iterations=self.linear_iterations,
-            fallbacks=self.fallbacks,
+            fallbacks=self._fallbacks,
             history=tuple(self.history),
             timings={**self._timings, "total": sum(self._timings.values())},
         )
+
+    def totals(self) -> tuple[Mapping[str, int], Mapping[str, float]]:
+        """All counts so far, and the seconds by part."""
+        self._switch(self._part)
+        steps = {"tnnmg_steps": self.tnnmg_iterations, "cycles": self.linear_iterations}
+        return {**self.counts, **steps}, self._timings
 
     def _switch(self, part: str) -> str:
         now, outer = time.perf_counter(), self._part

@@ -11,6 +11,9 @@ from dolfinx_nsn._solvers.linear import Forcing, LinearSolver, NewtonSystem
 from dolfinx_nsn._solvers.problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder
 
+# A single Newton step whose system needs more cycles had better be taken another way.
+NEWTON_STEP_CYCLES = 30
+
 
 class NewtonStep(NamedTuple):
     """The outcome of a step. Sizes are on the gauge's scale; inf stands for a breakdown.
@@ -21,6 +24,8 @@ class NewtonStep(NamedTuple):
         correction: The size of the change in u.
         error: Its estimated error as the stationary point of the objective that was given.
         converged: Whether the linear solve reached its accuracy.
+        changes: The largest nodal change in each function.
+        errors: The largest nodal error in each.
     """
 
     u: Floats
@@ -28,6 +33,8 @@ class NewtonStep(NamedTuple):
     correction: float
     error: float
     converged: bool
+    changes: Floats
+    errors: Floats
 
 
 class SemismoothNewton:
@@ -43,7 +50,6 @@ class SemismoothNewton:
         self, problem: PrimalProblem, linear: LinearSolver, equations: Equations | None
     ) -> None:
         self._problem, self.linear, self._equations = problem, linear, equations
-        self._bounds: tuple[Floats | None, Floats | None] = None, None
         self._has_inequalities = False
 
     def begin(self, objective: Objective, coupling: Coupling | None, u: Floats) -> None:
@@ -52,12 +58,7 @@ class SemismoothNewton:
         self._problem.begin(objective, u)
         if self._equations and coupling:
             self._equations.begin(coupling, follow_matrix=False)
-        lower, upper = objective.feasible.lower, objective.feasible.upper
-        if lower is not self._bounds[0] or upper is not self._bounds[1]:
-            bounded = (np.isfinite(lower) | np.isfinite(upper)) & (lower < upper)
-            nodes = self._problem.nodes
-            self._has_inequalities = bool(nodes.max(bounded[: nodes.owned].any()))
-            self._bounds = lower, upper
+        self._has_inequalities = bool(self._problem.nodes.max(objective.feasible.has_inequalities))
 
     def step(self, start: Floats, dual: Dual, forcing: Forcing, recorder: Recorder) -> NewtonStep:
         """Sweep to settle the active set, solve the truncated system, project, and sweep again:
@@ -82,10 +83,11 @@ class SemismoothNewton:
             self.linear.truncate(NewtonSystem(problem.nodal, u, rows, dual=blocks))
             change = self.linear.solve(forcing)
         recorder.linear_iterations += change.cycles
-        recorder.fallbacks += change.repeated
+        recorder.fall_back("coarse_levels", change.repeated)
+        recorder.count("newton_steps")
         if not change.size < np.inf:
             recorder.record(np.inf, np.inf, 0.0)
-            return NewtonStep(u, dual, np.inf, np.inf, False)
+            return NewtonStep(u, dual, np.inf, np.inf, False, change.errors, change.errors)
 
         with recorder.timing("tnnmg"):
             new_dual = Dual(dual.w + change.w, dual.s + change.s) if equations else dual
@@ -98,7 +100,8 @@ class SemismoothNewton:
             if not sweeps:
                 problem.nodes.update(new := u)
             gauge.observe(new)
-            error = max(gauge.relative(change.errors), gauge(new - u) if sweeps else 0.0)
-            correction = gauge(new - start)
+            errors = np.maximum(change.errors, gauge.sizes(new - u) if sweeps else 0.0)
+            changes = gauge.sizes(new - start)
+        correction, error = gauge.relative(changes), gauge.relative(errors)
         recorder.record(correction, error, 1.0)
-        return NewtonStep(new, new_dual, correction, error, change.converged)
+        return NewtonStep(new, new_dual, correction, error, change.converged, changes, errors)

@@ -23,7 +23,7 @@ from dolfinx_nsn._solvers.primal import objective_value, project
 from dolfinx_nsn._solvers.problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.schur_newton import SchurNewton
-from dolfinx_nsn._solvers.semismooth import NewtonStep, SemismoothNewton
+from dolfinx_nsn._solvers.semismooth import NEWTON_STEP_CYCLES, NewtonStep, SemismoothNewton
 from dolfinx_nsn._solvers.stopping import ROUNDING_FLOOR, Stopping
 from dolfinx_nsn._solvers.tnnmg import TNNMG
 
@@ -38,8 +38,8 @@ _PROXIMAL_ERROR = 1e-3
 _TIGHTEST = 1e-13
 # The relative size of a shake: far above rounding, and soon undone. And the most that are tried.
 _SHAKE, _SHAKES = 1e-6, 8
-# A single Newton step whose system needs more cycles had better be taken another way.
-_NEWTON_STEP_CYCLES = 30
+# A residual may exceed the error in u by this, since the error in w is not measured.
+_DEFECT = 30.0
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class Solver:
             ConvergenceError: The tolerance was not reached.
         """
         tolerance = max(goal.tolerance or self.tolerance, min(self.tolerance, _TIGHTEST))
-        with self._solving():
+        with self._solving(recorder):
             u = u.copy()
             project(objective, u)
             is_nested = goal.start == "poor" and self._can_coarsen(coupling)
@@ -163,15 +163,26 @@ class Solver:
         error in u is below `tolerance`. Work on the coupling is kept while its arrays and the lower
         bounds are the same objects. A failure is reported in the result, and never raised.
         """
-        with self._solving():
+        with self._solving(recorder):
             with recorder.timing("setup"):
                 self._semismooth.begin(objective, coupling, u)
-            accuracy = Forcing(forcing, tolerance, _NEWTON_STEP_CYCLES)
+            accuracy = Forcing(forcing, tolerance, NEWTON_STEP_CYCLES)
             return self._semismooth.step(u, dual, accuracy, recorder)
 
     def expect_similar_matrix(self) -> None:
         """Let the next `newton_step` try the coarse levels of the last."""
         self._semismooth.linear.expect_similar_matrix()
+
+    def meets_equations(self, u: Floats, dual: Dual, error: float) -> bool:
+        """Whether their residual after a `newton_step` is as small as its error suggests.
+
+        Where all unknowns are on bounds, the step's regularisation takes it up unseen.
+        """
+        if self.schur_newton is None:
+            return True
+        equations = self.schur_newton.equations
+        defect = equations.largest(equations.relative(equations.residual(u, dual), dual))
+        return defect <= max(_DEFECT * error, ROUNDING_FLOOR)
 
     def solve_anchored(
         self,
@@ -213,7 +224,7 @@ class Solver:
                 stiffness, anchored = weakened(objective, stiffness, u - anchor, self.gauge), None
 
     @contextmanager
-    def _solving(self) -> Iterator[None]:
+    def _solving(self, recorder: Recorder) -> Iterator[None]:
         """Release PETSc's objects afterwards. The methods check trial points for overflow."""
         try:
             with np.errstate(all="ignore"):
@@ -221,6 +232,8 @@ class Solver:
         finally:
             for linear in self._linear_solvers:
                 linear.close()
+                recorder.count("setups", linear.set_ups)
+                linear.set_ups = 0
 
     def _minimise(
         self,
@@ -256,7 +269,7 @@ class Solver:
         for _ in range(_SHAKES):
             if objective.smooth is None or not self.tnnmg.problem.model.has_blown_up():
                 return
-            recorder.fallbacks += 1
+            recorder.fall_back("blown_up_hessian")
             before, noise = u.copy(), np.cos((nodes.global_numbers() + 1.0) ** 2)[:, None]
             for (rows, slots), scale in zip(gauge.parts, gauge.scales, strict=True):
                 u[rows, slots] += _SHAKE * scale * noise[rows]
@@ -285,7 +298,7 @@ class Solver:
             if error <= tolerance:
                 return u, dual
             stopping.spend(steps)
-            recorder.fallbacks += 1
+            recorder.fall_back("active_set_method")
         return newton.solve(u, dual, stopping, recorder, warm=goal.start == "warm")
 
     def _can_coarsen(self, coupling: Coupling | None) -> bool:
@@ -335,7 +348,7 @@ class Solver:
                 )
             except (ConvergenceError, ModelError):
                 # The coarse bounds may leave no solution, though the fine ones do.
-                recorder.fallbacks += 1
+                recorder.fall_back("coarse_start")
                 return None
             start = coarsening.prolong(coarse_u)
             project(objective, start)

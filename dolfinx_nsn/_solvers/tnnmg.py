@@ -180,7 +180,7 @@ class TNNMG:
 
             if was_slow and not correction:
                 return
-            recorder.fallbacks += contraction.is_slow and not was_slow
+            recorder.fall_back("single_cycle", int(contraction.is_slow and not was_slow))
             start = u.copy()
             if problem.penalty or not problem.model.is_exact:
                 problem.renew_load(u)

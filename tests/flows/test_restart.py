@@ -182,8 +182,8 @@ def test_truncated_foreign_and_newer_files_are_refused(saved):
     assert_refused(flow, path, "not a checkpoint")
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 3
-    assert_refused(flow, path, "format version 3.*newer dolfinx_nsn")
+        file.attrs["version"] = 4
+    assert_refused(flow, path, "format version 4.*newer dolfinx_nsn")
 
 
 def test_a_changed_byte_is_refused_or_was_padding(saved):

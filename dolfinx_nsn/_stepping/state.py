@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 from dolfinx_nsn._algebra.arrays import Floats
@@ -16,10 +17,14 @@ KEPT_LEVELS = 3
 
 
 class TimeLevel(NamedTuple):
-    """The fields at one time, and the step that led there; for a start, any positive number."""
+    """The fields at one time, and the step that led there; for a start, any positive number.
+
+    `potentials` are those that the step found, if they are to be extrapolated.
+    """
 
     values: Values
     dt: float = 1.0
+    potentials: Values = MappingProxyType({})
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,7 @@ class State:
         levels: The past steps, and last the present.
         potentials: The chemical potential of each conserved field.
         multipliers: Those of the stated equations. They only start the next solve.
-        peaks: The largest norm that each field has had. Far below it, a field counts as zero.
+        peaks: The most that each field has varied in space, or in a step, by its L2 norm.
     """
 
     t: float
@@ -44,6 +49,20 @@ class State:
     def values(self) -> Values:
         """The fields now."""
         return self.levels[-1].values
+
+    def followed_by(
+        self,
+        dt: float,
+        values: Values,
+        potentials: Values,
+        multipliers: Dual,
+        *,
+        keeps_potentials: bool,
+    ) -> "State":
+        """The state after a step."""
+        level = TimeLevel(values, dt, potentials if keeps_potentials else {})
+        levels = (*self.levels, level)[-KEPT_LEVELS:]
+        return State(self.t + dt, levels, potentials, multipliers, self.peaks)
 
     def started_from(self, values: Values) -> "State":
         """The state with these values and no past."""

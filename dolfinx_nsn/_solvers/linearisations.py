@@ -1,0 +1,174 @@
+"""Newton's steps: on the truncated system, or more cheaply where nothing can be truncated."""
+
+from collections.abc import Callable, Sequence
+from math import isfinite
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices
+from dolfinx_nsn._algebra.block_sum import Term
+from dolfinx_nsn._algebra.graph import Graph
+from dolfinx_nsn._multigrid.kronecker import KroneckerMultigrid
+from dolfinx_nsn._multigrid.krylov import GMRES
+from dolfinx_nsn._multigrid.levels import Levels
+from dolfinx_nsn._solvers.descent_models import Expansion, Point, PointwisePart
+from dolfinx_nsn._solvers.dual import Dual
+from dolfinx_nsn._solvers.gauge import Gauge
+from dolfinx_nsn._solvers.linear import SIMILAR, UNDERESTIMATE, Forcing
+from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._solvers.semismooth import NewtonStep
+from dolfinx_nsn._solvers.solver import Solver
+
+# Relaxing a node alone moves it by at most about twice its error. Far more shows a false solve.
+_LARGEST_RELAXATION = 10.0
+# One fast cycle is luck, and says too little about the next.
+_BEST_RATE = 0.1
+
+
+class Truncated:
+    """Semismooth steps on the Taylor models of any functional. It is a `Linearisation`.
+
+    The coarse levels are derived in the first step, and kept while the later ones are small.
+
+    Args:
+        solver: Takes the steps.
+        expansion: The functional's expansion at the guess.
+    """
+
+    def __init__(self, solver: Solver, expansion: Expansion) -> None:
+        self._solver, self._expansion, self.gauge = solver, expansion, solver.gauge
+        self._last: NewtonStep | None = None
+        self.is_exact = False
+
+    def step(self, point: Point, forcing: Forcing, recorder: Recorder) -> NewtonStep:
+        """See `Linearisation`."""
+        with recorder.timing("assembly"):
+            if self._last is None or not self.is_exact:
+                if self._last:
+                    self._expansion = self._expansion.moved_to(point.u)
+                self._model = self._expansion.model(0.0, 0.0)
+                self.is_exact = self._model.is_exact
+        if self._last and self._last.correction < SIMILAR:
+            self._solver.expect_similar_matrix()
+        problem = self._model.objective, self._expansion.functional.coupling
+        self._last = self._solver.newton_step(*problem, *point, recorder, *forcing[:2])
+        return self._last
+
+    def confirms(self, point: Point, error: float) -> bool:
+        """Whether the energy is defined, and the equations hold."""
+        smooth = self._expansion.functional.objective.smooth
+        is_defined = smooth is None or isfinite(smooth.value(point.u))
+        return is_defined and self._solver.meets_equations(point.u, point.dual, error)
+
+
+class UnboundedProblem(NamedTuple):
+    """The stationary point of x' matrix x / 2 - load' x + pointwise(u), in x = (u, w).
+
+    Attributes:
+        terms: The matrix, as scalar matrices times symmetric blocks.
+        fixed: The flat places in x of the local unknowns that keep their values.
+    """
+
+    terms: Sequence[Term]
+    load: Floats
+    pointwise: PointwisePart | None
+    fixed: GlobalIndices
+
+
+class Untruncated:
+    """Plain steps for an `UnboundedProblem`, on levels that are kept. It is a `Linearisation`.
+
+    Args:
+        graph: The graph.
+        levels: Gives the coarser levels, if they are needed.
+        gauge: Measures changes in u.
+        widths: The numbers of primal and of dual unknowns of a node.
+
+    Attributes:
+        is_slow: Whether the last linear solve ran out of cycles.
+    """
+
+    def __init__(
+        self, graph: Graph, levels: Callable[[], Levels], gauge: Gauge, widths: tuple[int, int]
+    ) -> None:
+        self.gauge, self._nodes, self._primal = gauge, graph.nodes, widths[0]
+        self._width = sum(widths)
+        self.matrix = KroneckerMultigrid(graph, levels, self._primal, self._width)
+        self._gmres = GMRES(graph.nodes.size * self._width, graph.nodes.sum)
+        self._b = graph.nodes.zeros(self._width)
+        self.is_exact = self.is_slow = False
+
+    def begin(self, problem: UnboundedProblem) -> None:
+        """Take up a problem."""
+        self._problem, self.is_exact = problem, problem.pointwise is None
+        self.matrix.begin(problem.terms, problem.fixed)
+        self._is_first, self._rate, self.is_slow = True, 1.0, False
+
+    def step(self, point: Point, forcing: Forcing, recorder: Recorder) -> NewtonStep:
+        """See `Linearisation`."""
+        (u, dual), n, gauge = point, self._primal, self.gauge
+        self._linearise(point, recorder)
+        with recorder.timing("linear"):
+            change, errors, converged = self._solve(forcing, recorder)
+        u, changes = u + change[:, :n], gauge.sizes(change)
+        if self._width > n:
+            dual = Dual(dual.w + change[:, n:], dual.s)
+        gauge.observe(u)
+        self._changes, self.is_slow = changes, not converged
+        correction = gauge.relative(changes) if converged else np.inf
+        recorder.count("newton_steps")
+        recorder.record(correction, error := gauge.relative(errors), 1.0)
+        return NewtonStep(u, dual, correction, error, converged, changes, errors)
+
+    def confirms(self, point: Point, error: float) -> bool:
+        """Whether the last step was as large as its residual suggested."""
+        allowed = self._changes + self.gauge.scales * max(error, 1e-13)
+        return bool((self._relaxation <= _LARGEST_RELAXATION * allowed).all())
+
+    def _linearise(self, point: Point, recorder: Recorder) -> None:
+        """Set the Jacobian and the residual."""
+        (u, dual), n, problem, matrix, b = point, self._primal, self._problem, self.matrix, self._b
+        with recorder.timing("assembly"):
+            expanded = problem.pointwise.expand(u) if problem.pointwise else None
+        if expanded or self._is_first:
+            with recorder.timing("setup"):
+                known = matrix.set_ups
+                matrix.set_up(expanded[1] if expanded else self._nodes.zeros(n, n))
+                recorder.count("setups", matrix.set_ups - known)
+        with recorder.timing("assembly"):
+            matrix.multiply(np.hstack([u, dual.w]) if self._width > n else u, b, with_nodal=False)
+            np.subtract(problem.load, b, out=b)
+            if expanded:
+                b[:, :n] -= expanded[0]
+            b.ravel()[problem.fixed] = b[self._nodes.owned :] = 0.0
+            self._relaxation = self.gauge.sizes(b / matrix.pivots)
+        if self._is_first:
+            stiffness = matrix.pivots[:, :n]
+            self.gauge.reset(stiffness, lambda: problem.load[:, :n] / stiffness)
+            self.gauge.observe(u)
+            self._is_first = False
+
+    def _solve(self, forcing: Forcing, recorder: Recorder) -> tuple[Floats, Floats, bool]:
+        """The correction, its largest error in each function, and whether it met the forcing."""
+        gauge, shape, gmres = self.gauge, self._b.shape, self._gmres
+        first = gmres.first_guess.reshape(shape)
+        self.matrix.apply(self._b, first)
+        if self.matrix.is_exact:
+            recorder.linear_iterations += 1
+            return first, np.zeros(len(gauge.parts)), True
+        tolerance = forcing.relative
+        if forcing.absolute and (size := gauge(first)):
+            # GMRES's norm is a mean, which the largest nodal error may exceed.
+            tolerance = max(tolerance, 0.5 * forcing.absolute / (UNDERESTIMATE * size))
+        weights = self.matrix.pivots.ravel()
+        result = gmres.solve(self._operator, weights, tolerance, forcing.max_cycles, self._rate)
+        recorder.linear_iterations += result.cycles
+        self._rate = max(result.rate, _BEST_RATE) if result.cycles > 1 else 1.0
+        errors = UNDERESTIMATE * gauge.sizes(result.error.reshape(shape))
+        return result.x.reshape(shape), errors, result.converged
+
+    def _operator(self, x: Floats, result: Floats) -> None:
+        b = self._b
+        self.matrix.multiply(x.reshape(b.shape), b)
+        self.matrix.apply(b, result.reshape(b.shape))

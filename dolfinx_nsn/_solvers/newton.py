@@ -1,0 +1,138 @@
+"""Newton's method from a good guess, as in a controlled time step.
+
+It is undamped and may end at any stationary point. So it gives up when its steps do not shrink,
+and the caller falls back on `Descent`.
+"""
+
+import os
+from math import inf
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._solvers.descent_models import Point
+from dolfinx_nsn._solvers.gauge import Gauge
+from dolfinx_nsn._solvers.linear import Forcing
+from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._solvers.semismooth import NEWTON_STEP_CYCLES, NewtonStep
+
+# The method is given up after so many steps, or when two have not shrunk them by this.
+_STEPS, _CONTRACTION = 20, 0.5
+# The relative accuracy of a linear solve: far from the solution, and at best.
+_LOOSE_FORCING, _TIGHT_FORCING = float(os.environ.get("FORC", 0.1)), 1e-4
+# No error need be below this share of the values; and steps that stall below the second are noise.
+_ROUNDING, _NOISE = 1e-13, 1e-10
+# Errors of this share of the goal do not show in the differences between passes.
+_PASS_SHARE = 0.03
+
+
+class Accuracy(NamedTuple):
+    """The largest nodal error that a solve may leave in each function.
+
+    Attributes:
+        tolerance: A share of its largest value, which is met in any case.
+        of_correction: A share of its distance from the guess, which measures the error in time.
+        of_change: A share of its distance from the old values. The larger of these two is met.
+    """
+
+    tolerance: float = inf
+    of_correction: float = 0.0
+    of_change: float = 0.0
+
+    @property
+    def follows_step(self) -> bool:
+        """Whether it depends on how far the step goes."""
+        return self.of_change > 0
+
+    def within_passes(self) -> "Accuracy":
+        """That of a solve which is repeated with other data until its result stays."""
+        return Accuracy(self.tolerance, 0.0, _PASS_SHARE * self.of_change)
+
+    def on_gauge(self, gauge: Gauge, guess: Floats, old: Floats) -> float:
+        """One relative tolerance, for a method that must know it before it has found the change."""
+        if not self.follows_step:
+            return self.tolerance
+        changes, sizes = gauge.sizes(guess - old), gauge.sizes(old)
+        shares = changes[changes > 0] / np.maximum(sizes, changes)[changes > 0]
+        needed = self.of_change * shares.min() if len(shares) else _NOISE
+        return min(max(float(needed), _ROUNDING), self.tolerance)
+
+    def goals(self, gauge: Gauge, u: Floats, guess: Floats, old: Floats) -> Floats:
+        """The errors that are allowed at the iterate u, which the gauge has observed."""
+        stated = self.tolerance * gauge.scales if self.tolerance < inf else inf
+        if not self.follows_step:
+            return np.asarray(stated)
+        needed = np.maximum(self.of_change * gauge.sizes(u - old), _ROUNDING * gauge.scales)
+        if self.of_correction:
+            needed = np.maximum(needed, self.of_correction * gauge.sizes(u - guess))
+        return np.minimum(stated, needed)
+
+
+class Linearisation(Protocol):
+    """A problem as Newton's method sees it. All calls are collective.
+
+    Attributes:
+        is_exact: Whether the last step's model was the problem itself.
+    """
+
+    gauge: Gauge
+    is_exact: bool
+
+    def step(self, point: Point, forcing: Forcing, recorder: Recorder) -> NewtonStep:
+        """Linearise at a point, and solve. The gauge observes the result."""
+
+    def confirms(self, point: Point, error: float) -> bool:
+        """Whether the end of the last step passes a check that does not rest on its linear solve."""
+
+
+class Newton:
+    """Solves to an accuracy. All calls are collective.
+
+    Args:
+        accuracy: That accuracy.
+        max_steps: The most steps that the user allows.
+        trust: The factor by which a cycle may underrate the slowest part of a linear error.
+    """
+
+    def __init__(self, accuracy: Accuracy, max_steps: int, trust: float = 1.0) -> None:
+        self._accuracy, self._steps, self._trust = accuracy, min(max_steps, _STEPS), trust
+
+    @np.errstate(all="ignore")
+    def solve(
+        self, problem: Linearisation, guess: Point, old: Floats, recorder: Recorder
+    ) -> Point | None:
+        """The stationary point near a feasible guess; None if the steps do not shrink."""
+        gauge, accuracy, point = problem.gauge, self._accuracy, guess
+        sizes, error = [inf, inf], inf
+        aim = 0.0 if accuracy.follows_step else accuracy.tolerance
+        for _ in range(self._steps):
+            forcing = _LOOSE_FORCING if accuracy.follows_step else max(error, _TIGHT_FORCING)
+            forcing = self._trust * min(forcing, _LOOSE_FORCING)
+            step = problem.step(
+                point, Forcing(forcing, self._trust * aim, NEWTON_STEP_CYCLES), recorder
+            )
+            size, point = step.correction, Point(step.u, step.dual)
+            if not size < inf:
+                return None
+            errors = step.errors
+            if not problem.is_exact:
+                # The next step would shrink at least as much as this one did.
+                contraction = size / sizes[-1] if size < sizes[-1] < inf else 1.0
+                errors = np.maximum(errors, contraction * step.changes)
+            goals = accuracy.goals(gauge, point.u, guess.u, old)
+            if has_stalled := not size < _CONTRACTION * max(sizes[-2:]):
+                noise = min(_NOISE, accuracy.tolerance) if accuracy.follows_step else 0.0
+                goals = np.maximum(goals, noise * gauge.scales)
+            error = gauge.relative(errors)
+            if step.converged and (errors <= goals).all():
+                return point if problem.confirms(point, error) else None
+            if has_stalled:
+                return None
+            sizes.append(size)
+            aim = float(
+                (goals / np.where(gauge.scales > 0, gauge.scales, 1.0))[errors > goals].min(
+                    initial=aim or 1.0
+                )
+            )
+        return None

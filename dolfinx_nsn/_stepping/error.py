@@ -1,0 +1,157 @@
+"""The error of a step in time, on the scale of `step_tolerance`. All calls are collective."""
+
+import os
+from collections.abc import Mapping, Sequence
+from math import log
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.distribution import Distribution
+from dolfinx_nsn._stepping.scheme import Formula
+from dolfinx_nsn._stepping.state import State, TimeLevel, Values
+
+# An error is relative to the change over so many steps like this one. The errors of a run then
+# add up to a fixed share of its progress, however slowly it drifts ...
+STEPS = float(os.environ.get("ST", 35))
+# ... plus this share of the field's variation in space, so that steps grow as it comes to rest ...
+_RESTING = float(os.environ.get("RE", 0.1))
+# ... plus this share of the most that it has varied, so that they grow as it decays to a constant.
+_DECAYED = 1e-4
+# An error along the change is one of speed, and adds up. The rest counts with this weight: it is
+# mostly the kinks of single nodes that reach a bound, which cancel, or fast modes, which decay.
+_ACROSS = float(os.environ.get("AC", 0.15))
+# An error below this share of the values is their rounding, whatever the tolerance.
+_ROUNDING = 1e-12
+# A field that a step changes by this multiple of its size starts from zero.
+_WAKING = 1e3
+# An error in the rate of an instability counts once for each e-fold. So while a pattern grows by
+# this factor in a step, and has grown by more than so many e-folds, the rate must be more accurate.
+_GROWING, _E_FOLDS = 1.02, 3.0
+# A transient's errors die with it, so it gets this share of the variation: that of a start which
+# is no discrete profile, as in PFHub 1 and 8, would otherwise take half of the steps. Its rate must
+# fall by the second share in a step, and the run must last for so many more of its lifetimes.
+_FADING, _SLOWING, _LIFETIMES = float(os.environ.get("SE", 4.0)), 0.3, 10.0
+
+
+class Error(NamedTuple):
+    """The estimated error of a step.
+
+    Attributes:
+        size: Its largest value over the fields.
+        field: The field that has it.
+        other: The values whose distance from the step's result shows it.
+        roughness: That distance over the field's change. Near 1, the past was no guide.
+        peaks: The state's `peaks` after the step.
+        waking: Those of them whose fields the step takes from zero.
+    """
+
+    size: float
+    field: str
+    other: Values
+    roughness: float
+    peaks: Mapping[str, float]
+    waking: Mapping[str, float]
+
+
+class Norms:
+    """The L2 norms of the fields that have a time derivative.
+
+    Args:
+        nodes: Adds over the ranks.
+        weights: For each field, the lumped mass of its owned rows, with one column or all.
+    """
+
+    def __init__(self, nodes: Distribution, weights: Mapping[str, Floats]) -> None:
+        self._nodes, self.weights = nodes, weights
+        self._volumes = {name: nodes.sum(w.sum(axis=0)) + 1e-300 for name, w in weights.items()}
+
+    def norm(self, name: str, array: Floats) -> float:
+        """The norm of a field's array."""
+        weights = self.weights[name]
+        owned = array[: len(weights)]
+        return float(self._nodes.sum(np.vdot(weights * owned, owned))) ** 0.5
+
+    def mean_and_deviation(self, name: str, array: Floats) -> tuple[float, float]:
+        """The norms of a field's mean, and of the rest."""
+        weights, volume = self.weights[name], self._volumes[name]
+        owned = array[: len(weights)]
+        total = weights[:, 0] @ owned if weights.shape[1] == 1 else (weights * owned).sum(axis=0)
+        mean = self._nodes.sum(total) / volume
+        return float(np.vdot(volume * mean, mean)) ** 0.5, self.norm(name, owned - mean)
+
+    def error_by_progress(
+        self,
+        states: tuple[State, State],
+        estimate: tuple[float, Values],
+        tolerance: float,
+        times: tuple[float, float],
+    ) -> Error:
+        """The largest over the fields of |error| / (STEPS |change| + a share of |deviation| + ...).
+
+        Args:
+            states: Those before and after the step.
+            estimate: A factor and other values. The error is that times their distance from the end.
+            tolerance: The step tolerance, at which the rounding just counts.
+            times: Those from the flow's start to the step's end, and from there to the run's.
+        """
+        (before, after), (factor, other), (age, left) = states, estimate, times
+        worst, peaks, waking = (0.0, next(iter(other)), 0.0), dict[str, float](), dict[str, float]()
+        for name, weights in self.weights.items():
+            new = after.values[name][: len(weights)]
+            change, distance = (new - v[name][: len(weights)] for v in (before.values, other))
+            weighted = weights * change
+            products = (weighted, change), (weighted, distance), (weights * distance, distance)
+            square, overlap, far = self._nodes.sum([np.vdot(*p) for p in products]).tolist()
+            size, (mean, deviation) = square**0.5, self.mean_and_deviation(name, new)
+            peak = peaks[name] = max(before.peaks.get(name, 0.0), size, deviation)
+            if size > mean / 2 and size > _WAKING * self.norm(name, before.values[name]):
+                waking[name] = peak
+            known = size if after.levels[-2].values is before.values else None
+            share = _RESTING + _FADING * self._fading(name, after.levels, known, left)
+            growth, steps = peak / (before.peaks.get(name) or peak or 1.0), STEPS
+            if growth > _GROWING:
+                steps *= min(max(_E_FOLDS * after.levels[-1].dt / (log(growth) * age), 0.2), 1.0)
+            scale = (
+                steps * size + share * deviation + _DECAYED * peak + _ROUNDING * mean / tolerance
+            )
+            error = factor * max(abs(overlap) / (size or 1.0), _ACROSS * far**0.5) / (scale or 1.0)
+            worst = max(worst, (error, name, far**0.5 / (size or 1.0)))
+        return Error(*worst[:2], other, worst[2], peaks, waking)
+
+    def _fading(
+        self, name: str, levels: Sequence[TimeLevel], change: float | None, left: float
+    ) -> float:
+        """From 0 to 1: how surely a field's motion is a transient that dies before the run ends."""
+        if len(levels) < 3:
+            return 0.0
+        first, middle, last = levels[-3:]
+        if change is None:
+            change = self.norm(name, last.values[name] - middle.values[name])
+        earlier = self.norm(name, middle.values[name] - first.values[name]) * last.dt / middle.dt
+        if not change < earlier:
+            return 0.0
+        slowing = 1 - change / earlier
+        return min(slowing / _SLOWING, 1.0) * min(slowing * left / last.dt / _LIFETIMES, 1.0)
+
+    def error_of_splitting(
+        self, before: State, after: State, formula: Formula, lag: float
+    ) -> Error:
+        """The largest over the fields of (|error| + lag |change|) / size.
+
+        The size of a conserved field is its deviation from the mean, since a small ripple can grow
+        into the whole pattern. That of any other is its norm.
+        """
+        worst = 0.0, next(iter(after.values))
+        for name in self.weights:
+            new = after.values[name]
+            error = formula.error_factor * self.norm(name, new - formula.guess[name])
+            error += lag * self.norm(name, new - before.values[name])
+            if name in after.potentials:
+                size = max(self.mean_and_deviation(name, new)[1], 1e-3 * self.norm(name, new))
+            else:
+                past = before.levels if len(before.levels) > 1 else []
+                size = max(self.norm(name, a) for a in (new, *(old.values[name] for old in past)))
+            worst = max(worst, (error / (size or 1.0), name))
+        return Error(*worst, formula.guess, 0.0, {}, {})
