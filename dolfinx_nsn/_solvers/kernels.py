@@ -4,9 +4,24 @@ import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Block, Floats, Indices
 from dolfinx_nsn._algebra.blocks import Sparse, row_product, steady_force
-from dolfinx_nsn._algebra.intrinsics import flat, scratch, shifted
-from dolfinx_nsn._algebra.jit import kernel
+from dolfinx_nsn._algebra.intrinsics import flat, following, scratch, shifted
+from dolfinx_nsn._algebra.jit import helper, kernel
 from dolfinx_nsn._solvers.scalar import Nonsmooth, evaluate, has_potential, piece, summed_slots
+
+# Well above what rounding adds to a fixed sum between two projections, as a share of its terms.
+_TRACE = 1e-13
+
+
+@helper
+def trace_size(u: Floats, offset: int, first: int, end: int) -> float:
+    """The distance from a bound or kink that a sum over these slots may owe to rounding alone.
+
+    Beside a phase on its upper bound, such a trace cannot vanish, whatever the force on it.
+    """
+    size, a = 0.0, first
+    while a < end:
+        size, a = size + abs(flat(u)[offset + a]), following(a)
+    return _TRACE * size
 
 
 @kernel
@@ -117,27 +132,29 @@ def sum_multiplier(
 ) -> None:
     """The net force on each sum's roomiest component.
 
-    If none has room, it is the least that holds those on their lower bounds, or else the `largest`
-    that holds those on their upper bounds.
+    If none has more room than a trace, it is the least that holds those which could rise, or else
+    the `largest` that holds those which could fall.
     """
     n = u.shape[1]
     for i in range(len(result)):
         for k in range(len(terms.sums)):
-            most_room, rising, falling = 0.0, -np.inf, np.inf
             first, end = summed_slots(terms, k)
+            trace = trace_size(u, i * n, first, end)
+            most_room, rising, falling = trace, -np.inf, np.inf
             for a in range(first, end):
                 dof, x = i * n + a, u[i, a]
-                left, right = piece(terms, dof, x, 1.0)
-                net = force[i, a] - evaluate(terms, i, dof, x, left, right)[0]
-                if x < right:
+                left, right = piece(terms, dof, x + trace, 1.0)
+                if right - x > trace:
+                    net = force[i, a] - evaluate(terms, i, dof, x, left, right)[0]
                     rising = max(rising, net)
-                elif x > left:
-                    falling = min(falling, net)
-                if min(x - left, right - x) > most_room:
-                    most_room, result[i, k] = min(x - left, right - x), net
-            if most_room == 0.0 and largest:
+                    if min(x - left, right - x) > most_room:
+                        most_room, result[i, k] = min(x - left, right - x), net
+                left, right = piece(terms, dof, x - trace, -1.0)
+                if x - left > trace:
+                    falling = min(falling, force[i, a] - evaluate(terms, i, dof, x, left, right)[0])
+            if most_room == trace and largest:
                 result[i, k] = falling
-            elif most_room == 0.0:
+            elif most_room == trace:
                 result[i, k] = rising if rising > -np.inf else min(falling, 0.0)
 
 

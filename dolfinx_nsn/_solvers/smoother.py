@@ -12,6 +12,7 @@ from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._algebra.intrinsics import flat, following, scratch, shifted
 from dolfinx_nsn._algebra.jit import helper, kernel
 from dolfinx_nsn._algebra.model import NodeShape
+from dolfinx_nsn._solvers.kernels import trace_size
 from dolfinx_nsn._solvers.primal import NodalProblem
 from dolfinx_nsn._solvers.scalar import (
     Nonsmooth,
@@ -212,8 +213,11 @@ def _sweep_box(
 
 @helper
 def _roomiest(terms: Nonsmooth, u: Floats, offset: int, first: int, end: int) -> tuple[int, int]:
-    """The slot in a range that is furthest from a bound or kink, and how many are off them."""
-    roomiest, most_room, count = first, 0.0, 0
+    """The slot in a range that is furthest from a bound or kink, and how many are off them.
+
+    The slot is -1 if even that one has only a trace of room.
+    """
+    roomiest, most_room, count = -1, trace_size(u, offset, first, end), 0
     a = first
     while a < end:
         x = flat(u)[offset + a]
@@ -255,9 +259,10 @@ def _sweep_sums(
                     force[b] -= own[b * n + first] * (x[first] - old)
             else:
                 (roomiest, inactive), largest = _roomiest(terms, u, i * n, first, end), 0.0
-                # Trades with one inactive component span all others; without one, try every pair.
-                for q in range(roomiest, roomiest + 1 if inactive else end):
-                    for p in range(first, end if inactive else q):
+                # Trades with one roomy component span all others; without one, try every pair.
+                spans = roomiest >= 0
+                for q in range(roomiest if spans else first, roomiest + 1 if spans else end):
+                    for p in range(first, end if spans else q):
                         pull, dofs = force[p] - force[q], (i * n + p, i * n + q)
                         plain = not (has_potential(terms, dofs[0]) or has_potential(terms, dofs[1]))
                         is_held = (plain and pull <= 0.0) or x[p] == flat(terms.upper)[dofs[0]]

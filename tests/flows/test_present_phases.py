@@ -1,10 +1,20 @@
 """Many phases, solved for where they are present. The checks are those of the whole problem."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import ufl
-from checks import assert_stationary_on_simplex, function, gather, operators, square
+from checks import (
+    COMM,
+    assert_stationary_on_simplex,
+    dirichlet,
+    function,
+    gather,
+    operators,
+    square,
+)
 from dolfinx import fem
 
 import dolfinx_nsn as nsn
@@ -51,22 +61,68 @@ def allen_cahn_slope(flow, u, lumped=False):
     return slope / volumes[:, None], new
 
 
-@pytest.mark.parallel(1, 2)
-def test_a_grain_that_grows_through_its_margin_and_one_that_appears_elsewhere():
+def simplex_with_upper_bounds(u):
+    """A pure phase then rests on a bound too, and leaves the sum's multiplier open."""
+    return [*nsn.simplex(u), *(c <= 1 for c in u)]
+
+
+def grow_and_nucleate(before_step=lambda u: None):
+    """Take checked steps. Returns the width and the fallbacks of each, and the last values."""
     msh = square(CELLS)
     u, (_, mass, volumes) = bricks(msh, 9), operators(msh)
     drive = function(msh, lambda x: np.outer(np.eye(9)[0], -0.25 + 0 * x[0]), (9,))
     energy = (density(u) + ufl.dot(drive, u)) * ufl.dx
-    # A pure phase then rests on a bound too, and leaves the sum's multiplier open.
-    constraints = [*nsn.simplex(u), *(c <= 1 for c in u)]
+    constraints, selections = simplex_with_upper_bounds(u), []
     flow = nsn.AllenCahn(energy, u, dt=0.5, constraints=constraints, scheme="implicit")
     for step in range(12):
         if step == 10:
             drive.interpolate(lambda x: np.outer(np.eye(9)[0], -5.0 * (x[0] + x[1] > 1.85)))
+        before_step(u)
         slope, new = allen_cahn_slope(flow, u)
         assert_stationary_on_simplex(slope + mass @ gather(drive) / volumes[:, None], new)
         assert solved_width(flow) < 9 and (step != 10 or flow.report.fallbacks > 0)
+        selections.append((solved_width(flow), flow.report.fallbacks))
     assert new[gather(drive)[:, 0] < 0, 0].max() == 1
+    return selections, new
+
+
+@pytest.mark.parallel(1, 2)
+def test_a_grain_that_grows_through_its_margin_and_one_that_appears_elsewhere():
+    grow_and_nucleate()
+
+
+def shake(u, random, leaves_traces):
+    """Change the last bits of each value; with traces, by those of 1, so that zeros change too."""
+    values = u.x.array
+    errors = np.finfo(float).eps * random.integers(-2, 3, len(values))
+    values[:] = np.clip(values + errors * (1 if leaves_traces else values), 0, 1)
+    u.x.scatter_forward()
+
+
+@pytest.mark.parallel(1, 2)
+@pytest.mark.parametrize("leaves_traces", [False, True])
+def test_the_selection_does_not_hang_on_rounding(leaves_traces):
+    selections, values = grow_and_nucleate()
+    for seed in range(2):
+        random = np.random.default_rng([seed, COMM.rank])
+        shaken = grow_and_nucleate(partial(shake, random=random, leaves_traces=leaves_traces))
+        assert shaken[0] == selections
+        assert np.abs(shaken[1] - values).max() < 1e-6
+
+
+@pytest.mark.parallel(1, 2)
+@pytest.mark.parametrize("smoother", ["gauss-seidel", "jacobi"])
+@pytest.mark.parametrize("trace", [0.0, 2e-16])
+def test_a_trace_beside_a_pure_phase_does_not_keep_a_better_phase_out(trace, smoother):
+    """Phases 2 to 7 each beat the one before, and lose to phase 0. Only phase 8 beats that."""
+    start, costs = np.eye(9)[0] + trace * np.eye(9)[1], np.array([0.0, 7, 6, 5, 4, 3, 2, 1, -1])
+    u = function(square(4), lambda x: np.outer(start, 1 + 0 * x[0]), (9,))
+    drive = fem.Constant(u.function_space.mesh, costs - np.eye(9)[0])
+    energy = G * dirichlet(u) + ufl.dot(u / 2 + drive, u) * ufl.dx
+    options = nsn.Options(smoother=smoother, nested_iteration=False)
+    constraints = simplex_with_upper_bounds(u)
+    nsn.MinimizationProblem(energy, u, constraints=constraints, options=options).solve()
+    assert np.abs(gather(u) - (np.eye(9)[0] + np.eye(9)[8]) / 2).max() < 1e-8
 
 
 def test_a_floor_under_each_phase_and_a_term_for_triple_junctions():
