@@ -17,7 +17,7 @@ from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._output.files import replacing
 
 FORMAT = b"dolfinx_nsn checkpoint"
-VERSIONS = (1, 2)
+VERSIONS = (1, 2, 3)
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 type Arrays = dict[str, NDArray[Any]]
