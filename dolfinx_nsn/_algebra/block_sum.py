@@ -84,8 +84,12 @@ class BlockSum:
             return self.rest
         if self.rest is None and len(self.terms) == 1 and self.terms[0][1].tolist() == [[1.0]]:
             return self.terms[0][0]
-        result = self.graph.zeros(*self.shape) if self.rest is None else self.rest.copy()
-        for scalars, block in self.terms:
+        terms = self.terms
+        if self.shape == (1, 1) and self.rest is None and terms:
+            result, terms = terms[0][0] * terms[0][1][0, 0], terms[1:]
+        else:
+            result = self.graph.zeros(*self.shape) if self.rest is None else self.rest.copy()
+        for scalars, block in terms:
             items = np.flatnonzero(block)
             _add_term(scalars, items, block.ravel()[items], result)
         return result
@@ -161,6 +165,11 @@ def _is_identity(matrix: Floats) -> bool:
 def _add_term(scalars: Floats, items: GlobalIndices, factors: Floats, result: Floats) -> None:
     """Add each entry times the factors to these items of its block."""
     size = result.shape[1] * result.shape[2]
+    if size == 1:
+        factor = factors[0]
+        for k in range(len(scalars)):
+            flat(result)[k] += flat(scalars)[k] * factor
+        return
     for k in range(len(scalars)):
         m = np.intp(0)
         while m < len(items):

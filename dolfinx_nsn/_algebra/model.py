@@ -118,6 +118,8 @@ class Coupling:
         conserved: Integrals of u that the equations fix, and their values. They are rows over the
             flattened vector, with owned entries only.
         convexified: Whether the objective is convex only by a substitution in w.
+        multiple_of: An object and a number. Compliances with the same object are in proportion to
+            their numbers, as those of time steps are to the step size.
     """
 
     matrix: Floats
@@ -128,6 +130,7 @@ class Coupling:
     totals: Floats
     conserved: tuple[sp.csr_array, Floats] | None = None
     convexified: bool = False
+    multiple_of: tuple[object, float] | None = None
 
     def force(self, graph: Graph, w: Floats, s: Floats) -> Floats:
         """What the dual unknowns add to the primal load. `w` needs current ghosts."""

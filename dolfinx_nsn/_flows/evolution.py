@@ -256,8 +256,8 @@ class Evolution(ABC):
     def _accepted_attempt(self, state: State, clock: Clock) -> tuple[Attempt, float, float]:
         """A step that is good enough, its size, and the size for the one after it."""
         stepper = self.__stepper__
-        shortest = cache(partial(stepper.first_step_size, state))
-        planned = self._dt or shortest()
+        shortest = cache(partial(stepper.shortest_step, state))
+        planned = self._dt or stepper.first_step_size(state)
         trial = stepper.system.controller.first_trial(state, planned, clock)
         while True:
             error = failure = None

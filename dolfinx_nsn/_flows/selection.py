@@ -129,7 +129,12 @@ class Selection(Everything):
         target = coupling.target - blocks.right.multiply(held) if is_shifted else coupling.target
         compliance = blocks.compliance.dense
         return objective, replace(
-            coupling, matrix=right, transpose=left, compliance=compliance, target=target
+            coupling,
+            matrix=right,
+            transpose=left,
+            compliance=compliance,
+            target=target,
+            multiple_of=None,
         )
 
     def _gather_bounds(self, feasible: FeasibleSet, held: Floats) -> FeasibleSet:

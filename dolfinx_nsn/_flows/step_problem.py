@@ -98,7 +98,7 @@ class StepProblem:
         self._solver, self._trust = Cache[Solver](), Cache[float]()
         self._fixed, self._failures = Cache[GlobalIndices](), 0
         self._blocks, self._rows = Cache[Blocks](), Cache[tuple]()
-        self._quadratic_curvature = Cache[Floats]()
+        self._quadratic_curvature, self._fluxes = Cache[Floats](), Cache[object]()
         self._no_integrals = np.zeros((0, model.nodes.size, model.fields.width))
 
     def begin(self, formula: Formula, lagged: Values) -> None:
@@ -332,6 +332,8 @@ class StepProblem:
         model, objective = self._model, functional.objective
         with recorder.timing("assembly"):
             guess, before = (p and functional.feasible(p) for p in starts)
+            if accuracy.follows_step and model.energy.smooth:
+                model.energy.smooth.begin_rough_solve()
             assert guess is not None
             room = None if objective.smooth else objective.matrix.copy()
             expansion = Expansion(functional, guess.u, room)
@@ -390,6 +392,7 @@ class StepProblem:
         objective = replace(model.objective(NO_MATRIX, load), feasible=feasible)
         if not self._conserved:
             return Lagrangian(blocks, objective, stated)
+        fluxes = [feasible, *(part for d in self._conserved for part in d.scaled_flux)]
         coupling = Coupling(
             NO_MATRIX,
             NO_MATRIX,
@@ -398,6 +401,7 @@ class StepProblem:
             stated.integrals if stated else self._no_integrals,
             stated.totals if stated else np.zeros(0),
             convexified=not self._splitting.lags,
+            multiple_of=(self._fluxes.get(object, *fluxes), self._formula.tau),
         )
         rows = self._rows.get(
             lambda: conserved_rows(layout, blocks.left, blocks.compliance, coupling.integrals),

@@ -27,6 +27,8 @@ from dolfinx_nsn._stepping.statistics import Tally
 _BLIND_STEP = 1e-6
 # A first-order step over this share of a decay time has an error of about 1% of its change.
 _FIRST_SHARE = 0.05
+# What spans a few cells, as an interface does, decays at least this many times more slowly.
+_SMOOTH = 100.0
 
 
 @dataclass(frozen=True)
@@ -154,6 +156,10 @@ class Stepper:
             yield
 
     def first_step_size(self, state: State) -> float:
+        """The step to try first. It resolves a smooth start, and a rough one has it rejected."""
+        return self.shortest_step(state) * (1 if self.system.scheme.splits else _SMOOTH)
+
+    def shortest_step(self, state: State) -> float:
         """A step that is short even for the roughest function on the mesh."""
         rate = self.system.fastest_rate(state.values)
         return _FIRST_SHARE / rate if 0 < rate < np.inf else _BLIND_STEP

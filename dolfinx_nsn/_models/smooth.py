@@ -207,11 +207,19 @@ class SmoothTerms:
 
     def linearise(self, u: Floats) -> tuple[Floats, Floats]:
         """The gradient, and a Hessian that is raised where a facet is near. Change neither."""
+        secant = self._secant_models()
+        return secant.at(u) if secant else (self.gradient(u), self.hessian(u))
+
+    def begin_rough_solve(self) -> None:
+        """Let `linearise` forget the iterates so far, and look for sharp facets only."""
+        if secant := self._secant_models():
+            secant.begin_rough_solve()
+
+    def _secant_models(self) -> SecantModels | None:
         (gradient, _), (hessian, rest) = self._forms[1:3]
-        if rest or not (gradient and hessian) or self._cells.unknowns > _MOST_SECANT_UNKNOWNS:
-            return self.gradient(u), self.hessian(u)
-        self._secant = self._secant or SecantModels(gradient, hessian)
-        return self._secant.at(u)
+        if gradient and hessian and not rest and self._cells.unknowns <= _MOST_SECANT_UNKNOWNS:
+            self._secant = self._secant or SecantModels(gradient, hessian)
+        return self._secant
 
     def _assemble(self, rank: int, u: Floats) -> Any:
         patched, rest = self._forms[rank]

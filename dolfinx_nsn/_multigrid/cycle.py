@@ -78,6 +78,11 @@ class Multigrid:
         self.fine.set_compliance(compliance)
         self._coarsen_compliance(compliance)
 
+    def scale_compliance(self, factor: float) -> None:
+        """Multiply the dual block on all levels."""
+        for system in self._systems:
+            system.scale_compliance(factor)
+
     def _coarsen_compliance(self, compliance: Floats) -> None:
         if not self.fine.dual:
             return
@@ -216,6 +221,7 @@ class DirectSolver:
     ) -> None:
         self.fine = LevelSystem(graph, primal, dual)
         self.set_compliance = self.fine.set_compliance
+        self.scale_compliance = self.fine.scale_compliance
         self._options = petsc_options
         self._factors: Factorisation | None = None
 

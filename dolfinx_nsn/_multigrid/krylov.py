@@ -20,13 +20,15 @@ type Operator = Callable[[Floats, Floats], None]
 _RESTART = 40
 # The items of each vector that stay in the cache while the basis streams past.
 _PIECE = 1024
+# One faster cycle is luck, and says too little about the next.
+_BEST_RATE = 0.1
 
 
 class KrylovResult(NamedTuple):
     """A solution, an estimate of its error, and the number of preconditioner applications.
 
-    `digits` is how many the estimate has gained on the first guess, and `rate` the factor by which
-    the last cycle shrank it. The next solve overwrites the arrays.
+    `digits` is how many the estimate has gained on the first guess, and `rate` what the next
+    solve may assume that a cycle leaves of it. The next solve overwrites the arrays.
     """
 
     x: Floats
@@ -111,8 +113,9 @@ class GMRES:
         if earlier is not None:
             self._basis[0] += earlier
         digits = -np.log10(max(size * rate / first_size, 1e-16)) if first_size else 16.0
+        known = max(rate, _BEST_RATE) if cycles > 1 else 1.0
         return KrylovResult(
-            self._basis[0], self._basis[1], cycles, size * rate <= goal, digits, rate
+            self._basis[0], self._basis[1], cycles, size * rate <= goal, digits, known
         )
 
     def _failure(self, cycles: int) -> KrylovResult:

@@ -67,6 +67,14 @@ class LevelSystem:
             is_all = np.count_nonzero(diagonals) == np.count_nonzero(values[: starts[-1]])
             self._plain = self._plain._replace(uncoupled=diagonals if is_all else diagonals[:0])
 
+    def scale_compliance(self, factor: float) -> None:
+        """Multiply the dual block. The coupling must be written anew afterwards."""
+        (starts, _, values), uncoupled, diagonal, inverses, pivots = self._plain
+        for part in (values[: starts[-1]], uncoupled, diagonal, pivots):
+            part *= factor
+        inverses /= factor
+        self.pivots[:, self.primal :] = pivots
+
     def compliance(self) -> Floats:
         """The dual block, as a new matrix."""
         graph, owned = self.graph, self.nodes.owned

@@ -22,6 +22,8 @@ _SHARP = 0.01
 _MANY = 0.02
 # The share of the penalty that keeps the primal block regular beside integral equations.
 _SHIFT = 1e-6
+# The least regularisation is scaled with the compliance, and may be off by this factor.
+_LARGEST_SCALING = 30.0
 
 
 class Dual(NamedTuple):
@@ -51,6 +53,7 @@ class Equations:
         self._problem, self._linear = problem, linear
         self._measured_for: tuple[Floats, ...] = ()
         self._regularisation = 0.0
+        self._multiple_of: tuple[object, float] | None = None
 
     def begin(self, coupling: Coupling, *, follow_matrix: bool) -> None:
         """Take up a coupling, after the primal problem has taken up its objective.
@@ -67,8 +70,21 @@ class Equations:
             for new, old in zip(current, known, strict=False)
         ):
             self._measure()
-            self._measured_for, self._regularisation = current, 0.0
+            self._measured_for = current
+            if not self._rescale():
+                self._regularisation = 0.0
         self._regularise(_LEAST_REGULARISATION)
+
+    def _rescale(self) -> bool:
+        """Scale the compliance on all levels, if that will do in place of new Galerkin products."""
+        new, old = self.coupling.multiple_of, self._multiple_of
+        if not (new and old and new[0] is old[0] and self._regularisation == _LEAST_REGULARISATION):
+            return False
+        if not 1 / _LARGEST_SCALING < new[1] / self._regularised_at < _LARGEST_SCALING:
+            return False
+        self._linear.scale_compliance(new[1] / old[1])
+        self._multiple_of = new
+        return True
 
     @property
     def is_regularised(self) -> bool:
@@ -93,7 +109,8 @@ class Equations:
             self._regularisation = 0.0
             with self._graph.diagonal_added(self.coupling.compliance, level * self._truncatable):
                 self._linear.set_compliance(self.coupling.compliance)
-            self._regularisation = level
+            self._regularisation, self._multiple_of = level, self.coupling.multiple_of
+            self._regularised_at = self._multiple_of[1] if self._multiple_of else 1.0
 
     def _measure(self) -> None:
         """Find the diagonal of C + B diag(A)^-1 B', and the part of it that truncation removes."""

@@ -68,12 +68,16 @@ class NewtonSystem(NamedTuple):
 
 class Forcing(NamedTuple):
     """How far a system is solved: to a relative error, or to an absolute one in u if that is met
-    first, on the gauge's scale. If it `finishes`, it goes on to an absolute one that is near."""
+    first, on the gauge's scale. If it `finishes`, it goes on to an absolute one that is near.
+
+    A `rough` one is for a step whose error in time is far larger. It may stop after one cycle.
+    """
 
     relative: float
     absolute: float = 0.0
     max_cycles: int = 120
     finishes: bool = False
+    rough: bool = False
 
 
 class Correction(NamedTuple):
@@ -153,7 +157,8 @@ class LinearSolver:
         self._nodes, self._gauge = levels.graph.nodes, gauge
         self._borders: list[Floats] = []
         self._coarsened_for: Floats | None = None
-        self._is_similar = False
+        self._is_similar = self._ignores_drift = False
+        self._rate = 1.0
         self._gmres: GMRES | None = None
         self._cycles, self._patience = 0, Patience()
         self.set_ups = 0
@@ -167,9 +172,14 @@ class LinearSolver:
         self._coarsened_for = None
         self.inverse.set_compliance(compliance)
 
-    def expect_similar_matrix(self) -> None:
+    def scale_compliance(self, factor: float) -> None:
+        """Multiply the dual block."""
+        self._coarsened_for = None
+        self.inverse.scale_compliance(factor)
+
+    def expect_similar_matrix(self, *, whatever_drift: bool = False) -> None:
         """Let the next `truncate` keep the coarse levels, though the matrix is another object."""
-        self._is_similar = True
+        self._is_similar, self._ignores_drift = True, whatever_drift
 
     def truncate(self, newton: NewtonSystem, *, current_levels: bool = False) -> None:
         """Restrict a Newton system to the inactive unknowns, for one call of `cycle` or `solve`.
@@ -187,8 +197,10 @@ class LinearSolver:
         # A potential's curvature can rule the coarse levels while it is slight on the finest.
         keep = (is_similar or not is_new) and not truncation.has_potential
         drift = truncation.drift() if keep and self.inverse.keeps_levels else np.inf
-        keep = drift <= (1e-12 if current_levels or self._cycles > _SLOW else _STALE)
+        allowed = 1e300 if is_similar and self._ignores_drift else _STALE
+        keep = drift <= (1e-12 if current_levels or self._cycles > _SLOW else allowed)
         keep &= not is_new or self._cycles <= _SLOW
+        self._rate = self._rate if keep else 1.0
         same = keep and not is_new and newton.u.shape[1] == 1
         same = same and not self._nodes.max(not np.array_equal(rows, truncation.rows))
         self._coarsened_for, self._cycles = None, 0
@@ -293,12 +305,14 @@ class LinearSolver:
             aim = 0.5 * forcing.absolute / UNDERESTIMATE
             if forcing.finishes and first_size < _IN_REACH * forcing.absolute:
                 tolerance = 0.0
-            tolerance = max(tolerance, min(aim / first_size, 0.1))
+            tolerance = max(tolerance, min(aim / first_size, 1.0 if forcing.rough else 0.1))
         operator = partial(self._operator, self._b)
         limit = forcing.max_cycles
         if impatient and self.inverse.can_be_fitted:
             limit = min(limit, self._patience.allowed_cycles(tolerance))
-        result = self._gmres.solve(operator, weights, tolerance, limit)
+        rate = self._rate if forcing.rough else 1.0
+        result = self._gmres.solve(operator, weights, tolerance, limit, rate)
+        self._rate = result.rate
         if impatient:
             self._patience.record(result.cycles, tolerance)
         (x, s), self._cycles = self._split(result.x), result.cycles

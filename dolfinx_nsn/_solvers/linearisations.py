@@ -22,14 +22,13 @@ from dolfinx_nsn._solvers.solver import Solver
 
 # Relaxing a node alone moves it by at most about twice its error. Far more shows a false solve.
 _LARGEST_RELAXATION = 10.0
-# One fast cycle is luck, and says too little about the next.
-_BEST_RATE = 0.1
 
 
 class Truncated:
     """Semismooth steps on the Taylor models of any functional. It is a `Linearisation`.
 
-    The coarse levels are derived in the first step, and kept while the later ones are small.
+    The coarse levels are derived in the first step. A rough solve keeps them, and any other does
+    while its steps are small; but neither with a potential, whose curvature jumps by decades.
 
     Args:
         solver: Takes the steps.
@@ -49,10 +48,12 @@ class Truncated:
                     self._expansion = self._expansion.moved_to(point.u)
                 self._model = self._expansion.model(0.0, 0.0)
                 self.is_exact = self._model.is_exact
-        if self._last and self._last.correction < SIMILAR:
-            self._solver.expect_similar_matrix()
+        if self._last and (forcing.rough or self._last.correction < SIMILAR):
+            self._solver.expect_similar_matrix(whatever_drift=forcing.rough)
         problem = self._model.objective, self._expansion.functional.coupling
-        self._last = self._solver.newton_step(*problem, *point, recorder, *forcing[:2])
+        self._last = self._solver.newton_step(
+            *problem, *point, recorder, *forcing[:2], rough=forcing.rough
+        )
         return self._last
 
     def confirms(self, point: Point, error: float) -> bool:
@@ -164,7 +165,7 @@ class Untruncated:
         weights = self.matrix.pivots.ravel()
         result = gmres.solve(self._operator, weights, tolerance, forcing.max_cycles, self._rate)
         recorder.linear_iterations += result.cycles
-        self._rate = max(result.rate, _BEST_RATE) if result.cycles > 1 else 1.0
+        self._rate = result.rate
         errors = UNDERESTIMATE * gauge.sizes(result.error.reshape(shape))
         return result.x.reshape(shape), errors, result.converged
 

@@ -110,7 +110,11 @@ class Newton:
             forcing = _LOOSE_FORCING if accuracy.follows_step else max(error, _TIGHT_FORCING)
             forcing = self._trust * min(forcing, _LOOSE_FORCING)
             step = problem.step(
-                point, Forcing(forcing, self._trust * aim, NEWTON_STEP_CYCLES), recorder
+                point,
+                Forcing(
+                    forcing, self._trust * aim, NEWTON_STEP_CYCLES, rough=accuracy.follows_step
+                ),
+                recorder,
             )
             size, point = step.correction, Point(step.u, step.dual)
             if not size < inf:

@@ -29,8 +29,11 @@ def nonsmooth_terms(objective: Objective) -> Nonsmooth:
 def project(objective: Objective, u: Floats) -> None:
     """Move u onto the feasible set."""
     nodes = objective.graph.nodes
-    rows, terms = objective.graph.owned_rows, nonsmooth_terms(objective)
-    kernels.move(terms, rows, u, 0.0, np.ones_like(u), False, u, block(u.shape[1]))
+    if objective.feasible.sums:
+        rows, terms = objective.graph.owned_rows, nonsmooth_terms(objective)
+        kernels.move(terms, rows, u, 0.0, np.ones_like(u), False, u, block(u.shape[1]))
+    else:
+        np.minimum(np.maximum(u, objective.feasible.lower, out=u), objective.feasible.upper, out=u)
     nodes.update(u)
 
 

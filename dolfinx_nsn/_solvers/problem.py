@@ -64,14 +64,14 @@ class PrimalProblem:
             load = load - self.penalty.gradient(u)
         self.nodal = NodalProblem(self.model, self._held, load)
 
-    def smooth(self, u: Floats, moved: float, *, everywhere: bool) -> None:
+    def smooth(self, u: Floats, moved: float, *, everywhere: bool, once: bool = False) -> None:
         """Lower the model by nonlinear sweeps, in place, after a change of the size `moved`.
 
         Without `everywhere`, only the inactive unknowns may have changed since the last sweeps.
         """
         scales = self.gauge.scales
         size, notable = float(scales.max()) or 1.0, _NOTABLE * moved * float(scales.min())
-        self._smoother.smooth(self.nodal, u, size, notable, everywhere=everywhere)
+        self._smoother.smooth(self.nodal, u, size, notable, everywhere=everywhere, once=once)
 
     def free_rows(self) -> Indices:
         """The owned nodes at which the last sweeps left an unknown off its bounds."""

@@ -68,6 +68,8 @@ class SemismoothNewton:
 
         A need not be definite. Without the sweeps this is the primal-dual active set method; see
         C. Gräser, "Convex Minimization and Phase Field Models", 2011, section 5.4.3.
+
+        A rough step takes single sweeps. While w is still wrong, more of them overshoot.
         """
         problem, equations, gauge = self._problem, self._equations, self._problem.gauge
         terms, every = problem.terms, problem.graph.owned_rows
@@ -76,7 +78,7 @@ class SemismoothNewton:
             u = problem.feasible_point(start)
             problem.apply_force(equations.force(dual) if equations else None, u)
             if sweeps:
-                problem.smooth(u, 0.0, everywhere=True)
+                problem.smooth(u, 0.0, everywhere=True, once=forcing.rough)
         with recorder.timing("linear"):
             blocks = equations.blocks(equations.residual(u, dual)) if equations else None
             rows = problem.free_rows() if sweeps else every
@@ -94,7 +96,7 @@ class SemismoothNewton:
             if sweeps:
                 new = problem.project(u, change.rows, 1.0, change.primal)
                 problem.apply_force(equations.force(new_dual) if equations else None, new)
-                problem.smooth(new, change.size, everywhere=True)
+                problem.smooth(new, change.size, everywhere=True, once=forcing.rough)
                 recorder.tnnmg_iterations += 1
             u += change.primal
             if not sweeps:

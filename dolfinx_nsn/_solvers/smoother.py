@@ -83,7 +83,14 @@ class Smoother:
         return self._rows[: _list(self._free[: self._nodes.owned], self._rows)]
 
     def smooth(
-        self, problem: NodalProblem, u: Floats, size: float, notable: float, *, everywhere: bool
+        self,
+        problem: NodalProblem,
+        u: Floats,
+        size: float,
+        notable: float,
+        *,
+        everywhere: bool,
+        once: bool = False,
     ) -> None:
         """Lower a problem's energy by nonlinear Gauss-Seidel or Jacobi sweeps, in place.
 
@@ -93,6 +100,7 @@ class Smoother:
             size: A typical value of the unknowns.
             notable: The change of an inactive unknown that is worth another visit.
             everywhere: Whether more than the inactive unknowns has changed since the last call.
+            once: Whether to take a single sweep.
         """
         graph, awake, owned = self._graph, self._awake, self._nodes.owned
         if everywhere or 2 * np.count_nonzero(self._free) > owned:
@@ -110,12 +118,12 @@ class Smoother:
             source = u.copy() if self._jacobi else u
             return self._sweep(model.arrays, problem.terms, data, source, u, flags, self._block)
 
-        for _ in range(_ROUNDS):
+        for _ in range(1 if once else _ROUNDS):
             awake[graph.beside_ghosts] = True
             sweep(beside_ghosts=True)
             # The damping beside other ranks holds for one move between two exchanges.
             visits = np.count_nonzero(self._free)
-            for _ in range(_EXTRA_SWEEPS if model.is_exact and not self._jacobi else 0):
+            for _ in range(_EXTRA_SWEEPS if model.is_exact and not (once or self._jacobi) else 0):
                 visits -= (count := sweep(beside_ghosts=False))
                 if visits <= 0 or not count:
                     break

@@ -155,6 +155,8 @@ class Solver:
         recorder: Recorder,
         forcing: float,
         tolerance: float,
+        *,
+        rough: bool = False,
     ) -> NewtonStep:
         """One undamped semismooth Newton step, on an objective with no smooth part.
 
@@ -166,12 +168,12 @@ class Solver:
         with self._solving(recorder):
             with recorder.timing("setup"):
                 self._semismooth.begin(objective, coupling, u)
-            accuracy = Forcing(forcing, tolerance, NEWTON_STEP_CYCLES)
+            accuracy = Forcing(forcing, tolerance, NEWTON_STEP_CYCLES, rough=rough)
             return self._semismooth.step(u, dual, accuracy, recorder)
 
-    def expect_similar_matrix(self) -> None:
+    def expect_similar_matrix(self, *, whatever_drift: bool = False) -> None:
         """Let the next `newton_step` try the coarse levels of the last."""
-        self._semismooth.linear.expect_similar_matrix()
+        self._semismooth.linear.expect_similar_matrix(whatever_drift=whatever_drift)
 
     def meets_equations(self, u: Floats, dual: Dual, error: float) -> bool:
         """Whether their residual after a `newton_step` is as small as its error suggests.

@@ -28,6 +28,8 @@ from dolfinx_nsn._spaces.patch import (
 
 # A prediction this near to the flux, against its size, needs no look ahead.
 _AGREEMENT = 1e-3
+# The same in a rough solve, which a smooth anisotropy then spares in nearly all cells.
+_ROUGH_AGREEMENT = 0.1
 # A Hessian is raised if the density ahead is stiffer by more than this factor.
 _STIFFER = 1.5
 # The share of its trace that makes a Hessian definite, and so about the shortest step to look for.
@@ -56,10 +58,16 @@ class SecantModels:
     def __init__(self, gradient: Patched, hessian: Patched) -> None:
         self._gradient, self._hessian, self._cells = gradient, hessian, hessian.cells
         self._known: tuple[Floats, tuple[Floats, Floats], list[_Models]] | None = None
+        self._agreement, self._is_afresh = _AGREEMENT, False
+        self._raised = np.zeros(self._cells.graph.nodes.size, bool)
 
     def forget(self) -> None:
         """Note that other data have changed."""
         self._known = None
+
+    def begin_rough_solve(self) -> None:
+        """Give the true Hessian next, whatever came before, so that a restart changes nothing."""
+        self._agreement, self._is_afresh = _ROUGH_AGREEMENT, True
 
     def at(self, u: Floats) -> tuple[Floats, Floats]:
         """Those at the next iterate, whose ghosts are current. Do not change them."""
@@ -72,11 +80,17 @@ class SecantModels:
             models = [_Models(*pair, *map(np.zeros, shapes)) for pair in pairs]
         else:
             old, totals, models = known
+        agreement = np.inf if self._is_afresh else self._agreement
+        if self._is_afresh:
+            old[self._raised] = np.nan
+            self._raised[:] = self._is_afresh = False
         stale = cells.near(u != old)
         for total in totals:
             cells.clear_rows(total, stale)
         for model in models:
-            _assemble(model, *cells.for_kernels(2), stale, (old, u), totals)
+            _assemble(
+                model, *cells.for_kernels(2), stale, (old, u), totals, (agreement, self._raised)
+            )
         for total in totals:
             cells.collect(total)
         self._known = u.copy(), totals, models
@@ -91,8 +105,12 @@ def _assemble(
     stale: Mask,
     iterates: tuple[Floats, Floats],
     totals: tuple[Floats, Floats],
+    raising: tuple[float, Mask],
 ) -> None:
-    """Move the models of the cells from one iterate to the next, and add them to the stale rows."""
+    """Move the models of the cells from one iterate to the next, and add them to the stale rows.
+
+    `raising` holds the agreement that spares a look ahead, and marks a node of each other cell.
+    """
     m = len(work.corners) * len(work.width)
     old, u = scratch(work.corners, work.width), scratch(work.corners, work.width)
     defect = scratch(work.corners, work.width)
@@ -114,7 +132,8 @@ def _assemble(
             tabulate_cell(models.curvature, cell, work, u, hessian, m * m)
             for a in range(m):
                 defect[a] -= gradient[a]
-            if _dot(defect, defect, m) > _AGREEMENT**2 * _dot(gradient, gradient, m):
+            if _dot(defect, defect, m) > raising[0] ** 2 * _dot(gradient, gradient, m):
+                flat(raising[1])[flat(mesh.nodes)[cell * len(work.corners)]] = True
                 _raise(models.slope, cell, work, u, (gradient, hessian), defect)
         add_vector(cell, mesh, work, stale, gradient, totals[0])
         add_matrix(cell, mesh, work, stale, hessian, totals[1])

@@ -26,13 +26,14 @@ _ACROSS = float(os.environ.get("AC", 0.15))
 _ROUNDING = 1e-12
 # A field that a step changes by this multiple of its size starts from zero.
 _WAKING = 1e3
+_POWER = float(os.environ.get("PW", 1))
 # An error in the rate of an instability counts once for each e-fold. So while a pattern grows by
 # this factor in a step, and has grown by more than so many e-folds, the rate must be more accurate.
 _GROWING, _E_FOLDS = 1.02, 3.0
 # A transient's errors die with it, so it gets this share of the variation: that of a start which
 # is no discrete profile, as in PFHub 1 and 8, would otherwise take half of the steps. Its rate must
 # fall by the second share in a step, and the run must last for so many more of its lifetimes.
-_FADING, _SLOWING, _LIFETIMES = float(os.environ.get("SE", 4.0)), 0.3, 10.0
+_FADING, _SLOWING, _LIFETIMES = float(os.environ.get("SE", 10.0)), 0.3, 10.0
 
 
 class Error(NamedTuple):
@@ -109,14 +110,14 @@ class Norms:
             if size > mean / 2 and size > _WAKING * self.norm(name, before.values[name]):
                 waking[name] = peak
             known = size if after.levels[-2].values is before.values else None
-            share = _RESTING + _FADING * self._fading(name, after.levels, known, left)
+            fading = _FADING * self._fading(name, after.levels, known, left)
             growth, steps = peak / (before.peaks.get(name) or peak or 1.0), STEPS
             if growth > _GROWING:
                 steps *= min(max(_E_FOLDS * after.levels[-1].dt / (log(growth) * age), 0.2), 1.0)
-            scale = (
-                steps * size + share * deviation + _DECAYED * peak + _ROUNDING * mean / tolerance
-            )
-            error = factor * max(abs(overlap) / (size or 1.0), _ACROSS * far**0.5) / (scale or 1.0)
+            scale = max(steps * size, fading * deviation) + _RESTING * deviation
+            scale += _DECAYED * peak + _ROUNDING * mean / tolerance
+            across = _ACROSS * min(tolerance / 1e-3, 1.0) ** 0.5
+            error = factor * max(abs(overlap) / (size or 1.0), across * far**0.5) / (scale or 1.0)
             worst = max(worst, (error, name, far**0.5 / (size or 1.0)))
         return Error(*worst[:2], other, worst[2], peaks, waking)
 
