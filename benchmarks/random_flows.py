@@ -47,9 +47,10 @@ class Structure(NamedTuple):
 
 
 STRUCTURES = [
-    Structure((nsn.Nonconserved,), is_quartic=False),
+    Structure((nsn.Nonconserved,), is_quartic=False, lumped_mass=True),
     Structure((nsn.Nonconserved,), is_quartic=True),
-    Structure((nsn.Conserved,), is_quartic=False, lumped_mass=True),
+    # Not lumped: the manual leaves open whether that would lump a conserved field's source.
+    Structure((nsn.Conserved,), is_quartic=False),
     Structure((nsn.Conserved,), is_quartic=True),
     Structure((nsn.Nonconserved, nsn.Nonconserved), is_quartic=False),
     Structure((nsn.Conserved, nsn.Nonconserved), is_quartic=True),
