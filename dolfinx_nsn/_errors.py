@@ -14,9 +14,14 @@ class ConvergenceError(RuntimeError):
     """A solve did not reach its tolerance. Raised on every rank; the state is unchanged."""
 
 
+def on_any_rank(comm: MPI.Comm, holds: object) -> bool:
+    """Whether something is true on any rank."""
+    return bool(comm.allreduce(bool(holds), op=MPI.LOR) if comm.size > 1 else holds)
+
+
 def refuse_if(comm: MPI.Comm, fault: str | None) -> None:
     """Raise a `ModelError` on all ranks if any of them found a fault."""
-    if comm.allreduce(bool(fault), op=MPI.LOR):
+    if on_any_rank(comm, fault):
         raise ModelError(next(message for message in comm.allgather(fault) if message))
 
 

@@ -8,6 +8,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx_nsn._errors import on_any_rank
+
 _pending = threading.Event()
 
 
@@ -38,5 +40,5 @@ def deferred_interrupts(comm: MPI.Comm) -> Iterator[None]:
 
 def check_interrupt(comm: MPI.Comm) -> None:
     """Raise `KeyboardInterrupt` on all ranks if one of them has had a Ctrl-C."""
-    if comm.allreduce(_pending.is_set(), op=MPI.LOR):
+    if on_any_rank(comm, _pending.is_set()):
         raise KeyboardInterrupt

@@ -25,7 +25,7 @@ from dolfinx_nsn._stepping.state import KEPT_LEVELS, State, TimeLevel, Values
 
 
 class Progress(NamedTuple):
-    """How far a run has come: its state, its clock, the size of its next step, and its history's columns."""
+    """How far a run has come. `dt` is its next step, and `history` holds the columns."""
 
     state: State
     clock: Clock

@@ -64,6 +64,7 @@ class ConservedDynamics(Dynamics):
         self._bcs = listed_conditions(field.potential_bcs, u, f"The potential_bcs of {place.name}")
         self._held: Mask | None = None
         self._alpha: float | Floats = 0.0
+        self.has_terms = not (self._bcs or self.mobility.couples_components)
         self.is_open, self.is_coupled = bool(self._forcing or self._bcs), self._forcing.is_coupled
 
     def _diffusion(self, w: Any, test: Any) -> ufl.Form:
@@ -135,9 +136,7 @@ class ConservedDynamics(Dynamics):
         self._tau, self._base = formula.tau, formula.base[self.place.name]
         self._old, self._alpha, self._force = formula.old[self.place.name], 0.0, 0.0
 
-    def terms(self, width: int) -> list[Term] | None:
-        if self._bcs or self.mobility.couples_components:
-            return None
+    def terms(self, width: int) -> list[Term]:
         (mixed, dual), (flux, factor) = np.zeros((2, width, width)), self.scaled_flux
         first = self.place.model.fields.width + self.place.first_dual
         duals = slice(first, first + self.dual_width)

@@ -1,8 +1,8 @@
 """How far a cycle's own estimate of its error can be trusted.
 
-The coarse levels follow the Laplacian. Where coefficients vary, or fields are coupled in space, they
-may miss a smooth function, such as the value in a stiff inclusion. A cycle then barely changes that
-function, and a loose solve would leave it as it was guessed without noticing.
+The coarse levels follow the Laplacian. Where coefficients vary, or fields are coupled in space,
+they may miss a smooth function, such as the value in a stiff inclusion. A cycle then barely changes
+it, and a loose solve would leave it as it was guessed without noticing.
 """
 
 from collections.abc import Sequence

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._flows.governed import GovernedField
-from dolfinx_nsn._flows.step_problem import Solution
+from dolfinx_nsn._flows.step_equations import Solution
 from dolfinx_nsn._flows.unknowns import Unknowns
 from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._solvers.anderson import Anderson
@@ -45,7 +45,7 @@ def solve_together(
         minimise: Solves for the energy's fields to a tolerance, with the functions as data.
         guess: Where to start.
         recorder: Takes the timings.
-        step: The share of the change from some old values that the error may be, if it follows them.
+        step: The share of the change that a step may err by, or 0; and the values before it.
     """
     (model, unknowns, governed), (share, old) = parts, step
     chosen = model.options.tolerance

@@ -16,10 +16,8 @@ from dolfinx_nsn._flows.rates import refuse_rates
 from dolfinx_nsn._models.model import Statement
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._stepping.controller import Controller, ErrorControl
+from dolfinx_nsn._stepping.error import DEFAULT_TOLERANCE
 from dolfinx_nsn._stepping.scheme import ORDERS, Scheme
-
-# Keeps rates of growth and speeds of fronts right to about 1%.
-_STEP_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -43,13 +41,13 @@ class Timing:
     @property
     def tolerance(self) -> float | None:
         """That of step control; None for steps of a given size."""
-        return self.step_tolerance or (_STEP_TOLERANCE if self.dt is None else None)
+        return self.step_tolerance or (DEFAULT_TOLERANCE if self.dt is None else None)
 
     def wanted_scheme(self) -> Scheme:
         """The scheme, if the energy has a splitting."""
         name = self.scheme or ("bdf2" if self.dt is None else "semi-implicit")
         splits = self.dt is not None or name == "semi-implicit"
-        return Scheme(name, splits, predicts=not splits)
+        return Scheme(name, splits, self.tolerance is not None)
 
     def controller(self, scheme: Scheme, options: Options) -> Controller:
         """What chooses the steps of a scheme, and the accuracy of their solves."""

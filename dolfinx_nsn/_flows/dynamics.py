@@ -96,13 +96,14 @@ class Dynamics:
     Attributes:
         dual_width: The slots that it takes in w.
         inputs: What its blocks are built from.
+        has_terms: Whether its matrices are scalar ones times constant blocks.
         is_open: Whether anything but the energy drives the field.
         is_coupled: Whether its loads depend on the fields at the end of the step.
     """
 
     dual_width = 0
     inputs: tuple[Any, ...] = ()
-    is_open = is_coupled = False
+    has_terms, is_open, is_coupled = True, False, False
 
     def __init__(self, place: Place) -> None:
         self.place = place
@@ -121,11 +122,8 @@ class Dynamics:
     def begin_step(self, formula: Formula) -> None:
         """Take up a step."""
 
-    def terms(self, width: int) -> list[Term] | None:
-        """What it adds to the symmetric matrix in (u, w), whose blocks have this width.
-
-        None if that is no sum of scalar matrices times constant blocks.
-        """
+    def terms(self, width: int) -> list[Term]:
+        """What it adds to the symmetric matrix in (u, w), whose blocks have this width."""
         return []
 
     def convexify(self, concavity: float | None) -> None:

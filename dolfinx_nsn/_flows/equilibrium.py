@@ -9,7 +9,7 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import Coupling
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.dynamics import Place
-from dolfinx_nsn._flows.step_problem import Solution
+from dolfinx_nsn._flows.step_equations import Solution
 from dolfinx_nsn._models.functional import functional_of
 from dolfinx_nsn._solvers.descent import Descent
 from dolfinx_nsn._solvers.descent_models import Expansion, Point

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache, partial
 from math import inf, isfinite
 from numbers import Real
 from time import perf_counter
@@ -13,10 +12,9 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_nsn._errors import ConvergenceError, ModelError
-from dolfinx_nsn._flows.blow_up import BlowUp, blow_up, is_growing
+from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.checkpoint import Progress, provenance_of, read_checkpoint, write_checkpoint
-from dolfinx_nsn._flows.masses import Overfull
+from dolfinx_nsn._flows.retries import take_step
 from dolfinx_nsn._flows.stepper import Attempt, Stepper
 from dolfinx_nsn._flows.warnings import Warnings
 from dolfinx_nsn._flows.watching import Schedule, View, Watchers
@@ -32,11 +30,6 @@ from dolfinx_nsn._stepping.state import State
 from dolfinx_nsn._stepping.statistics import Statistics, Tally
 
 _STATUS = "t={time:.4g} dt={dt:.2g} iterations={iterations} energy={energy:.6g}"
-# Bounds that are full after a step of this share of the run so far are full for good.
-_FULL = 1e-3
-# Steps below this share of the time since the start end in a singularity: if a field grows, or at all.
-_SINGULAR = 1e-16, 1e-30
-_CAUSES: dict[type, str] = {BlowUp: "rejected_blow_up", Overfull: "rejected_overfull"}
 
 
 class Evolution(ABC):
@@ -114,7 +107,7 @@ class Evolution(ABC):
     def __str__(self) -> str:
         stepper = self.__stepper__
         steps = "controlled steps" if self._dt is None else f"dt = {self._dt:g}"
-        return f"{stepper.definition.kind}, {stepper.system.scheme.name}, {steps}\n{stepper.describe()}"
+        return f"{stepper.definition.kind}, {stepper.system.scheme}, {steps}\n{stepper.describe()}"
 
     def _present(self) -> State:
         return self.__stepper__.present(self.t)
@@ -235,11 +228,13 @@ class Evolution(ABC):
             state = self._present()
             clock = self._clock if len(state.levels) > 1 else replace(self._clock, age=0.0)
             start = None if len(self._table) else self._row(state, self.energy(), 0.0, None)
-            failures = self._tally.counts["rejected_solver"]
-            attempt, dt, next_dt = self._accepted_attempt(state, clock)
+            planned = self._dt or self.__stepper__.first_step_size(state)
+            first = self.__stepper__.system.controller.first_trial(state, planned, clock)
+            attempt, dt, next_dt, failures = take_step(
+                self._attempt, self.__stepper__, first, planned, self._tally
+            )
             step = attempt.step
             self._warnings.after(step, attempt.system, self._table)
-            failures = self._tally.counts["rejected_solver"] - failures
             self._warnings.check_pace(step, attempt.system, failures, clock.remaining)
             attempt.commit()
             self._clock, self.report, self._dt = clock.after(dt), step.report, next_dt
@@ -252,62 +247,6 @@ class Evolution(ABC):
         if self._comm.rank == 0:
             logger.info(self._status)
         return step.report
-
-    def _accepted_attempt(self, state: State, clock: Clock) -> tuple[Attempt, float, float]:
-        """A step that is good enough, its size, and the size for the one after it."""
-        stepper = self.__stepper__
-        shortest = cache(partial(stepper.shortest_step, state))
-        planned = self._dt or stepper.first_step_size(state)
-        trial = stepper.system.controller.first_trial(state, planned, clock)
-        while True:
-            error = failure = None
-            if self._is_singular(state, trial.dt, clock):
-                raise self._defeat(state, trial.dt, None)
-            try:
-                attempt = self._attempt(trial)
-            except (ConvergenceError, BlowUp, Overfull) as caught:
-                is_full = isinstance(caught, Overfull) and trial.dt < _FULL * max(
-                    clock.age, planned
-                )
-                if is_full or stepper.system.controller.tolerance is None:
-                    raise
-                failure = caught
-            else:
-                step, controller = attempt.step, stepper.system.controller
-                if controller.accepts(error := step.error):
-                    return (
-                        attempt,
-                        trial.dt,
-                        controller.next_size(trial, step.formula, error, planned),
-                    )
-            cause = _CAUSES.get(type(failure), "rejected_solver") if failure else "rejected_error"
-            self._tally.counts.update(["rejections", cause])
-            if self._comm.rank == 0:
-                logger.info("t = %g: the step %g is retried with a smaller one", state.t, trial.dt)
-            shorter = stepper.system.controller.retry(trial, error, shortest)
-            if shorter is None:
-                raise self._defeat(state, trial.dt, failure) from failure
-            trial = shorter
-
-    def _is_singular(self, state: State, dt: float, clock: Clock) -> bool:
-        """Whether step control has come to a step so short that the run will never get on."""
-        system = self.__stepper__.system
-        if system.controller.tolerance is None or dt >= min(
-            _SINGULAR[0] * clock.age, clock.remaining / 2
-        ):
-            return False
-        return dt < _SINGULAR[1] * clock.age or is_growing(system, state)
-
-    def _defeat(self, state: State, dt: float, failure: Exception | None) -> Exception:
-        """The error for a state from which no step was short enough."""
-        system = self.__stepper__.system
-        if isinstance(failure, BlowUp) or is_growing(system, state):
-            return blow_up(system, state)
-        remedy = "Raise it, or take one step without control across a jump in the data."
-        return ConvergenceError(
-            f"No step down to {dt:.1e} met step_tolerance = {system.controller.tolerance:g} at "
-            f"t = {state.t:g}. {failure or remedy}"
-        )
 
     @contextmanager
     def _timed(self) -> Iterator[None]:

@@ -53,6 +53,7 @@ class NonconservedDynamics(Dynamics):
         source = source_form(place, field.source, self._drag * test, place.volume.product)
         carried = None if velocity is None else -self._friction(ufl.grad(u), test, velocity)
         self._forcing = Forcing(place, [source, carried])
+        self.has_terms = not mobility.couples_components
         self.is_open, self.is_coupled = bool(self._forcing), self._forcing.is_coupled
 
     def _friction(self, rate: Any, test: Any, direction: Any = None) -> ufl.Form:
@@ -97,9 +98,7 @@ class NonconservedDynamics(Dynamics):
         self._tau, self._base = formula.tau, formula.base[self.place.name]
         self.inputs = *self._scaled_metric, formula.tau
 
-    def terms(self, width: int) -> list[Term] | None:
-        if self._mobility.couples_components:
-            return None
+    def terms(self, width: int) -> list[Term]:
         block, (matrix, factor) = np.zeros((width, width)), self._scaled_metric
         np.fill_diagonal(block[self.place.slots, self.place.slots], factor / self._tau)
         return [(matrix, block)]

@@ -43,7 +43,7 @@ class Splitting:
         """The gradient of what is taken from the past: at u, or where need be at its projection."""
         energy = self._energy
         gradient = energy.explicit_gradient(feasible)
-        gradient = np.zeros_like(u) if gradient is None else gradient
+        gradient = np.zeros(u.shape) if gradient is None else gradient
         if self.lags and energy.concave is not None:
             gradient += energy.concave.multiply(u)
         if self.lags and energy.shift is not None:

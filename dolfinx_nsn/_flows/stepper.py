@@ -107,11 +107,8 @@ class Stepper:
 
     def present(self, t: float) -> State:
         """The state at the time t. If the user has changed a field, that is a new start."""
-        if (state := self._state) is not None:
-            values = self.system.unknowns.read()
-            same = all(np.array_equal(values[name], state.values[name]) for name in values)
-            if not self.system.model.nodes.max(not same):
-                return replace(state, t=t)
+        if (state := self._state) is not None and self.system.unknowns.show(state.values):
+            return state if state.t == t else replace(state, t=t)
         if self.system.has_static_fields:
             self.set_data(t)
         return self._new_start(t)
@@ -173,7 +170,7 @@ class Stepper:
                 return self._solve(state, dt, recorder, Trust.NONE)
             if len(useful_levels(state.levels, dt)) == 1 and not self.system.scheme.splits:
                 return self._in_halves(trial, recorder)
-            trust = Trust.NEAREST if trial.retries else Trust.FULL
+            trust = Trust.FULL
             step = self._with_error(trial, self._solve(state, dt, recorder, trust))
             if controller.chooses_steps and controller.accepts(step.error) and self._gains(step):
                 recorder.fall_back("energy_rise")
@@ -272,5 +269,5 @@ class Stepper:
             raise blow_up(system, state) from None
         refuse_overflow(system, state, found.values, energy)
         after = state.followed_by(dt, *found, keeps_potentials=system.scheme.predicts)
-        lag = cache(partial(system.problem.lag, formula, found))
+        lag = cache(partial(system.equations.lag, formula, found))
         return Step(state, after, formula, recorder.report(True), energy, lag)

@@ -23,7 +23,8 @@ from dolfinx_nsn._flows.governed import GovernedField
 from dolfinx_nsn._flows.nonconserved import NonconservedDynamics
 from dolfinx_nsn._flows.splitting import Splitting
 from dolfinx_nsn._flows.stencil import Stencil
-from dolfinx_nsn._flows.step_problem import Solution, StepProblem, Trust
+from dolfinx_nsn._flows.step_equations import Solution, StepEquations
+from dolfinx_nsn._flows.step_problem import StepProblem, Trust
 from dolfinx_nsn._flows.unknowns import Unknowns
 from dolfinx_nsn._flows.volume import VolumeElement
 from dolfinx_nsn._models.model import Concavity, DiscreteModel, NotConvex, Reading
@@ -74,9 +75,8 @@ class System:
             if isinstance(field, Governed)
         }
         dynamics = list(self.dynamics.values())
-        self.problem = StepProblem(
-            model, self.unknowns, dynamics, self.splitting, bool(self.controller.tolerance)
-        )
+        self.equations = StepEquations(model, self.unknowns, dynamics, self.splitting)
+        self.problem = StepProblem(model, self.equations, self.splitting, scheme.is_controlled)
         self._at_rest = [d.place for d in dynamics if isinstance(fields[d.place.name], Equilibrium)]
         self._static = [field for field in self.governed.values() if field.is_static]
         self.is_coupled = bool(self.governed) or any(d.is_coupled for d in dynamics)
@@ -185,7 +185,7 @@ class System:
         return {**state.values, **{n: v for n, v in found.items() if n not in self.moving_fields}}
 
     def prepare(self, formula: Formula) -> Values:
-        """Set all forms to a step. Returns its lagged values; within the bounds, if they are read."""
+        """Set all forms to a step. Returns its lagged values, within the bounds if need be."""
         lagged = formula.lagged
         if self.stencil.has_lagged or self.model.reading.explicit is not None:
             lagged = self.unknowns.projected(lagged)
@@ -196,7 +196,7 @@ class System:
     def solve(self, state: State, formula: Formula, trust: Trust, recorder: Recorder) -> Solution:
         """The end of a step."""
         with recorder.timing("assembly"):
-            self.problem.begin(formula, self.prepare(formula))
+            self.equations.begin(formula, self.prepare(formula))
         guess = Solution(formula.guess, formula.potentials, state.multipliers)
         accuracy = self.controller.accuracy(formula)
 

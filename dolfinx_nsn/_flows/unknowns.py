@@ -1,6 +1,7 @@
 """Between a flow's functions, its named arrays and the solvers' vectors."""
 
 from collections.abc import Mapping
+from itertools import starmap
 
 import numpy as np
 from dolfinx import fem
@@ -36,6 +37,16 @@ class Unknowns:
         """The values of the functions. Collective."""
         values = self.split(self._model.read())
         return values | {name: self.copy_of(name) for name in self.functions if name not in values}
+
+    def show(self, values: Values) -> bool:
+        """Whether the functions hold these values. Collective."""
+
+        def holds(name: str, function: fem.Function) -> bool:
+            if name in self.nodal:
+                return self.nodal[name].shows(values[name], [function])
+            return np.array_equal(function.x.array, values[name].ravel())
+
+        return not self._model.nodes.max(not all(starmap(holds, self.functions.items())))
 
     def copy_of(self, name: str) -> Floats:
         """The values of a governed field's function. Collective."""
@@ -73,4 +84,4 @@ class Unknowns:
     def largest(self, name: str, array: Floats) -> float:
         """The largest magnitude over all ranks; inf if there is a NaN. Collective."""
         local = np.abs(array[self.owned(name)]).max(initial=0.0)
-        return float(self._model.nodes.max(np.inf if np.isnan(local) else local))
+        return float(self._model.nodes.max(local if local == local else np.inf))

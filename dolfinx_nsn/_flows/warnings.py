@@ -52,7 +52,7 @@ class Warnings:
             )
 
     def check_pace(self, step: Step, system: System, failures: int, remaining: float) -> None:
-        """Say why the run crawls, if it does. `failures` counts the attempts that were not solved."""
+        """Say why the run crawls, if it does. `failures` counts the step's unsolved attempts."""
         if self._pace is None or step.error is None:
             return
         self._pace.add(dt := step.formula.dt, step.error, failures)

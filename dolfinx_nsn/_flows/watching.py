@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
-from dolfinx_nsn._errors import ModelError, on_every_rank
+from dolfinx_nsn._errors import ModelError, on_any_rank, on_every_rank
 from dolfinx_nsn._output.archive import import_h5py
 from dolfinx_nsn._output.files import FilePath, as_path, check_writable, on_first_rank
 from dolfinx_nsn._output.series import Series
@@ -87,7 +87,7 @@ class Watchers:
         if self._checkpoint and self._is_checkpoint_due():
             self._save()
         self._before = self._flow.t
-        return bool(self._comm.allreduce(stop, op=MPI.LOR))
+        return on_any_rank(self._comm, stop)
 
     def finish(self) -> None:
         """Write and save the last state, unless that is done."""

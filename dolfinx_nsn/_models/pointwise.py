@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats, Indices
-from dolfinx_nsn._algebra.intrinsics import flat, tabulate
+from dolfinx_nsn._algebra.intrinsics import flat, following, shifted, tabulate
 from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._errors import refuse_if
 from dolfinx_nsn._models.data import not_finite
@@ -114,7 +114,7 @@ class _NodalDensity:
         _evaluate(
             np.uintp(self._kernels.addresses[number]),
             (self._inputs, self._varying, self._columns),
-            (np.empty(len(places)), places),
+            (np.zeros(len(places)), places),
             (rows.start, rows.stop),
             np.ascontiguousarray(u),
             vector,
@@ -147,18 +147,20 @@ def _evaluate(
     blocks: Floats,
 ) -> None:
     (inputs, varying, columns), (work, places) = data, outputs
-    width = u.shape[1]
+    width, count, given = u.shape[1], len(work), flat(inputs)
+    unknowns, results = shifted(given, len(inputs) - width), flat(work)
     for node in range(rows[0], rows[1]):
-        for k in range(len(varying)):
-            inputs[varying[k]] = columns[k, node]
-        for a in range(width):
-            inputs[len(inputs) - width + a] = u[node, a]
-        for k in range(len(work)):
-            work[k] = 0.0
-        tabulate(address, flat(work), flat(inputs), flat(inputs), flat(inputs))
-        for k in range(len(work)):
-            a, b = places[k, 0], places[k, 1]
+        k = a = j = np.intp(0)
+        while k < len(varying):
+            given[flat(varying)[k]], k = flat(columns)[k * columns.shape[1] + node], following(k)
+        while a < width:
+            unknowns[a], a = flat(u)[node * width + a], following(a)
+        tabulate(address, results, given, given, given)
+        while j < count:
+            a, b = flat(places)[2 * j], flat(places)[2 * j + 1]
             if b < 0:
-                vector[node, a] = work[k]
+                flat(vector)[node * vector.shape[1] + a] = results[j]
             else:
-                blocks[node, a, b] = blocks[node, b, a] = work[k]
+                own = shifted(flat(blocks), node * width * width)
+                own[a * width + b] = own[b * width + a] = results[j]
+            results[j], j = 0.0, following(j)

@@ -11,7 +11,6 @@ policy is:
 A solve therefore does not depend on the solves before it, and a restarted run repeats itself.
 """
 
-import os
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from operator import is_
@@ -26,9 +25,9 @@ from dolfinx_nsn._multigrid import kronecker_kernels as kernels
 from dolfinx_nsn._multigrid.banded import BandedSolver
 from dolfinx_nsn._multigrid.levels import COARSEST_NODES, Levels, Transfer
 
-_SWEEPS = int(os.environ.get("SW", 3))
+_SWEEPS = 2
 # If relaxing a node removes this share of a constant, sweeps are cheaper than a coarser level.
-_HELD = float(os.environ.get("HELD", 0.15))
+_HELD = 0.3
 # With more unknowns at a node, a band takes more time and memory than sweeps on a chain.
 _WIDEST_BAND = 8
 # A nodal block that is this much stiffer than the rest of its row holds an unknown exactly.

@@ -16,7 +16,7 @@ _TINY, _SMALL = 1e-20, 1e-6
 
 
 class Operator(NamedTuple):
-    """The sum over t of scalars[t] x blocks[t], plus a block on the primal unknowns of each node."""
+    """The sum over t of scalars[t] x blocks[t], plus a block on each node's primal unknowns."""
 
     starts: Indices
     columns: Indices

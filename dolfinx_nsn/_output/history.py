@@ -40,7 +40,7 @@ class Table:
         """Add a row."""
         self._mass_shape = np.shape(row["mass"])
         for name, column in self._columns.items():
-            column.extend(np.ravel(row[name]))
+            column.extend(np.ravel(row[name]).tolist() if name == "mass" else [row[name]])
 
     def replace(self, columns: Mapping[str, NDArray[Any]]) -> None:
         """Drop all rows for others."""

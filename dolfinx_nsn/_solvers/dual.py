@@ -147,7 +147,8 @@ class Equations:
 
     def length(self, dual: Dual) -> float:
         """The norm given by the diagonal of the untruncated Schur complement."""
-        return self.dot(dual, Dual(self._schur.w * dual.w, self._schur.s * dual.s)) ** 0.5
+        square = self.dot(dual, Dual(self._schur.w * dual.w, self._schur.s * dual.s))
+        return abs(square) ** 0.5  # Where nothing flows, the diagonal may round below zero.
 
     def force(self, dual: Dual) -> Floats:
         """B' w: what the dual unknowns add to the primal load."""

@@ -32,9 +32,8 @@ class Gauge:
     def sizes(self, vector: Floats) -> Floats:
         """The largest magnitude in each function; inf if there is a NaN."""
         views = [vector[part] for part in self.parts]
-        local = np.array([max(view.max(initial=0), -view.min(initial=0)) for view in views])
-        local[np.isnan(local)] = np.inf
-        return self.nodes.max(local)
+        local = [np.maximum.reduce(np.abs(view), None, initial=0.0) for view in views]
+        return self.nodes.max([size if size == size else np.inf for size in local])
 
     def reset(self, stiffness: Floats, suggested: Callable[[], Floats]) -> None:
         """Begin a solve.
@@ -55,7 +54,7 @@ class Gauge:
             data = np.minimum(self.sizes(self._suggested()), peaks)
             vanished = np.where(sizes < _VANISHED * peaks, peaks, 0.0)
             self.scales = np.maximum(sizes, _NEGLIGIBLE * np.where(data > 0, data, vanished))
-        if self._units.all() and np.isfinite(sizes).all():
+        if len(sizes) > 1 and self._units.all() and np.isfinite(sizes).all():
             shared = (self.scales * self._units).max() / self._units
             self.scales = np.maximum(self.scales, _NEGLIGIBLE * shared)
 
@@ -65,5 +64,6 @@ class Gauge:
 
     def relative(self, sizes: Floats) -> float:
         """The same from the change's `sizes`. Against a function that is zero, any change is 1."""
-        ratio = float((sizes / np.where(self.scales > 0, self.scales, sizes + 1e-300)).max())
-        return np.inf if np.isnan(ratio) else ratio
+        pairs = zip(sizes.tolist(), self.scales.tolist(), strict=True)
+        ratios = [size / (scale if scale > 0 else size + 1e-300) for size, scale in pairs]
+        return max(ratio if ratio == ratio else np.inf for ratio in ratios)

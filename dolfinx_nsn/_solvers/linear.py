@@ -70,7 +70,8 @@ class Forcing(NamedTuple):
     """How far a system is solved: to a relative error, or to an absolute one in u if that is met
     first, on the gauge's scale. If it `finishes`, it goes on to an absolute one that is near.
 
-    A `rough` one is for a step whose error in time is far larger. It may stop after one cycle.
+    It is `rough` if the step's own error is far above rounding. A `hasty` one, which is rough too,
+    takes shortcuts that suit a good guess.
     """
 
     relative: float
@@ -78,6 +79,7 @@ class Forcing(NamedTuple):
     max_cycles: int = 120
     finishes: bool = False
     rough: bool = False
+    hasty: bool = False
 
 
 class Correction(NamedTuple):
@@ -158,7 +160,6 @@ class LinearSolver:
         self._borders: list[Floats] = []
         self._coarsened_for: Floats | None = None
         self._is_similar = self._ignores_drift = False
-        self._rate = 1.0
         self._gmres: GMRES | None = None
         self._cycles, self._patience = 0, Patience()
         self.set_ups = 0
@@ -200,7 +201,6 @@ class LinearSolver:
         allowed = 1e300 if is_similar and self._ignores_drift else _STALE
         keep = drift <= (1e-12 if current_levels or self._cycles > _SLOW else allowed)
         keep &= not is_new or self._cycles <= _SLOW
-        self._rate = self._rate if keep else 1.0
         same = keep and not is_new and newton.u.shape[1] == 1
         same = same and not self._nodes.max(not np.array_equal(rows, truncation.rows))
         self._coarsened_for, self._cycles = None, 0
@@ -305,14 +305,12 @@ class LinearSolver:
             aim = 0.5 * forcing.absolute / UNDERESTIMATE
             if forcing.finishes and first_size < _IN_REACH * forcing.absolute:
                 tolerance = 0.0
-            tolerance = max(tolerance, min(aim / first_size, 1.0 if forcing.rough else 0.1))
+            tolerance = max(tolerance, min(aim / first_size, 0.1))
         operator = partial(self._operator, self._b)
         limit = forcing.max_cycles
         if impatient and self.inverse.can_be_fitted:
             limit = min(limit, self._patience.allowed_cycles(tolerance))
-        rate = self._rate if forcing.rough else 1.0
-        result = self._gmres.solve(operator, weights, tolerance, limit, rate)
-        self._rate = result.rate
+        result = self._gmres.solve(operator, weights, tolerance, limit)
         if impatient:
             self._patience.record(result.cycles, tolerance)
         (x, s), self._cycles = self._split(result.x), result.cycles

@@ -27,8 +27,7 @@ _LARGEST_RELAXATION = 10.0
 class Truncated:
     """Semismooth steps on the Taylor models of any functional. It is a `Linearisation`.
 
-    The coarse levels are derived in the first step. A rough solve keeps them, and any other does
-    while its steps are small; but neither with a potential, whose curvature jumps by decades.
+    The coarse levels are derived in the first step, and may be kept for the others.
 
     Args:
         solver: Takes the steps.
@@ -48,12 +47,10 @@ class Truncated:
                     self._expansion = self._expansion.moved_to(point.u)
                 self._model = self._expansion.model(0.0, 0.0)
                 self.is_exact = self._model.is_exact
-        if self._last and (forcing.rough or self._last.correction < SIMILAR):
-            self._solver.expect_similar_matrix(whatever_drift=forcing.rough)
+        if self._last and self._last.correction < SIMILAR:
+            self._solver.expect_similar_matrix()
         problem = self._model.objective, self._expansion.functional.coupling
-        self._last = self._solver.newton_step(
-            *problem, *point, recorder, *forcing[:2], rough=forcing.rough
-        )
+        self._last = self._solver.newton_step(*problem, *point, recorder, forcing)
         return self._last
 
     def confirms(self, point: Point, error: float) -> bool:

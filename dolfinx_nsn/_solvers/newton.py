@@ -4,7 +4,6 @@ It is undamped and may end at any stationary point. So it gives up when its step
 and the caller falls back on `Descent`.
 """
 
-import os
 from math import inf
 from typing import NamedTuple, Protocol
 
@@ -20,10 +19,13 @@ from dolfinx_nsn._solvers.semismooth import NEWTON_STEP_CYCLES, NewtonStep
 # The method is given up after so many steps, or when two have not shrunk them by this.
 _STEPS, _CONTRACTION = 20, 0.5
 # The relative accuracy of a linear solve: far from the solution, and at best.
-_LOOSE_FORCING, _TIGHT_FORCING = float(os.environ.get("FORC", 0.1)), 1e-4
+_LOOSE_FORCING, _TIGHT_FORCING = 0.02, 1e-4
+# A solve that follows its step begins with this one, and keeps it while its error shrinks so fast.
+_HASTY_FORCING, _HASTY_CONTRACTION = 0.1, 0.3
 # No error need be below this share of the values; and steps that stall below the second are noise.
 _ROUNDING, _NOISE = 1e-13, 1e-10
-# Errors of this share of the goal do not show in the differences between passes.
+# Errors of this share of the goal do not show in the differences between passes. A fallback, which
+# does not look for fronts that hang on their bounds, aims at it too.
 _PASS_SHARE = 0.03
 
 
@@ -56,7 +58,7 @@ class Accuracy(NamedTuple):
         changes, sizes = gauge.sizes(guess - old), gauge.sizes(old)
         shares = changes[changes > 0] / np.maximum(sizes, changes)[changes > 0]
         needed = self.of_change * shares.min() if len(shares) else _NOISE
-        return min(max(float(needed), _ROUNDING), self.tolerance)
+        return min(max(_PASS_SHARE * float(needed), _ROUNDING), self.tolerance)
 
     def goals(self, gauge: Gauge, u: Floats, guess: Floats, old: Floats) -> Floats:
         """The errors that are allowed at the iterate u, which the gauge has observed."""
@@ -83,7 +85,7 @@ class Linearisation(Protocol):
         """Linearise at a point, and solve. The gauge observes the result."""
 
     def confirms(self, point: Point, error: float) -> bool:
-        """Whether the end of the last step passes a check that does not rest on its linear solve."""
+        """Whether the last step passes a check that does not rest on its linear solve."""
 
 
 class Newton:
@@ -104,39 +106,31 @@ class Newton:
     ) -> Point | None:
         """The stationary point near a feasible guess; None if the steps do not shrink."""
         gauge, accuracy, point = problem.gauge, self._accuracy, guess
-        sizes, error = [inf, inf], inf
-        aim = 0.0 if accuracy.follows_step else accuracy.tolerance
+        sizes, error, rough = [inf, inf], inf, accuracy.follows_step
+        aim, hasty = 0.0 if rough else accuracy.tolerance, rough
         for _ in range(self._steps):
-            forcing = _LOOSE_FORCING if accuracy.follows_step else max(error, _TIGHT_FORCING)
-            forcing = self._trust * min(forcing, _LOOSE_FORCING)
-            step = problem.step(
-                point,
-                Forcing(
-                    forcing, self._trust * aim, NEWTON_STEP_CYCLES, rough=accuracy.follows_step
-                ),
-                recorder,
-            )
-            size, point = step.correction, Point(step.u, step.dual)
+            relative = _HASTY_FORCING if hasty else min(max(error, _TIGHT_FORCING), _LOOSE_FORCING)
+            shares = self._trust * relative, self._trust * aim * (hasty or not rough)
+            forcing = Forcing(*shares, NEWTON_STEP_CYCLES, rough=rough, hasty=hasty)
+            step = problem.step(point, forcing, recorder)
+            size, point, errors = step.correction, Point(step.u, step.dual), step.errors
             if not size < inf:
                 return None
-            errors = step.errors
             if not problem.is_exact:
                 # The next step would shrink at least as much as this one did.
                 contraction = size / sizes[-1] if size < sizes[-1] < inf else 1.0
                 errors = np.maximum(errors, contraction * step.changes)
             goals = accuracy.goals(gauge, point.u, guess.u, old)
-            if has_stalled := not size < _CONTRACTION * max(sizes[-2:]):
-                noise = min(_NOISE, accuracy.tolerance) if accuracy.follows_step else 0.0
-                goals = np.maximum(goals, noise * gauge.scales)
-            error = gauge.relative(errors)
-            if step.converged and (errors <= goals).all():
+            has_stalled = not size < _CONTRACTION * max(sizes[-2:])
+            if has_stalled and rough:
+                goals = np.maximum(goals, min(_NOISE, accuracy.tolerance) * gauge.scales)
+            error, last_error, is_met = gauge.relative(errors), error, errors <= goals
+            if step.converged and is_met.all():
                 return point if problem.confirms(point, error) else None
             if has_stalled:
                 return None
+            hasty &= error < _HASTY_CONTRACTION * last_error
             sizes.append(size)
-            aim = float(
-                (goals / np.where(gauge.scales > 0, gauge.scales, 1.0))[errors > goals].min(
-                    initial=aim or 1.0
-                )
-            )
+            if rough and not is_met.all():
+                aim = float((goals / (gauge.scales + 1e-300))[~is_met].min())
         return None

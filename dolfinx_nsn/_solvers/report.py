@@ -58,7 +58,7 @@ class Report:
 
 
 class TooSlow(ConvergenceError):
-    """A solve has used up the steps that its caller allowed."""
+    """A solve is given up, since its caller has a cheaper way, such as a shorter time step."""
 
 
 class Recorder:
@@ -74,7 +74,7 @@ class Recorder:
         self.history: list[Iteration] = []
         self._comm, self._verbose = comm, verbose and comm.rank == 0
         self._counted, self._limit = (0, 0), float("inf")
-        self._timings: dict[str, float] = {}
+        self._timings, self._outer = dict[str, float](), list[str]()
         self._part, self._since = "other", time.perf_counter()
 
     def count(self, name: str, times: int = 1) -> None:
@@ -88,14 +88,16 @@ class Recorder:
             self.count("fallbacks", times)
             self.count(f"fallback_{name}", times)
 
-    @contextmanager
-    def timing(self, part: str) -> Iterator[None]:
-        """Charge the time in a block to a part, and not to the block around it."""
-        outer = self._switch(part)
-        try:
-            yield
-        finally:
-            self._switch(outer)
+    def timing(self, part: str) -> "Recorder":
+        """Charge the time in a `with` block to a part, and not to the block around it."""
+        self._outer.append(self._switch(part))
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *error: object) -> None:
+        self._switch(self._outer.pop())
 
     @contextmanager
     def limited(self, steps: float) -> Iterator[None]:

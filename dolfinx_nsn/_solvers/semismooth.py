@@ -7,12 +7,17 @@ import numpy as np
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import Coupling, Objective
 from dolfinx_nsn._solvers.dual import Dual, Equations
-from dolfinx_nsn._solvers.linear import Forcing, LinearSolver, NewtonSystem
+from dolfinx_nsn._solvers.linear import Correction, Forcing, LinearSolver, NewtonSystem
+from dolfinx_nsn._solvers.pinning import pinned_errors
 from dolfinx_nsn._solvers.problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder
 
 # A single Newton step whose system needs more cycles had better be taken another way.
 NEWTON_STEP_CYCLES = 30
+# Where a front's error is this multiple of what one sweep has moved, it has many cells to cross.
+_FINE_FRONT = 8.0
+# Such a front lags in every step, so its error adds up, and counts this many times.
+_LAGGING = 3.0
 
 
 class NewtonStep(NamedTuple):
@@ -50,7 +55,8 @@ class SemismoothNewton:
         self, problem: PrimalProblem, linear: LinearSolver, equations: Equations | None
     ) -> None:
         self._problem, self.linear, self._equations = problem, linear, equations
-        self._has_inequalities = False
+        self._has_inequalities = self._has_coarse_fronts = False
+        self._has_flux = bool(linear.system.dual)
 
     def begin(self, objective: Objective, coupling: Coupling | None, u: Floats) -> None:
         """Take up a Lagrangian with no smooth part, near the point u."""
@@ -69,7 +75,8 @@ class SemismoothNewton:
         A need not be definite. Without the sweeps this is the primal-dual active set method; see
         C. Gräser, "Convex Minimization and Phase Field Models", 2011, section 5.4.3.
 
-        A rough step takes single sweeps. While w is still wrong, more of them overshoot.
+        A hasty step with a nodal w takes single sweeps: while w is wrong, more of them overshoot.
+        If they were enough, the next such step keeps the coarse levels, unless w's block changes.
         """
         problem, equations, gauge = self._problem, self._equations, self._problem.gauge
         terms, every = problem.terms, problem.graph.owned_rows
@@ -78,10 +85,13 @@ class SemismoothNewton:
             u = problem.feasible_point(start)
             problem.apply_force(equations.force(dual) if equations else None, u)
             if sweeps:
-                problem.smooth(u, 0.0, everywhere=True, once=forcing.rough)
+                problem.smooth(u, 0.0, everywhere=True, once=forcing.hasty and self._has_flux)
         with recorder.timing("linear"):
             blocks = equations.blocks(equations.residual(u, dual)) if equations else None
             rows = problem.free_rows() if sweeps else every
+            if forcing.hasty and self._has_coarse_fronts:
+                self.linear.expect_similar_matrix(whatever_drift=True)
+            self._has_coarse_fronts = False
             self.linear.truncate(NewtonSystem(problem.nodal, u, rows, dual=blocks))
             change = self.linear.solve(forcing)
         recorder.linear_iterations += change.cycles
@@ -96,14 +106,32 @@ class SemismoothNewton:
             if sweeps:
                 new = problem.project(u, change.rows, 1.0, change.primal)
                 problem.apply_force(equations.force(new_dual) if equations else None, new)
-                problem.smooth(new, change.size, everywhere=True, once=forcing.rough)
+                u += change.primal
+                mismatch = self._sweep_after(new, u, change, forcing)
                 recorder.tnnmg_iterations += 1
-            u += change.primal
-            if not sweeps:
-                problem.nodes.update(new := u)
+            else:
+                new, mismatch = u + change.primal, 0 * change.errors
+                problem.nodes.update(new)
             gauge.observe(new)
-            errors = np.maximum(change.errors, gauge.sizes(new - u) if sweeps else 0.0)
-            changes = gauge.sizes(new - start)
+            errors, changes = np.maximum(change.errors, mismatch), gauge.sizes(new - start)
         correction, error = gauge.relative(changes), gauge.relative(errors)
         recorder.record(correction, error, 1.0)
         return NewtonStep(new, new_dual, correction, error, change.converged, changes, errors)
+
+    def _sweep_after(
+        self, u: Floats, predicted: Floats, change: Correction, forcing: Forcing
+    ) -> Floats:
+        """Sweep over the projected u, and tell what its distance from the prediction says of the
+        error in each function."""
+        problem, gauge = self._problem, self._problem.gauge
+        for once in (True, False) if forcing.hasty and self._has_flux else (False,):
+            problem.smooth(u, change.size, everywhere=True, once=once)
+            mismatch = u - predicted
+            errors = moves = gauge.sizes(mismatch)
+            if forcing.rough:
+                owned = problem.nodes.owned
+                errors = gauge.sizes(pinned_errors(problem.model, owned, change.primal, mismatch))
+            if once and not (errors > _FINE_FRONT * moves).any():
+                self._has_coarse_fronts = True
+                return errors
+        return np.where(errors > moves, _LAGGING * errors, errors)

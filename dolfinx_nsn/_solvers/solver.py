@@ -153,27 +153,23 @@ class Solver:
         u: Floats,
         dual: Dual,
         recorder: Recorder,
-        forcing: float,
-        tolerance: float,
-        *,
-        rough: bool = False,
+        forcing: Forcing,
     ) -> NewtonStep:
         """One undamped semismooth Newton step, on an objective with no smooth part.
 
         The matrix may be indefinite if its diagonal is positive, and the potential need be convex
-        only near u. The linear system is solved to the relative accuracy `forcing`, or until the
-        error in u is below `tolerance`. Work on the coupling is kept while its arrays and the lower
+        only near u. Work on the coupling is kept while its arrays and the lower
         bounds are the same objects. A failure is reported in the result, and never raised.
         """
         with self._solving(recorder):
             with recorder.timing("setup"):
                 self._semismooth.begin(objective, coupling, u)
-            accuracy = Forcing(forcing, tolerance, NEWTON_STEP_CYCLES, rough=rough)
+            accuracy = forcing._replace(max_cycles=min(forcing.max_cycles, NEWTON_STEP_CYCLES))
             return self._semismooth.step(u, dual, accuracy, recorder)
 
-    def expect_similar_matrix(self, *, whatever_drift: bool = False) -> None:
+    def expect_similar_matrix(self) -> None:
         """Let the next `newton_step` try the coarse levels of the last."""
-        self._semismooth.linear.expect_similar_matrix(whatever_drift=whatever_drift)
+        self._semismooth.linear.expect_similar_matrix()
 
     def meets_equations(self, u: Floats, dual: Dual, error: float) -> bool:
         """Whether their residual after a `newton_step` is as small as its error suggests.

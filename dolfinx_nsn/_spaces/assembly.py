@@ -13,6 +13,7 @@ from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.arrays import Floats, Indices
 from dolfinx_nsn._algebra.jit import kernel
+from dolfinx_nsn._errors import on_any_rank
 from dolfinx_nsn._spaces.compiling import compile_form
 from dolfinx_nsn._spaces.element_matrices import BilinearForm
 from dolfinx_nsn._spaces.layout import Fields, Layout
@@ -111,7 +112,7 @@ class Watch:
     def changed(self) -> bool:
         """Whether anything differs, on any rank, from the last `accept`."""
         same = self._seen is not None and all(map(np.array_equal, self._seen, self._values()))
-        return bool(self._comm.allreduce(not same, op=MPI.LOR))
+        return on_any_rank(self._comm, not same)
 
     def accept(self) -> None:
         """Remember the current values. Call it once everything built from them is in place."""

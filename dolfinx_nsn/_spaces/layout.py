@@ -236,6 +236,13 @@ class Fields:
             self.layout.nodes.accumulate(result, np.maximum)
         return result
 
+    def shows(self, vector: Floats, functions: Sequence[fem.Function]) -> bool:
+        """Whether the functions on this rank are just as `write` would leave them."""
+        return all(
+            (function.x.array == vector[:, slots].take(nodes, axis=0).ravel()).all()
+            for function, nodes, slots in zip(functions, self.nodes, self.slots, strict=True)
+        )
+
     def write(self, vector: Floats, functions: Sequence[fem.Function]) -> None:
         """Copy a vector whose ghosts are current into one function for each space."""
         for function, nodes, slots in zip(functions, self.nodes, self.slots, strict=True):

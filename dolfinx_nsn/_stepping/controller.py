@@ -1,6 +1,5 @@
 """The sizes of steps: as the user gave them, or as their errors allow."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import inf
@@ -15,10 +14,12 @@ from dolfinx_nsn._stepping.state import State
 # The tolerance of a solve whose step has a given size: far below any error in time.
 TOLERANCE = 1e-8
 # Any other solve may leave this share of the step's estimated error, or of the allowed one.
-_OF_ERROR, _OF_ALLOWED = float(os.environ.get("OE", 0.7)), float(os.environ.get("OA", 0.03))
-# Aiming at this share of the largest step that would pass spares most retries.
-_SAFETY = float(os.environ.get("SA", 0.35))
-# Variable steps of second order are stable while each is below 1 + sqrt(2) times the last.
+_OF_ERROR, _OF_ALLOWED = 0.7, 0.03
+# Steps aim at this share of the allowed error, so that a drop can vanish without a retry.
+_AIM = 0.35
+# The error of a splitting varies less, and its steps are this share of the largest that would pass.
+_SAFETY = 0.85
+# Steps grow by no more after a retry; nor do those of a splitting, which are stable to 1 + sqrt(2).
 _MAX_GROWTH = 2.0
 _MAX_RETRIES = 25
 # After so many retries the past is taken to be useless, as it is behind a jump in the data.
@@ -135,14 +136,10 @@ class ErrorControl(Controller):
     def retry(
         self, trial: Trial, error: Error | None, shortest: Callable[[], float]
     ) -> Trial | None:
-        start, dt, retries = (
-            trial.start,
-            (0.25 if trial.retries else 0.5) * trial.dt,
-            trial.retries + 1,
-        )
-        clock = trial.clock
+        start, clock, retries = trial.start, trial.clock, trial.retries + 1
         if retries == _MAX_RETRIES:
             return None
+        dt = trial.dt / (4 if trial.retries else 2)
         if error is not None:
             factor = self._factor(error, 2)
             if trial.retries:
@@ -167,5 +164,6 @@ class ErrorControl(Controller):
     def _factor(self, error: Error, order: int) -> float:
         excess = max(error.size / self.tolerance, 1e-10)
         if self.splits:
-            return 0.85 * excess ** (-1 / (order + 1))
-        return (_SAFETY / excess) ** 0.4
+            return _SAFETY * excess ** (-1 / (order + 1))
+        # The error grows like dt^2 against the change, and like dt^3 against the deviation.
+        return (_AIM / excess) ** 0.4

@@ -1,6 +1,5 @@
 """The error of a step in time, on the scale of `step_tolerance`. All calls are collective."""
 
-import os
 from collections.abc import Mapping, Sequence
 from math import log
 from typing import NamedTuple
@@ -14,26 +13,29 @@ from dolfinx_nsn._stepping.state import State, TimeLevel, Values
 
 # An error is relative to the change over so many steps like this one. The errors of a run then
 # add up to a fixed share of its progress, however slowly it drifts ...
-STEPS = float(os.environ.get("ST", 35))
-# ... plus this share of the field's variation in space, so that steps grow as it comes to rest ...
-_RESTING = float(os.environ.get("RE", 0.1))
+STEPS = 35.0
+# ... plus this share of the field's deviation from its mean, so that steps grow as it rests ...
+_RESTING = 0.07
 # ... plus this share of the most that it has varied, so that they grow as it decays to a constant.
 _DECAYED = 1e-4
-# An error along the change is one of speed, and adds up. The rest counts with this weight: it is
-# mostly the kinks of single nodes that reach a bound, which cancel, or fast modes, which decay.
-_ACROSS = float(os.environ.get("AC", 0.15))
 # An error below this share of the values is their rounding, whatever the tolerance.
 _ROUNDING = 1e-12
+# An error along the change is one of speed, and adds up. The rest is mostly the kinks of single
+# nodes that reach a bound, which cancel. It has this weight at the default tolerance, and less at a
+# tighter one: kinks shrink only like the step, where the error of the speed does like its square.
+_ACROSS, DEFAULT_TOLERANCE = 0.15, 1e-3
 # A field that a step changes by this multiple of its size starts from zero.
 _WAKING = 1e3
-_POWER = float(os.environ.get("PW", 1))
 # An error in the rate of an instability counts once for each e-fold. So while a pattern grows by
-# this factor in a step, and has grown by more than so many e-folds, the rate must be more accurate.
-_GROWING, _E_FOLDS = 1.02, 3.0
-# A transient's errors die with it, so it gets this share of the variation: that of a start which
-# is no discrete profile, as in PFHub 1 and 8, would otherwise take half of the steps. Its rate must
-# fall by the second share in a step, and the run must last for so many more of its lifetimes.
-_FADING, _SLOWING, _LIFETIMES = float(os.environ.get("SE", 10.0)), 0.3, 10.0
+# this factor in a step, and has done for more e-folds than these, the rate must be more accurate.
+_GROWING, _E_FOLDS, _TIGHTEST = 1.02, 3.0, 0.2
+# A transient's errors die with it, so they are relative to this multiple of the deviation. The
+# layer at a start that is no discrete profile, as in PFHub 1 and 8, would take half of the steps.
+_FADING = 10.0
+# For that, its rate must fall by this share in a step, and the run last so many of its lifetimes.
+_SLOWING, _LIFETIMES = 0.3, 10.0
+# And no node may be further from its guess than this share of the range, as a small nucleus is.
+_SLIGHT = 0.05
 
 
 class Error(NamedTuple):
@@ -93,7 +95,7 @@ class Norms:
 
         Args:
             states: Those before and after the step.
-            estimate: A factor and other values. The error is that times their distance from the end.
+            estimate: A factor and other values. The error is that times their distance from it.
             tolerance: The step tolerance, at which the rounding just counts.
             times: Those from the flow's start to the step's end, and from there to the run's.
         """
@@ -109,14 +111,19 @@ class Norms:
             peak = peaks[name] = max(before.peaks.get(name, 0.0), size, deviation)
             if size > mean / 2 and size > _WAKING * self.norm(name, before.values[name]):
                 waking[name] = peak
-            known = size if after.levels[-2].values is before.values else None
-            fading = _FADING * self._fading(name, after.levels, known, left)
-            growth, steps = peak / (before.peaks.get(name) or peak or 1.0), STEPS
+            steps, growth = STEPS, peak / (before.peaks.get(name) or peak or 1.0)
             if growth > _GROWING:
-                steps *= min(max(_E_FOLDS * after.levels[-1].dt / (log(growth) * age), 0.2), 1.0)
-            scale = max(steps * size, fading * deviation) + _RESTING * deviation
-            scale += _DECAYED * peak + _ROUNDING * mean / tolerance
-            across = _ACROSS * min(tolerance / 1e-3, 1.0) ** 0.5
+                e_folds = log(growth) * age / after.levels[-1].dt
+                steps *= min(max(_E_FOLDS / e_folds, _TIGHTEST), 1.0)
+            scale = steps * size
+            if scale < _FADING * deviation:
+                known = size if after.levels[-2].values is before.values else None
+                if (
+                    fading := _FADING * self._fading(name, after.levels, known, left) * deviation
+                ) > scale:
+                    scale = max(scale, fading * self._slightness(new, distance))
+            scale += _RESTING * deviation + _DECAYED * peak + _ROUNDING * mean / tolerance
+            across = _ACROSS * min(tolerance / DEFAULT_TOLERANCE, 1.0) ** 0.5
             error = factor * max(abs(overlap) / (size or 1.0), across * far**0.5) / (scale or 1.0)
             worst = max(worst, (error, name, far**0.5 / (size or 1.0)))
         return Error(*worst[:2], other, worst[2], peaks, waking)
@@ -135,6 +142,12 @@ class Norms:
             return 0.0
         slowing = 1 - change / earlier
         return min(slowing / _SLOWING, 1.0) * min(slowing * left / last.dt / _LIFETIMES, 1.0)
+
+    def _slightness(self, values: Floats, distance: Floats) -> float:
+        """1 if a distance is slight at every node, and the less the larger it is."""
+        ends = values.max(initial=-np.inf), -values.min(initial=np.inf)
+        high, low, largest = self._nodes.max([*ends, np.abs(distance).max(initial=0.0)])
+        return min(_SLIGHT * (high + low) / (largest or 1.0), 1.0) ** 2
 
     def error_of_splitting(
         self, before: State, after: State, formula: Formula, lag: float

@@ -1,6 +1,5 @@
 """The time-stepping formulas: backward differences on past levels."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, takewhile
@@ -11,8 +10,8 @@ from dolfinx_nsn._stepping.state import State, TimeLevel, Values
 ORDERS = {"semi-implicit": 1, "implicit": 1, "bdf2": 2}
 # After a step that grows by more, the past says nothing about the future.
 LARGEST_RATIO = 5.0
-# This share of the third difference halves BDF2's error, and is the most that leaves it A-stable.
-_THIRD_DIFFERENCE = float(os.environ.get("TH", 1))
+# In steps as long as the default ones, BDF3 has up to this share of BDF2's error: most for a front.
+_LEFT = 0.5
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,7 @@ class Formula:
 
     Attributes:
         dt: The size of the step.
-        order: The order of accuracy.
+        order: That of the error estimate.
         old: The values before the step.
         guess: The extrapolation to the end of the step from up to `order + 1` levels.
         potentials: A guess at the chemical potentials there.
@@ -48,13 +47,20 @@ class Scheme:
     Attributes:
         name: One of `ORDERS`.
         splits: Whether a convex splitting of the energy is to be used, if it has one.
-        predicts: Whether the steps are the flow's own, which vary smoothly enough to extrapolate the
-            potentials and the third difference from.
+        is_controlled: Whether an error estimate watches the steps.
     """
 
     name: str
     splits: bool
-    predicts: bool
+    is_controlled: bool
+
+    @property
+    def predicts(self) -> bool:
+        """Whether it builds on all that the past shows. Only step control keeps that stable."""
+        return self.is_controlled and not self.splits
+
+    def __str__(self) -> str:
+        return self.name + " with its third difference" * (self.predicts and self.name == "bdf2")
 
     def without_splitting(self) -> "Scheme":
         """What stands in for this scheme where the energy is taken whole."""
@@ -64,9 +70,9 @@ class Scheme:
     def formula(self, state: State, dt: float, first_order: bool = False) -> Formula:
         """The formula of this scheme, or of the highest order that the past allows.
 
-        With the ages a_k of the levels at the end of the step, BDF has 1 / tau = sum 1 / a_k over
-        the first `order` of them. If it `predicts`, the slope gains a share of (u - guess) / a_2, all
-        of which would give third order. That is the idea of Klopfenstein's NDF formulas.
+        With the ages a_k of the levels at the end of the step, 1 / tau is the sum of 1 / a_k over
+        the first `order` of them, and the slope errs by (u - guess) / a_order. A scheme that
+        `predicts` adds that term to BDF2, which makes it BDF3.
         """
         levels = useful_levels(state.levels, dt)
         order = 1 if first_order else min(ORDERS[self.name], len(levels))
@@ -77,19 +83,22 @@ class Scheme:
         if solved := list(takewhile(bool, (level.potentials for level in known))):
             potentials = _combined(solved, _extrapolation(ages[: len(solved)]))
         tau = 1 / sum(1 / age for age in ages[:order])
-        # Milne's device; with too few levels, the guess's own, larger error stands in.
-        is_predicted = len(known) > order and not first_order
-        factor = tau / (tau + ages[-1]) if len(known) > order else 0.5
+        # With too few levels, the guess's own, larger error stands in.
+        factor, is_predicted = 0.5, len(known) > order and not first_order
+        if len(known) > order:
+            factor = dt / ages[-1] if self.predicts else tau / (tau + ages[-1])
         base = lagged = old = values[0]
         if order == 2:
             ratio = dt / known[0].dt
-            to_base = [-(ratio**2) / (1 + 2 * ratio), 0.0]
+            to_base = [-(ratio**2) / (1 + 2 * ratio)]
             if self.predicts and is_predicted:
-                share = _THIRD_DIFFERENCE * tau / (_THIRD_DIFFERENCE * tau + ages[2])
-                to_base = [b + share * (g - b) for b, g in zip(to_base, to_guess, strict=True)]
-                tau, factor, lagged = (1 - share) * tau, 0.5 * dt / ages[2], guess
+                share = tau / (tau + ages[2])
+                to_base = [
+                    b + share * (g - b) for b, g in zip([*to_base, 0], to_guess, strict=True)
+                ]
+                tau, factor, lagged = (1 - share) * tau, _LEFT * factor, guess
             else:
-                lagged, to_base = _combined(values, [-ratio]), to_base[:1]
+                lagged = _combined(values, [-ratio])
             base = _combined(values, to_base)
         return Formula(dt, order, tau, old, base, lagged, guess, potentials, factor, is_predicted)
 
