@@ -28,7 +28,9 @@ bench: env
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.sweep 0
 	$(BIN)/python -m benchmarks.models race
-	$(BIN)/python -m benchmarks.models scaling 2b 4a
+	$(BIN)/python -m benchmarks.models precision
+	$(BIN)/python -m benchmarks.models scaling
+	$(BIN)/python -m benchmarks.models ranks
 	$(BIN)/python -m benchmarks.adaptivity
 
 pfhub: env

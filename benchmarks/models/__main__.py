@@ -12,7 +12,8 @@ from mpi4py import MPI  # noqa: F401
 
 from benchmarks.models import precision, races, resources
 from benchmarks.models.cases import CASES
-from benchmarks.models.newton import SOLVERS
+from benchmarks.models.linear_solvers import SOLVERS
+from benchmarks.models.newton import Settings
 
 # Each task's function of a case and the options, and the cases that it takes by default.
 _TASKS = {
@@ -33,7 +34,8 @@ def _parse(arguments):
     parser.add_argument("--seed", type=int, default=1, help="of the random starts")
     parser.add_argument("--side", choices=("ours", "peer"), help="run one side alone")
     parser.add_argument("--solver", choices=SOLVERS, help="another linear solver for the peer")
-    parser.add_argument("--tolerance", type=float, help="another step tolerance for the peer")
+    for name in Settings._fields[1:]:
+        parser.add_argument(f"--{name}", type=float, help=f"another {name} for the peer")
     parser.add_argument("--verbose", action="store_true", help="print each flow's statistics")
     parser.add_argument("--rounds", type=int, default=3, help="how often `ranks` runs each count")
     parser.add_argument("--image", type=Path, default=_IMAGE, help="where `precision` draws")
@@ -52,8 +54,10 @@ def _size(task, case):
 def main(arguments=None):
     options, results = _parse(arguments), {}
     task, default_cases = _TASKS[options.task]
+    given = {k: v for k in Settings._fields if (v := getattr(options, k)) is not None}
     for name in options.cases or default_cases:
         case = CASES[name].varied(options.n or _size(options.task, CASES[name]), options.seed)
+        case = case._replace(peer=case.peer._replace(**given))
         title = f"{name}, {case.nodes:,} nodes"
         has_errors = options.task in ("race", "screen", "precision")
         print(title + has_errors * f": errors at t = {', '.join(map(str, case.times))}", flush=True)

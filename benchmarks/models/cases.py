@@ -9,6 +9,7 @@ import numpy as np
 
 from benchmarks import problems
 from benchmarks.models import published, quenches
+from benchmarks.models.newton import Settings
 from benchmarks.pfhub.published import PUBLISHED
 
 
@@ -21,8 +22,8 @@ class Case(NamedTuple):
             from a `System` and a first step, that is the peer's.
         n: The size of the race.
         times: When the quantity is measured.
-        solvers: The peer's linear solvers that suit the case, the fastest first.
-        tolerance: The loosest of `TOLERANCES` that keeps the peer's error within 2%.
+        peer: The peer's fastest settings that keep its error within 2%.
+        solvers: Its linear solvers that suit the case.
         target: The least that the peer's time over ours should be.
         known: The right values at those times. Without them, a run of tight steps finds them.
         dim: The dimension of the mesh.
@@ -34,18 +35,14 @@ class Case(NamedTuple):
     build: Callable
     n: int
     times: Sequence[float]
-    solvers: list[str]
-    tolerance: float
+    peer: Settings
+    solvers: Sequence[str]
     target: float | None = None
     known: Sequence[float] | None = None
     dim: int = 2
     is_seeded: bool = False
     repeats: int = 1
     others: Mapping[str, Callable] = MappingProxyType({})
-
-    @property
-    def solver(self):
-        return self.solvers[0]
 
     @property
     def nodes(self):
@@ -59,30 +56,60 @@ class Case(NamedTuple):
         return self._replace(build=build, n=n or self.n)
 
 
-_DEFINITE = ["cg-icc", "cg-jacobi", "cg-sor", "cg-gamg", "kept-gamg", "cholesky"]
-_INDEFINITE = ["gmres-ilu", "kept-cholesky", "cholesky"]
-_FACTORISED = ["kept-cholesky", "gmres-ilu", "cholesky"]
-_BOUNDED = ["cholesky", "gmres-ilu"]
-TOLERANCES = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4)
-_seeded = partial(Case, is_seeded=True)
+_DEFINITE = ["cg-icc-loose", "cg-icc", "cg-jacobi-loose", "cg-sor-loose", "kept-gamg", "cholesky"]
+_ILU = ["gmres-ilu-loose", "gmres-ilu1-loose", "gmres-ilu2-loose", "gmres-ilu", "bcgs-ilu-loose"]
+_INDEFINITE = [*_ILU, "kept-cholesky", "kept-petsc-lu", "cholesky"]
+# SNESVI drops its factorisation whenever the active set changes, so none can be kept.
+_BOUNDED = [*_ILU, "cholesky", "cholesky-amf", "cholesky-metis", "lu"]
+_seeded, _fast = partial(Case, is_seeded=True), partial(Settings, jump=np.inf)
 _QUENCH, _1B = (20, 60, 200), (10, 20, 100, 1000)
 CASES = {
-    "obstacle": _seeded(quenches.obstacle, 176, _QUENCH, _BOUNDED, 1e-2, target=12),
-    "obstacle-large": _seeded(quenches.obstacle, 360, _QUENCH, _BOUNDED, 1e-2, target=25),
-    "fourfold": _seeded(
-        partial(quenches.obstacle, strength=0.05), 176, _QUENCH, _BOUNDED, 1e-2, target=10
+    "obstacle": _seeded(
+        quenches.obstacle, 176, _QUENCH, _fast("gmres-ilu2-loose", 0.1, 0.03), _BOUNDED, target=12
     ),
-    "demo": _seeded(quenches.demo, 112, (0.004, 0.01, 0.03), _BOUNDED, 1e-2, target=15),
-    "readme": Case(quenches.readme, 96, (0.001, 0.002), _BOUNDED, 1e-2, target=15),
+    "obstacle-large": _seeded(
+        quenches.obstacle, 360, _QUENCH, _fast("gmres-ilu2-loose", 0.1, 0.03), _BOUNDED, target=25
+    ),
+    "fourfold": _seeded(
+        partial(quenches.obstacle, strength=0.05),
+        176,
+        _QUENCH,
+        _fast("gmres-ilu2-loose", 0.1, 0.03),
+        _BOUNDED,
+        target=10,
+    ),
+    "demo": _seeded(
+        quenches.demo,
+        112,
+        (0.004, 0.01, 0.03),
+        _fast("gmres-ilu2-loose", 0.1, 0.03, margin=1e-3),
+        _BOUNDED,
+        target=15,
+    ),
+    # It has no target of its own, and takes that of the demo, which is of its kind.
+    "readme": Case(
+        quenches.readme,
+        96,
+        (0.001, 0.002),
+        _fast("gmres-ilu1-loose", 0.1, 0.03, margin=1e-3),
+        _BOUNDED,
+        target=15,
+    ),
     "obstacle-3d": _seeded(
-        partial(quenches.obstacle, dim=3), 46, (20, 50), _BOUNDED, 1e-2, target=20, dim=3
+        partial(quenches.obstacle, dim=3),
+        46,
+        (20, 50),
+        _fast("gmres-ilu-loose", 0.1, 0.1),
+        [*_ILU, "fieldsplit-gamg-loose"],
+        target=20,
+        dim=3,
     ),
     "1b": Case(
         published.decomposition,
         200,
         _1B,
-        _FACTORISED,
-        1e-2,
+        _fast("gmres-ilu1-loose", 0.01, 0.1),
+        _INDEFINITE,
         target=25,
         known=[problems.PFHUB_1B_SPECTRAL[t] for t in _1B],
         others={
@@ -90,13 +117,20 @@ CASES = {
             "cosine modes": published.spectral,
         },
     ),
-    "quartic": _seeded(quenches.quartic, 160, (30, 300, 3000), _FACTORISED, 1e-2, target=20),
+    "quartic": _seeded(
+        quenches.quartic,
+        160,
+        (30, 300, 3000),
+        _fast("gmres-ilu1-loose", 0.1, 0.1),
+        _INDEFINITE,
+        target=20,
+    ),
     "nucleus": Case(
         published.nucleus,
         400,
         (40,),
+        Settings("cg-icc", 0.03),
         _DEFINITE,
-        3e-2,
         target=3,
         known=[PUBLISHED["8a-1.01", "solid_fraction"]["Radial"][40]],
     ),
@@ -104,26 +138,45 @@ CASES = {
         published.grain,
         320,
         (200,),
+        Settings("cg-icc", 3e-3),
         _DEFINITE,
-        3e-3,
         target=3,
         # The area falls at the rate pi M sigma / 2.
         known=[200 * np.pi * published.MOBILITY * published.SIGMA / 2],
     ),
     "allen-cahn": _seeded(
-        partial(quenches.quartic, is_conserved=False), 300, (10, 50, 200), _DEFINITE, 1e-2, target=3
+        partial(quenches.quartic, is_conserved=False),
+        300,
+        (10, 50, 200),
+        _fast("cg-icc-loose", 0.03, 0.1),
+        _DEFINITE,
+        target=3,
     ),
     "front": _seeded(
-        quenches.front, 199, (100, 400), ["cholesky"], 1e-2, target=1, dim=1, repeats=15
+        quenches.front,
+        199,
+        (100, 400),
+        _fast("banded-lu", 3e-3, 0.1),
+        ["banded-lu", "petsc-lu", "cholesky", "cg-icc"],
+        target=1,
+        dim=1,
+        repeats=15,
     ),
     "2b": Case(
         published.ostwald,
         200,
         (1,),
+        Settings("gmres-ilu", 0.03),
         _INDEFINITE,
-        3e-2,
         known=[PUBLISHED["2b", "free_energy"]["Spectral"][1]],
     ),
     # Nothing is published. This is the peer's value on the same mesh, with the tolerance 3e-4.
-    "4a": Case(published.elastic, 160, (1000,), _FACTORISED, 3e-2, known=[21.380]),
+    "4a": Case(
+        published.elastic,
+        160,
+        (1000,),
+        Settings("kept-cholesky", 0.03),
+        _INDEFINITE,
+        known=[21.380],
+    ),
 }

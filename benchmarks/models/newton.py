@@ -1,45 +1,50 @@
 """What a skilled DOLFINx user would write: all unknowns in one Newton solver, with BDF2.
 
 It uses nothing of the package, and is for one rank.
-The unknowns are the components of one Q1 function.
+The unknowns are the components of one P1 or Q1 function.
 """
 
 from dataclasses import dataclass, field
-from itertools import count
+from typing import NamedTuple
 
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import NonlinearProblem
+
+from benchmarks.models.step_solver import StepSolver
+from benchmarks.peer_solvers import PeerFailure
 
 VERTEX = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
 GAUSS = ufl.dx(degree=2)
 # Exact for any function of a gradient on a simplex.
 CENTRE = ufl.dx(degree=0)
 
-_MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 0}
-_CG = {"ksp_type": "cg", "ksp_rtol": 1e-3}
-_GMRES = {"ksp_type": "gmres", "ksp_rtol": 1e-3, "ksp_max_it": 300}
-# The linear solvers, and after how many linear iterations a kept preconditioner is renewed.
-SOLVERS = {
-    "cholesky": ({"ksp_type": "preonly", **_MUMPS}, 0),
-    "kept-cholesky": (_GMRES | _MUMPS, 8),
-    "cg-jacobi": (_CG | {"pc_type": "jacobi"}, 0),
-    "cg-sor": (_CG | {"pc_type": "sor"}, 0),
-    "cg-icc": (_CG | {"pc_type": "bjacobi", "sub_pc_type": "icc"}, 0),
-    "cg-gamg": (_CG | {"pc_type": "gamg"}, 0),
-    "kept-gamg": (_CG | {"pc_type": "gamg"}, 12),
-    "gmres-ilu": (_GMRES | {"pc_type": "bjacobi", "sub_pc_type": "ilu"}, 0),
-}
-# A node that ends farther from its guess may have left its well, which a mean would not show.
-_LARGEST_JUMP = 0.25
-_PREFIXES = (f"newton{k}_" for k in count())
 
+class Settings(NamedTuple):
+    """What is tuned for each race.
 
-class PeerFailure(RuntimeError):
-    """No step is short enough for the solver."""
+    Attributes:
+        solver: A key of `SOLVERS`.
+        tolerance: For the error of a step.
+        reduction: How far Newton's method lowers its residual.
+        jump: How far a node may end from its guess. It may otherwise have left its well, which a
+            mean would not show.
+        margin: How far the values keep from the poles of logarithms. A wide one spares most Newton
+            steps, and what it changes counts as the peer's error.
+    """
+
+    solver: str
+    tolerance: float
+    reduction: float = 1e-2
+    jump: float = 0.25
+    margin: float = 1e-12
+
+    def __str__(self):
+        numbers = zip(self._fields[1:], self[1:], strict=True)
+        changed = (f"{k} {v:g}" for k, v in numbers if v != self._field_defaults.get(k))
+        return ", ".join([self.solver, *changed])
 
 
 @dataclass
@@ -53,6 +58,7 @@ class System:
         conserved: The mobility and the component of the chemical potential, by component.
         bcs: Dirichlet conditions.
         bounds: The lowest and the highest value, by component.
+        has_poles: Whether the energy is singular on the bounds.
     """
 
     x: fem.Function
@@ -61,17 +67,17 @@ class System:
     conserved: dict[int, tuple[float, int]] = field(default_factory=dict)
     bcs: list = field(default_factory=list)
     bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
+    has_poles: bool = False
 
 
 class NewtonFlow:
     """Fully implicit BDF2 with variable steps, from an extrapolated guess.
 
     A step's error is estimated by the distance from that guess, relative to the fields' variation.
-    Newton's method stops when its residual has fallen as far as the tolerance needs. The mass is
-    lumped like the wells, which lets it converge in longer steps.
+    The mass is lumped like the wells, which lets Newton's method converge in longer steps.
     """
 
-    def __init__(self, system, solver, tolerance, dt):
+    def __init__(self, system, settings, dt):
         x = self._x = system.x
         space = x.function_space
         self._base, self._tau = fem.Function(space), fem.Constant(space.mesh, 1e-3 * dt)
@@ -82,27 +88,20 @@ class NewtonFlow:
         for k, (mobility, w) in system.conserved.items():
             flux = self._tau * mobility * ufl.dot(ufl.grad(x[w]), ufl.grad(v[w]))
             residual -= (x[w] * v[k] + change[k] * v[w]) * VERTEX + flux * GAUSS
-        linear, self._patience = SOLVERS[solver]
-        newton = {"snes_linesearch_type": "basic", "snes_rtol": 1e-2, "snes_stol": tolerance / 100}
-        self._problem = NonlinearProblem(
-            residual,
-            x,
-            bcs=system.bcs,
-            petsc_options_prefix=next(_PREFIXES),
-            petsc_options=newton | {"snes_max_it": 8} | linear,
-            jit_options={"cffi_extra_compile_args": ["-O3", "-march=native"]},
-        )
-        self._problem.solver.getKSP().setPreSolve(self._before_linear_solve)
-        self._energy, self._tolerance, self._dt = fem.form(system.energy), tolerance, dt
+        self._newton = StepSolver(residual, system, self._tau, settings)
+        self._energy, self._settings, self._dt = fem.form(system.energy), settings, dt
         self._evolving = [*system.nonconserved, *system.conserved]
-        self._factorised_at, self.newton_steps = 0.0, 0
         self._base.x.array[:] = x.x.array
         if system.conserved:
             # A very short step finds the chemical potentials and the equilibria.
-            self._problem.solve()
+            self._newton.solve()
             evolving = np.isin(np.arange(len(x.x.array)) % space.dofmap.bs, self._evolving)
             x.x.array[evolving] = self._base.x.array[evolving]
         self.history, self._states = [0.0], [x.x.array.copy()]
+
+    @property
+    def statistics(self):
+        return dict(self._newton.counts)
 
     def energy(self):
         return fem.assemble_scalar(self._energy)
@@ -112,18 +111,11 @@ class NewtonFlow:
             dt = remaining if remaining <= self._dt else min(self._dt, remaining / 2)
             if dt < 1e-7 * until:
                 raise PeerFailure(f"the step fell to {dt:.1e}")
-            error = self._attempt(dt) / self._tolerance
+            error = self._attempt(dt) / self._settings.tolerance
             if error <= 1:
                 self.history.append(self.history[-1] + dt)
                 self._states = [*self._states[-2:], self._x.x.array.copy()]
             self._dt = dt * np.clip(0.85 * max(error, 1e-9) ** (-1 / 3), 0.25, 2)
-
-    def _before_linear_solve(self, ksp, *_):
-        tau = float(self._tau.value)
-        keep = 1 / 2 < self._factorised_at / tau < 2 and ksp.getIterationNumber() < self._patience
-        ksp.getPC().setReusePreconditioner(keep)
-        self._factorised_at = self._factorised_at if keep else tau
-        self.newton_steps += 1
 
     def _attempt(self, dt):
         ages = self.history[-1] + dt - np.array(self.history[-3:])
@@ -132,14 +124,12 @@ class NewtonFlow:
         slope = -np.linalg.inv(np.vander([*ages[-2:], 0], increasing=True))[1]
         self._tau.value = tau = 1 / slope[-1]
         self._base.x.array[:] = -tau * slope[:-1] @ self._states[-2:]
-        self._x.x.array[:] = guess
-        self._problem.solve()
-        if self._problem.solver.getConvergedReason() <= 0:
-            self._factorised_at = 0.0
+        self._x.x.array[:] = guess = self._newton.within_bounds(guess, self._states[-1])
+        if not self._newton.solve():
             return np.inf
         size = self._x.function_space.dofmap.bs
         new, guess = (a.reshape(-1, size)[:, self._evolving] for a in (self._x.x.array, guess))
-        if abs(new - guess).max() > _LARGEST_JUMP:
+        if abs(new - guess).max() > self._settings.jump:
             return np.inf
         distance = np.linalg.norm(new - guess) / np.linalg.norm(new - new.mean(axis=0))
         return tau / (tau + ages[0]) * distance

@@ -8,10 +8,10 @@ from functools import partial
 from matplotlib.figure import Figure
 
 from benchmarks.models import published
-from benchmarks.models.cases import TOLERANCES
 from benchmarks.models.sides import run_through, tight_values, timed_peer, timed_side
 
 STEP_TOLERANCES = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4)
+_PEER_TOLERANCES = (0.1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4)
 _SPECTRAL_TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5)
 # Well below the tightest tolerance of each curve.
 _TIGHT, _SPECTRAL_TIGHT = 1e-5, 1e-7
@@ -28,8 +28,9 @@ def curves(case, options):
         }
     if options.side != "ours":
         right = tight_values(case, for_peer=True, tolerance=_TIGHT)
-        solver = options.solver or case.solver
-        results = {t: timed_peer(case, solver, t, right) for t in TOLERANCES}
+        results = {
+            t: timed_peer(case, case.peer._replace(tolerance=t), right) for t in _PEER_TOLERANCES
+        }
         found["Newton with BDF2"] = {t: result for t, result in results.items() if result}
     if options.side is None and published.spectral in case.others.values():
         right = run_through(published.spectral(None, _SPECTRAL_TIGHT), case.times).values

@@ -20,8 +20,6 @@ from benchmarks.pfhub.common import field, integrator
 # 3D. A quartic one takes 6.5 cells from u = -0.9 to 0.9.
 _OBSTACLE_CELL, _QUARTIC_CELL = {2: np.pi / 7, 3: np.pi / 6}, 0.64
 _THETA = 0.05
-# How far the peer keeps from the poles of the logarithms.
-_MARGIN = 1e-12
 
 
 def box(n, side, dim=2):
@@ -70,7 +68,7 @@ def obstacle(n, peer=None, seed=1, dim=2, strength=0.0, **options):
         x = stacked([u], 1)
         energy = (1 - x[0] ** 2) / 2 * VERTEX + guarded_gamma2(x[0], strength) / 2 * CENTRE
         system = System(x, energy, conserved={0: (1, 1)}, bounds={0: (-1, 1)})
-        return lambda: with_energy(peer(system, dt=0.1))
+        return lambda: with_energy(peer(system, dt=0.5))
     energy = (gamma2(u, strength) / 2 + (1 - u**2) / 2) * ufl.dx
     return lambda: with_energy(nsn.CahnHilliard(energy, u, constraints=[abs(u) <= 1], **options))
 
@@ -86,8 +84,8 @@ def _logarithmic(u, g, peer, is_bounded, options):
     if peer:
         x = stacked([u], 1)
         energy = _logarithmic_well(x[0]) * VERTEX + g / 2 * guarded_gamma2(x[0], 0.1, 3) * CENTRE
-        system = System(x, energy, conserved={0: (1, 1)}, bounds={0: (_MARGIN - 1, 1 - _MARGIN)})
-        return lambda: with_energy(peer(system, dt=0.1 * g), floor)
+        system = System(x, energy, conserved={0: (1, 1)}, bounds={0: (-1, 1)}, has_poles=True)
+        return lambda: with_energy(peer(system, dt=0.5 * g), floor)
     energy = (g / 2 * gamma2(u, 0.1, 3) + _logarithmic_well(u)) * ufl.dx
     stated = [abs(u) <= 1] if is_bounded else []
     return lambda: with_energy(nsn.CahnHilliard(energy, u, constraints=stated, **options), floor)
@@ -120,7 +118,7 @@ def quartic(n, peer=None, seed=1, is_conserved=True, **options):
         x = stacked([u], int(is_conserved))
         energy = _quartic_well(x[0]) * VERTEX + gamma2(x[0]) / 2 * CENTRE
         dynamics = {"conserved": {0: (1, 1)}} if is_conserved else {"nonconserved": {0: 1}}
-        return lambda: with_energy(peer(System(x, energy, **dynamics), dt=0.1))
+        return lambda: with_energy(peer(System(x, energy, **dynamics), dt=0.5))
     flow = nsn.CahnHilliard if is_conserved else nsn.AllenCahn
     return lambda: with_energy(flow((gamma2(u) / 2 + _quartic_well(u)) * ufl.dx, u, **options))
 
@@ -138,6 +136,6 @@ def front(n, peer=None, seed=1, **options):
     before = length()
     if peer:
         system = System(x, well * VERTEX + gamma2(value) / 2 * CENTRE, {0: 1})
-        return lambda: (peer(system, dt=0.3), lambda: length() - before)
+        return lambda: (peer(system, dt=0.5), lambda: length() - before)
     energy = (gamma2(u) / 2 + well) * ufl.dx
     return lambda: (nsn.AllenCahn(energy, u, **options), lambda: length() - before)

@@ -1,9 +1,15 @@
 """The race of the package against the Newton peer, and the choice of that peer's settings."""
 
-from benchmarks.models.cases import TOLERANCES
+from benchmarks.models.newton import Settings
 from benchmarks.models.sides import right_values, timed_peer, timed_side
 
 _LARGEST_ERROR = 0.02
+_CHOICES = {
+    "tolerance": (0.3, 0.1, 3e-2, 1e-2, 3e-3, 1e-3),
+    "reduction": (0.1, 3e-2, 1e-2),
+    "jump": (float("inf"), 1, 0.25),
+    "margin": (1e-2, 1e-3, 1e-4, 1e-8, 1e-12),
+}
 
 
 def race(case, options):
@@ -16,9 +22,8 @@ def race(case, options):
         for label, build in case.others.items():
             timed_side(label, case, build, right)
     if options.side != "ours":
-        solver, tolerance = options.solver or case.solver, options.tolerance or case.tolerance
         right = right_values(case, for_peer=True)
-        peer = timed_peer(case, solver, tolerance, right, options.verbose)
+        peer = timed_peer(case, case.peer, right, options.verbose)
     if ours and peer:
         ratio = peer.seconds / ours.seconds
         print(f"  Newton takes {ratio:.2f} times as long.{_verdict(ratio, case.target)}")
@@ -33,9 +38,16 @@ def _verdict(ratio, target):
 
 
 def screen(case, options):
-    """The peer with each linear solver that suits it, and then with each tolerance."""
+    """The peer with one of its settings changed at a time, except those that the options give."""
+    choices = {"solver": case.solvers, **_CHOICES}
+    if case.peer.margin == Settings._field_defaults["margin"]:
+        del choices["margin"]
+    varied = [
+        case.peer._replace(**{name: value})
+        for name, values in choices.items()
+        if getattr(options, name) is None
+        for value in values
+    ]
     right = right_values(case, for_peer=True)
-    for solver in [options.solver] if options.solver else case.solvers:
-        timed_peer(case, solver, case.tolerance, right, options.verbose)
-    for tolerance in [options.tolerance] if options.tolerance else TOLERANCES:
-        timed_peer(case, options.solver or case.solver, tolerance, right, options.verbose)
+    for settings in dict.fromkeys([case.peer, *varied]):
+        timed_peer(case, settings, right, options.verbose)

@@ -1,5 +1,6 @@
 """Times one side of a race, and finds the values that it should reach."""
 
+import gc
 import time
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,7 +10,8 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from petsc4py import PETSc
 
-from benchmarks.models.newton import NewtonFlow, PeerFailure
+from benchmarks.models.newton import NewtonFlow
+from benchmarks.peer_solvers import PeerFailure
 
 # A thirtieth of the package's default.
 TIGHT = 1e-3 / 30
@@ -60,22 +62,23 @@ def warm_up(case, build):
 def timed_side(label, case, build, right, verbose=False):
     """Print a side's seconds, steps and errors."""
     warm_up(case, build)
+    gc.collect()
     runs = [run_through(build(case.n), case.times) for _ in range(case.repeats)]
     seconds, flow = np.median([run.seconds for run in runs]), runs[0].flow
     errors = runs[0].values / right - 1
     shown = " ".join(f"{error:+.2%}" for error in errors)
-    print(f"  {label:40}{seconds:8.3f} s {len(flow.history) - 1:5} steps   {shown}", flush=True)
+    print(f"  {seconds:8.3f} s {len(flow.history) - 1:5} steps   {shown:30} {label}", flush=True)
     if verbose and hasattr(flow, "statistics"):
         print(flow.statistics, flush=True)
     return Result(seconds, abs(errors).max())
 
 
-def timed_peer(case, solver, tolerance, right, verbose=False):
+def timed_peer(case, settings, right, verbose=False):
     """The same for the Newton peer. The result is None if it fails."""
-    build = partial(case.build, peer=partial(NewtonFlow, solver=solver, tolerance=tolerance))
-    label = f"Newton, {solver}, {tolerance:g}"
+    build = partial(case.build, peer=partial(NewtonFlow, settings=settings))
+    label = f"Newton, {settings}"
     try:
         return timed_side(label, case, build, right, verbose)
     except (PeerFailure, PETSc.Error) as failure:
-        print(f"  {label:40}failed: {str(failure).splitlines()[-1]}", flush=True)
+        print(f"  {label} failed: {str(failure).splitlines()[-1]}", flush=True)
         return None
