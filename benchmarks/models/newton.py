@@ -109,7 +109,7 @@ class NewtonFlow:
     def run(self, until):
         while (remaining := until - self.history[-1]) > 1e-9 * until:
             dt = remaining if remaining <= self._dt else min(self._dt, remaining / 2)
-            if dt < 1e-7 * until:
+            if not dt > 1e-9 * until:
                 raise PeerFailure(f"the step fell to {dt:.1e}")
             error = self._attempt(dt) / self._settings.tolerance
             if error <= 1:

@@ -15,8 +15,16 @@ from benchmarks.models.linear_solvers import SOLVERS
 from benchmarks.peer_solvers import InactiveFieldSplit, _options
 
 _NEWTON = {"snes_linesearch_type": "basic", "snes_max_it": 8}
-_BOUNDED = {"snes_type": "vinewtonrsls", "snes_max_it": 12}
+# SNESVI ignores snes_stol, so at rest only an absolute tolerance can stop it.
+_BOUNDED = {"snes_type": "vinewtonrsls", "snes_max_it": 12, "snes_atol": 1e-10}
 _PREFIXES = (f"newton{k}_" for k in count())
+
+
+class _ImplicitFieldSplit(InactiveFieldSplit):
+    """GAMG for the Schur complement only. It fails on the first block, which is indefinite here."""
+
+    def _configure(self, pc, inactive):
+        return super()._configure(pc, inactive) | {"fieldsplit_u_pc_type": "sor"}
 
 
 class StepSolver:
@@ -80,7 +88,7 @@ class StepSolver:
             vector.array[:] = values
         self.solver.setVariableBounds(*vectors)
         if self._options["pc_type"] == "python":
-            InactiveFieldSplit(self, components == 0)
+            _ImplicitFieldSplit(self, components == 0)
 
     def _assemble_once(self):
         """With a quadratic energy and conserved fields, the Jacobian is fixed + tau slope."""
