@@ -62,19 +62,17 @@ _INDEFINITE = [*_ILU, "kept-cholesky", "kept-petsc-lu", "cholesky"]
 # SNESVI drops its factorisation whenever the active set changes, so none can be kept.
 _BOUNDED = [*_ILU, "cholesky", "cholesky-amf", "cholesky-metis", "lu"]
 _seeded, _fast = partial(Case, is_seeded=True), partial(Settings, jump=np.inf)
+# The tolerance 0.3 is also within 2% here, but so many of its steps fail that it is slower.
+_OBSTACLE_PEER = _fast("gmres-ilu2-loose", 0.1, 0.1)
 _QUENCH, _1B = (20, 60, 200), (10, 20, 100, 1000)
 CASES = {
-    "obstacle": _seeded(
-        quenches.obstacle, 176, _QUENCH, _fast("gmres-ilu2-loose", 0.1, 0.03), _BOUNDED, target=12
-    ),
-    "obstacle-large": _seeded(
-        quenches.obstacle, 360, _QUENCH, _fast("gmres-ilu2-loose", 0.1, 0.03), _BOUNDED, target=25
-    ),
+    "obstacle": _seeded(quenches.obstacle, 176, _QUENCH, _OBSTACLE_PEER, _BOUNDED, target=12),
+    "obstacle-large": _seeded(quenches.obstacle, 360, _QUENCH, _OBSTACLE_PEER, _BOUNDED, target=25),
     "fourfold": _seeded(
         partial(quenches.obstacle, strength=0.05),
         176,
         _QUENCH,
-        _fast("gmres-ilu2-loose", 0.1, 0.03),
+        _OBSTACLE_PEER,
         _BOUNDED,
         target=10,
     ),
@@ -82,7 +80,7 @@ CASES = {
         quenches.demo,
         112,
         (0.004, 0.01, 0.03),
-        _fast("gmres-ilu2-loose", 0.1, 0.03, margin=1e-3),
+        _fast("gmres-ilu1-loose", 0.1, 0.03, margin=1e-3),
         _BOUNDED,
         target=15,
     ),
@@ -91,7 +89,7 @@ CASES = {
         quenches.readme,
         96,
         (0.001, 0.002),
-        _fast("gmres-ilu1-loose", 0.1, 0.03, margin=1e-3),
+        _fast("gmres-ilu-loose", 0.1, 0.1, margin=1e-3),
         _BOUNDED,
         target=15,
     ),
@@ -121,7 +119,7 @@ CASES = {
         quenches.quartic,
         160,
         (30, 300, 3000),
-        _fast("gmres-ilu1-loose", 0.1, 0.1),
+        _fast("gmres-ilu1-loose", 0.01, 0.1),
         _INDEFINITE,
         target=20,
     ),
@@ -129,7 +127,7 @@ CASES = {
         published.nucleus,
         400,
         (40,),
-        Settings("cg-icc", 0.03),
+        _fast("cg-icc-loose", 0.03, 0.01),
         _DEFINITE,
         target=3,
         known=[PUBLISHED["8a-1.01", "solid_fraction"]["Radial"][40]],
@@ -138,7 +136,7 @@ CASES = {
         published.grain,
         320,
         (200,),
-        Settings("cg-icc", 3e-3),
+        _fast("cg-icc-loose", 0.01, 0.1),
         _DEFINITE,
         target=3,
         # The area falls at the rate pi M sigma / 2.
@@ -148,7 +146,7 @@ CASES = {
         partial(quenches.quartic, is_conserved=False),
         300,
         (10, 50, 200),
-        _fast("cg-icc-loose", 0.03, 0.1),
+        _fast("cg-icc-loose", 0.01, 0.1),
         _DEFINITE,
         target=3,
     ),

@@ -20,6 +20,8 @@ VERTEX = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
 GAUSS = ufl.dx(degree=2)
 # Exact for any function of a gradient on a simplex.
 CENTRE = ufl.dx(degree=0)
+# A failure is dear, so steps shrink by this factor after one, and regain their length only slowly.
+_RETREAT, _RECOVERY = 0.3, 1.2
 
 
 class Settings(NamedTuple):
@@ -90,6 +92,7 @@ class NewtonFlow:
             residual -= (x[w] * v[k] + change[k] * v[w]) * VERTEX + flux * GAUSS
         self._newton = StepSolver(residual, system, self._tau, settings)
         self._energy, self._settings, self._dt = fem.form(system.energy), settings, dt
+        self._longest = np.inf
         self._evolving = [*system.nonconserved, *system.conserved]
         self._base.x.array[:] = x.x.array
         if system.conserved:
@@ -115,7 +118,9 @@ class NewtonFlow:
             if error <= 1:
                 self.history.append(self.history[-1] + dt)
                 self._states = [*self._states[-2:], self._x.x.array.copy()]
-            self._dt = dt * np.clip(0.85 * max(error, 1e-9) ** (-1 / 3), 0.25, 2)
+            self._longest = _RETREAT * dt if np.isinf(error) else _RECOVERY * self._longest
+            factor = np.clip(0.85 * max(error, 1e-9) ** (-1 / 3), 0.25, 2)
+            self._dt = self._longest if np.isinf(error) else min(factor * dt, self._longest)
 
     def _attempt(self, dt):
         ages = self.history[-1] + dt - np.array(self.history[-3:])

@@ -16,7 +16,9 @@ from benchmarks.peer_solvers import InactiveFieldSplit, _options
 
 _NEWTON = {"snes_linesearch_type": "basic", "snes_max_it": 8}
 # SNESVI ignores snes_stol, so at rest only an absolute tolerance can stop it.
-_BOUNDED = {"snes_type": "vinewtonrsls", "snes_max_it": 12, "snes_atol": 1e-10}
+_BOUNDED = {"snes_type": "vinewtonrsls", "snes_max_it": 7, "snes_atol": 1e-10}
+# A value leaves the neighbourhood of a pole only by some factor in each Newton step.
+_NEAR_POLES = {"snes_max_it": 12}
 _PREFIXES = (f"newton{k}_" for k in count())
 
 
@@ -39,6 +41,7 @@ class StepSolver:
         self._options = _NEWTON | linear
         self._options |= {"snes_rtol": settings.reduction, "snes_stol": settings.tolerance / 100}
         self._options |= _BOUNDED if system.bounds else {}
+        self._options |= _NEAR_POLES if system.has_poles else {}
         self._tau, self._prefix = tau, next(_PREFIXES)
         jacobian = expand_derivatives(ufl.derivative(residual, system.x))
         self._problem = petsc.NonlinearProblem(
