@@ -246,6 +246,8 @@ class StepProblem:
             expansion = Expansion(functional, guess.u, room)
         if before and not expansion.is_convex:
             return None
+        if self._truncated_failures >= _FAILURES:
+            accuracy = accuracy.wary()
         in_cycles = self._equations.trust_in_cycles() if accuracy.follows_step else 1.0
         newton = Newton(accuracy, model.options.max_iterations, in_cycles)
         found = newton.solve(Truncated(self.solver, expansion), guess, old, recorder)

@@ -153,8 +153,12 @@ class Stepper:
             yield
 
     def first_step_size(self, state: State) -> float:
-        """The step to try first. It resolves a smooth start, and a rough one has it rejected."""
-        return self.shortest_step(state) * (1 if self.system.scheme.splits else _SMOOTH)
+        """The step to try first. It resolves a smooth start, and a rough one has it rejected.
+
+        Nothing would reject a step that passes over an early change in the data.
+        """
+        is_wary = self.system.scheme.splits or self.definition.timing.update is not None
+        return self.shortest_step(state) * (1 if is_wary else _SMOOTH)
 
     def shortest_step(self, state: State) -> float:
         """A step that is short even for the roughest function on the mesh."""
@@ -212,6 +216,7 @@ class Stepper:
                 estimate,
                 tolerance,
                 (trial.clock.age + trial.dt, trial.clock.remaining - trial.dt),
+                formula.order,
             )
         return replace(step, after=replace(after, peaks=error.peaks), error=error)
 

@@ -202,7 +202,7 @@ class System:
 
         def minimise(guess: Solution, tolerance: float) -> Solution:
             nonlocal trust
-            own = accuracy.within_passes() if accuracy.follows_step else Accuracy(tolerance)
+            own = accuracy.wary() if accuracy.follows_step else Accuracy(tolerance)
             found = self.problem.solve(guess, trust, own, recorder)
             # Later passes stay with the solution that the first has descended to.
             trust = Trust.NEAREST

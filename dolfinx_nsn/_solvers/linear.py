@@ -220,6 +220,13 @@ class LinearSolver:
             self._b[:, system.primal :] = newton.dual.nodal_residual
             self._set_borders(newton.dual.coupling.integrals, newton.dual.corner)
 
+    def relaxation(self) -> Floats:
+        """How far the residual would move a single unknown of each function; 0 with equations."""
+        if self.newton.dual:
+            return np.zeros(len(self._gauge.parts))
+        pivots = np.where(self.system.pivots > 0, self.system.pivots, np.inf)
+        return self._gauge.sizes(self.truncation.expand(self._b / pivots))
+
     def cycle(self, *, rescale: bool) -> Floats:
         """The change in u from one cycle, for a system with no dual part.
 

@@ -17,11 +17,8 @@ from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.gauge import Gauge
 from dolfinx_nsn._solvers.linear import SIMILAR, UNDERESTIMATE, Forcing
 from dolfinx_nsn._solvers.report import Recorder
-from dolfinx_nsn._solvers.semismooth import NewtonStep
+from dolfinx_nsn._solvers.semismooth import LARGEST_RELAXATION, NewtonStep
 from dolfinx_nsn._solvers.solver import Solver
-
-# Relaxing a node alone moves it by at most about twice its error. Far more shows a false solve.
-_LARGEST_RELAXATION = 10.0
 
 
 class Truncated:
@@ -42,11 +39,12 @@ class Truncated:
     def step(self, point: Point, forcing: Forcing, recorder: Recorder) -> NewtonStep:
         """See `Linearisation`."""
         with recorder.timing("assembly"):
-            if self._last is None or not self.is_exact:
+            if self._last is None or not self._model.is_exact:
                 if self._last:
                     self._expansion = self._expansion.moved_to(point.u)
-                self._model = self._expansion.model(0.0, 0.0)
-                self.is_exact = self._model.is_exact
+                self._model = model = self._expansion.model(0.0, 0.0)
+                # The model holds a potential as it is, but the linear solve does not.
+                self.is_exact = model.is_exact and not len(model.objective.potential.slopes)
         if self._last and self._last.correction < SIMILAR:
             self._solver.expect_similar_matrix()
         problem = self._model.objective, self._expansion.functional.coupling
@@ -122,7 +120,7 @@ class Untruncated:
     def confirms(self, point: Point, error: float) -> bool:
         """Whether the last step was as large as its residual suggested."""
         allowed = self._changes + self.gauge.scales * max(error, 1e-13)
-        return bool((self._relaxation <= _LARGEST_RELAXATION * allowed).all())
+        return bool((self._relaxation <= LARGEST_RELAXATION * allowed).all())
 
     def _linearise(self, point: Point, recorder: Recorder) -> None:
         """Set the Jacobian and the residual."""

@@ -24,6 +24,8 @@ _LOOSE_FORCING, _TIGHT_FORCING = 0.02, 1e-4
 _HASTY_FORCING, _HASTY_CONTRACTION = 0.1, 0.3
 # No error need be below this share of the values; and steps that stall below the second are noise.
 _ROUNDING, _NOISE = 1e-13, 1e-10
+# A front that hangs on its bounds lags in every step, so its error counts this many times.
+_LAGGING = 6.0
 # Errors of this share of the goal do not show in the differences between passes. A fallback, which
 # does not look for fronts that hang on their bounds, aims at it too.
 _PASS_SHARE = 0.03
@@ -47,8 +49,8 @@ class Accuracy(NamedTuple):
         """Whether it depends on how far the step goes."""
         return self.of_change > 0
 
-    def within_passes(self) -> "Accuracy":
-        """That of a solve which is repeated with other data until its result stays."""
+    def wary(self) -> "Accuracy":
+        """That of a solve whose errors are hard to estimate, or must not show in differences."""
         return Accuracy(self.tolerance, 0.0, _PASS_SHARE * self.of_change)
 
     def on_gauge(self, gauge: Gauge, guess: Floats, old: Floats) -> float:
@@ -117,9 +119,10 @@ class Newton:
             if not size < inf:
                 return None
             if not problem.is_exact:
-                # The next step would shrink at least as much as this one did.
-                contraction = size / sizes[-1] if size < sizes[-1] < inf else 1.0
-                errors = np.maximum(errors, contraction * step.changes)
+                # The steps to come would each shrink at least as much as this one did.
+                rest = size / (sizes[-1] - size) if size < sizes[-1] < inf else 1.0
+                errors = np.maximum(errors, rest * step.changes)
+            errors = _LAGGING * errors if step.hangs else errors
             goals = accuracy.goals(gauge, point.u, guess.u, old)
             has_stalled = not size < _CONTRACTION * max(sizes[-2:])
             if has_stalled and rough:

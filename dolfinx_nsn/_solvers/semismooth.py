@@ -14,10 +14,10 @@ from dolfinx_nsn._solvers.report import Recorder
 
 # A single Newton step whose system needs more cycles had better be taken another way.
 NEWTON_STEP_CYCLES = 30
+# Relaxing a node alone moves it by at most about twice its error. Far more shows a false solve.
+LARGEST_RELAXATION = 10.0
 # Where a front's error is this multiple of what one sweep has moved, it has many cells to cross.
 _FINE_FRONT = 8.0
-# Such a front lags in every step, so its error adds up, and counts this many times.
-_LAGGING = 3.0
 
 
 class NewtonStep(NamedTuple):
@@ -31,6 +31,7 @@ class NewtonStep(NamedTuple):
         converged: Whether the linear solve reached its accuracy.
         changes: The largest nodal change in each function.
         errors: The largest nodal error in each.
+        hangs: Whether a front still hangs on its bounds; see `pinning`.
     """
 
     u: Floats
@@ -40,6 +41,7 @@ class NewtonStep(NamedTuple):
     converged: bool
     changes: Floats
     errors: Floats
+    hangs: bool = False
 
 
 class SemismoothNewton:
@@ -93,6 +95,7 @@ class SemismoothNewton:
                 self.linear.expect_similar_matrix(whatever_drift=True)
             self._has_coarse_fronts = False
             self.linear.truncate(NewtonSystem(problem.nodal, u, rows, dual=blocks))
+            relaxation = 0.0 if sweeps else self.linear.relaxation()
             change = self.linear.solve(forcing)
         recorder.linear_iterations += change.cycles
         recorder.fall_back("coarse_levels", change.repeated)
@@ -107,22 +110,25 @@ class SemismoothNewton:
                 new = problem.project(u, change.rows, 1.0, change.primal)
                 problem.apply_force(equations.force(new_dual) if equations else None, new)
                 u += change.primal
-                mismatch = self._sweep_after(new, u, change, forcing)
+                mismatch, hangs = self._sweep_after(new, u, change, forcing)
                 recorder.tnnmg_iterations += 1
             else:
-                new, mismatch = u + change.primal, 0 * change.errors
+                new, hangs = u + change.primal, False
+                mismatch = np.maximum(relaxation / LARGEST_RELAXATION - gauge.sizes(new - u), 0.0)
                 problem.nodes.update(new)
             gauge.observe(new)
             errors, changes = np.maximum(change.errors, mismatch), gauge.sizes(new - start)
         correction, error = gauge.relative(changes), gauge.relative(errors)
         recorder.record(correction, error, 1.0)
-        return NewtonStep(new, new_dual, correction, error, change.converged, changes, errors)
+        return NewtonStep(
+            new, new_dual, correction, error, change.converged, changes, errors, hangs
+        )
 
     def _sweep_after(
         self, u: Floats, predicted: Floats, change: Correction, forcing: Forcing
-    ) -> Floats:
-        """Sweep over the projected u, and tell what its distance from the prediction says of the
-        error in each function."""
+    ) -> tuple[Floats, bool]:
+        """Sweep over the projected u. Its distance from the prediction tells the error in each
+        function, and whether a front hangs."""
         problem, gauge = self._problem, self._problem.gauge
         for once in (True, False) if forcing.hasty and self._has_flux else (False,):
             problem.smooth(u, change.size, everywhere=True, once=once)
@@ -133,5 +139,5 @@ class SemismoothNewton:
                 errors = gauge.sizes(pinned_errors(problem.model, owned, change.primal, mismatch))
             if once and not (errors > _FINE_FRONT * moves).any():
                 self._has_coarse_fronts = True
-                return errors
-        return np.where(errors > moves, _LAGGING * errors, errors)
+                return errors, False
+        return errors, bool((errors > moves).any())

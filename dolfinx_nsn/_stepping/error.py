@@ -90,6 +90,7 @@ class Norms:
         estimate: tuple[float, Values],
         tolerance: float,
         times: tuple[float, float],
+        order: int,
     ) -> Error:
         """The largest over the fields of |error| / (STEPS |change| + a share of |deviation| + ...).
 
@@ -98,9 +99,11 @@ class Norms:
             estimate: A factor and other values. The error is that times their distance from it.
             tolerance: The step tolerance, at which the rounding just counts.
             times: Those from the flow's start to the step's end, and from there to the run's.
+            order: That of the estimate. In a rotation, one of first order lies across the change.
         """
         (before, after), (factor, other), (age, left) = states, estimate, times
         worst, peaks, waking = (0.0, next(iter(other)), 0.0), dict[str, float](), dict[str, float]()
+        across = _ACROSS * min(tolerance / DEFAULT_TOLERANCE, 1.0) ** 0.5 if order > 1 else 1.0
         for name, weights in self.weights.items():
             new = after.values[name][: len(weights)]
             change, distance = (new - v[name][: len(weights)] for v in (before.values, other))
@@ -123,7 +126,6 @@ class Norms:
                 ) > scale:
                     scale = max(scale, fading * self._slightness(new, distance))
             scale += _RESTING * deviation + _DECAYED * peak + _ROUNDING * mean / tolerance
-            across = _ACROSS * min(tolerance / DEFAULT_TOLERANCE, 1.0) ** 0.5
             error = factor * max(abs(overlap) / (size or 1.0), across * far**0.5) / (scale or 1.0)
             worst = max(worst, (error, name, far**0.5 / (size or 1.0)))
         return Error(*worst[:2], other, worst[2], peaks, waking)

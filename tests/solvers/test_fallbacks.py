@@ -1,15 +1,28 @@
 """Spoils the solvers' shortcuts on purpose. The answers must stay the same."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
 from algebraic import Algebraic
-from checks import COMM, assert_obstacle_step, dirichlet, function, gather, obstacle_energy, square
+from checks import (
+    COMM,
+    assert_obstacle_step,
+    dirichlet,
+    function,
+    gather,
+    obstacle_energy,
+    ripple,
+    square,
+)
 
 import dolfinx_nsn as nsn
 from benchmarks import problems, sweep
+from dolfinx_nsn._multigrid.kronecker import KroneckerMultigrid
 from dolfinx_nsn._solvers import linear, nested
 from dolfinx_nsn._solvers.solver import Goal
+from dolfinx_nsn._stepping.scheme import Scheme
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -96,6 +109,62 @@ def test_spoiled_shortcuts_change_no_answer(solve, tolerance, kind, monkeypatch)
 @pytest.mark.parametrize(("solve", "tolerance"), [(disc_steps, 1e-8), (spiral, 1e-10)])
 def test_all_ranks_fall_back_together(solve, tolerance, monkeypatch):
     test_spoiled_shortcuts_change_no_answer(solve, tolerance, "undefined", monkeypatch)
+
+
+def spoil_rough_solves(kind, monkeypatch):
+    """The same for what only a run without dt does: rough solves, kept levels and guesses."""
+    rng, change = np.random.default_rng(7 + COMM.rank), WRONG_DIRECTIONS.get(kind)
+    solve, apply, formula = linear.LinearSolver.solve, KroneckerMultigrid.apply, Scheme.formula
+
+    def spoiled_solve(self, forcing):
+        found = solve(self, forcing)
+        if not forcing.rough:
+            return found
+        w = change(found.w, rng)
+        self.system.nodes.update(w)
+        return found._replace(primal=change(found.primal, rng), w=w)
+
+    def spoiled_cycle(self, b, x):
+        apply(self, b, x)
+        x[:] = change(x, rng)
+
+    def spoiled_formula(*arguments):
+        found = formula(*arguments)
+        return replace(found, potentials={n: 3 - 10 * w for n, w in found.potentials.items()})
+
+    if change:
+        monkeypatch.setattr(linear.LinearSolver, "solve", spoiled_solve)
+        monkeypatch.setattr(KroneckerMultigrid, "apply", spoiled_cycle)
+    else:
+        monkeypatch.setattr(Scheme, "formula", spoiled_formula)
+        spoil_levels(monkeypatch, rng)
+
+
+def default_run(kind, is_bounded):
+    u = function(square(20), lambda x: 0.5 * ripple(x))
+    energy, start = obstacle_energy(u, 8e-3) + (0 if is_bounded else u**4 / 4 * ufl.dx), gather(u)
+    flow = kind(energy, u, constraints=[abs(u) <= 1] * is_bounded)
+    flow.run(until=0.03 if kind is nsn.CahnHilliard else 3.0)
+    return gather(u) - start
+
+
+@pytest.mark.parametrize("kind", [*WRONG_DIRECTIONS, "guesses"])
+@pytest.mark.parametrize("is_bounded", [True, False])
+@pytest.mark.parametrize("flow", [nsn.CahnHilliard, nsn.AllenCahn])
+def test_spoiled_shortcuts_leave_a_default_run_within_its_accuracy(
+    flow, is_bounded, kind, monkeypatch
+):
+    sound = default_run(flow, is_bounded)
+    spoil_rough_solves(kind, monkeypatch)
+    assert np.linalg.norm(default_run(flow, is_bounded) - sound) <= 0.02 * np.linalg.norm(sound)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("is_bounded", [True, False])
+def test_all_ranks_of_a_default_run_fall_back_together(is_bounded, monkeypatch):
+    test_spoiled_shortcuts_leave_a_default_run_within_its_accuracy(
+        nsn.CahnHilliard, is_bounded, "undefined", monkeypatch
+    )
 
 
 def test_coarse_levels_that_amplify_do_not_stall_the_discs():
