@@ -155,9 +155,11 @@ class Stepper:
     def first_step_size(self, state: State) -> float:
         """The step to try first. It resolves a smooth start, and a rough one has it rejected.
 
-        Nothing would reject a step that passes over an early change in the data.
+        Nothing would reject a step that passes over an early change in the data, and the energy
+        does not tell how fast a governed field is.
         """
-        is_wary = self.system.scheme.splits or self.definition.timing.update is not None
+        system, update = self.system, self.definition.timing.update
+        is_wary = system.scheme.splits or system.governed or update is not None
         return self.shortest_step(state) * (1 if is_wary else _SMOOTH)
 
     def shortest_step(self, state: State) -> float:

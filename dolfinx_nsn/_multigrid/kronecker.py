@@ -124,6 +124,7 @@ class KroneckerMultigrid:
 
     Attributes:
         is_exact: Whether the cycle is a factorisation.
+        depth: The number of coarse levels that it visits.
         set_ups: How often Galerkin products were formed.
     """
 
@@ -144,19 +145,19 @@ class KroneckerMultigrid:
 
     def set_up(self, nodal: Floats) -> None:
         """Take up the nodal blocks, whose ghosts are zero. They may be overwritten."""
-        level, self._depth = self._fine, 0
+        level, self.depth = self._fine, 0
         level.set_up(self._blocks, nodal)
         if len(self._fixed):
             nodal = self._hold_fixed(nodal)
         while not level.banded and level.nodes.max(not level.hold >= _HELD):
-            if self._depth == len(self._coarsenings):
-                if self._depth == len(transfers := self._levels().transfers):
+            if self.depth == len(self._coarsenings):
+                if self.depth == len(transfers := self._levels().transfers):
                     return
-                self._coarsenings.append(_Coarsening(transfers[self._depth], *self._shape))
-            coarsening, self._depth = self._coarsenings[self._depth], self._depth + 1
+                self._coarsenings.append(_Coarsening(transfers[self.depth], *self._shape))
+            coarsening, self.depth = self._coarsenings[self.depth], self.depth + 1
             known = coarsening.level.scalars
             coarsening.level.take_scalars(level.coarse_scalars(coarsening.transfer))
-            self.set_ups += self._depth == 1 and coarsening.level.scalars is not known
+            self.set_ups += self.depth == 1 and coarsening.level.scalars is not known
             level, nodal = coarsening.level, coarsening.restricted(nodal)
             level.set_up(self._blocks, nodal)
         if level.banded:
@@ -187,7 +188,7 @@ class KroneckerMultigrid:
         if level.banded:
             level.banded.solve(b, x)
             return
-        if depth == self._depth:
+        if depth == self.depth:
             x.fill(0.0)
         else:
             coarse, rows = self._coarsenings[depth], level.graph.owned_rows

@@ -21,6 +21,11 @@ from dolfinx_nsn._solvers.semismooth import LARGEST_RELAXATION, NewtonStep
 from dolfinx_nsn._solvers.solver import Solver
 
 
+# A coarse level misses the slow motion of an interface, and then one cycle underrates an error
+# tenfold. So with coarse levels, each solve gains this factor at least, at a rate that it has seen.
+_LOOSEST = 0.3
+
+
 class Truncated:
     """Semismooth steps on the Taylor models of any functional. It is a `Linearisation`.
 
@@ -156,11 +161,13 @@ class Untruncated:
         tolerance = forcing.relative
         if forcing.absolute and (size := gauge(first)):
             # GMRES's norm is a mean, which the largest nodal error may exceed.
-            tolerance = max(tolerance, 0.5 * forcing.absolute / (UNDERESTIMATE * size))
+            tolerance = max(
+                tolerance, min(0.5 * forcing.absolute / (UNDERESTIMATE * size), _LOOSEST)
+            )
         weights = self.matrix.pivots.ravel()
         result = gmres.solve(self._operator, weights, tolerance, forcing.max_cycles, self._rate)
         recorder.linear_iterations += result.cycles
-        self._rate = result.rate
+        self._rate = 1.0 if self.matrix.depth else result.rate
         errors = UNDERESTIMATE * gauge.sizes(result.error.reshape(shape))
         return result.x.reshape(shape), errors, result.converged
 
