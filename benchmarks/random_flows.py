@@ -22,6 +22,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import nnls
 
 import dolfinx_nsn as nsn
+from benchmarks.models.newton import VERTEX
 
 # The share of its range by which a field may err, where the dynamics do not amplify errors.
 BOUND = 0.02
@@ -29,8 +30,6 @@ BOUND = 0.02
 STEP_ERROR = 0.01
 # Far more than any of these runs needs, so that one which crawls fails and does not hang.
 MOST_STEPS = 3000
-# Faster reactions are too stiff for sources that are iterated with the step.
-FASTEST_REACTION = 10.0
 # The reference takes up a contact this far beyond a bound, and ends it at this force, so that
 # rounding cannot make it chatter.
 OVERSHOOT, LEAST_PULL = 1e-7, 1e-13
@@ -54,6 +53,9 @@ STRUCTURES = [
     Structure((nsn.Conserved,), is_quartic=True),
     Structure((nsn.Nonconserved, nsn.Nonconserved), is_quartic=False),
     Structure((nsn.Conserved, nsn.Nonconserved), is_quartic=True),
+    # A governed field has the equation of a nonconserved one, but as a residual.
+    Structure((nsn.Nonconserved, nsn.Governed), is_quartic=False),
+    Structure((nsn.Conserved, nsn.Governed), is_quartic=True),
 ]
 
 # How a source varies over a leg, as a function of the share of it that has passed.
@@ -181,10 +183,12 @@ def draw(seed):
             fields[number] = replace(field, offset=field.offset * (field.curvature >= 0))
 
     coupling, reactions = 0.0, np.zeros((count, count))
-    if dice.chance(0.35):
-        # A chain has no feedback, so nothing oscillates or grows for ever.
-        rates = [FASTEST_REACTION * dice.decades(-1.5, 0) for _ in fields]
+    if dice.chance(0.4):
+        # A chain whose links may be reversible. Nothing in it oscillates or grows for ever.
+        rates = [dice.decades(*dice.pick((-0.5, 1), (3, 6))) for _ in fields]
         reactions = np.diag(rates[:-1], -1) - np.diag(rates)
+        if count > 1 and not fields[0].bounds and dice.chance(0.5):
+            reactions[:, 1] += rates[0] * dice.decades(-0.5, 0.5) * np.array([1, -1])
     elif count > 1:
         coupling = dice.decades(-0.5, 0.5 if structure.is_quartic else 3)
 
@@ -209,7 +213,7 @@ def draw(seed):
 
 def _draw_field(dice, kind, is_quartic, x):
     is_conserved, bounds = kind is nsn.Conserved, None
-    if dice.chance(0.35):
+    if dice.chance(0.35) and kind is not nsn.Governed:
         bounds = (-0.8, 0.8) if is_conserved else dice.pick((-0.8, 0.8), (0.0, 0.8))
     may_be_concave = is_quartic or bounds is not None
     curvature = -1.0 if may_be_concave and dice.chance(0.6) else dice.pick(0.0, 1.0)
@@ -243,7 +247,7 @@ def _draw_values(dice, field, x):
 
 def _draw_strength(dice, field, duration):
     """One that moves the field by up to about 1, in this time and against its own relaxation."""
-    is_held = field.kind is nsn.Nonconserved and (field.curvature > 0 or field.quartic > 0)
+    is_held = field.kind is not nsn.Conserved and (field.curvature > 0 or field.quartic > 0)
     return dice.pick(0, 1, 1, 1) * dice.decades(-1, 0) * (1 / duration + is_held * field.mobility)
 
 
@@ -269,8 +273,9 @@ class Simulation:
             if field.bounds:
                 lower, upper = (self._number(field.unit * (field.offset + b)) for b in field.bounds)
                 constraints += [u >= lower, u <= upper]
+        self._energy = self._number(model.joule) * self._functional(y)
         self.flow = nsn.GradientFlow(
-            self._number(model.joule) * self._density(y) * ufl.dx,
+            self._energy,
             [self._dynamics(number, y) for number in range(len(y))],
             constraints=constraints,
             lumped_mass=model.structure.lumped_mass or None,
@@ -281,17 +286,19 @@ class Simulation:
     def _number(self, value):
         return fem.Constant(self._mesh, float(value))
 
-    def _density(self, y):
-        model, number, density = self._model, self._number, 0
+    def _functional(self, y):
+        model, number, slopes, density = self._model, self._number, 0, 0
         for field, own in zip(model.fields, y, strict=True):
-            density += number(field.stiffness * model.metre**2 / 2) * own.dx(0) ** 2
+            slopes += number(field.stiffness * model.metre**2 / 2) * own.dx(0) ** 2
             density += number(field.curvature / 2) * own**2
             if model.structure.is_quartic:
                 density += number(field.quartic / 4) * own**4
         if len(y) > 1:
             link = y[0] * y[1] if model.structure.is_quartic else y[0] - y[1]
             density += number(model.coupling / 2) * link**2
-        return density
+        # The package lumps the wells of its own fields, but takes a residual as it is written.
+        is_lumped = model.structure.is_quartic and nsn.Governed in model.structure.kinds
+        return slopes * ufl.dx + density * (VERTEX if is_lumped else ufl.dx)
 
     def _dynamics(self, index, y):
         model, field, source = self._model, self._model.fields[index], None
@@ -305,7 +312,11 @@ class Simulation:
             if model.reactions.any():
                 gain += ufl.dot(fem.Constant(self._mesh, model.reactions[index]), ufl.as_vector(y))
             source = self._number(field.unit / model.second) * gain
-        return field.kind(self._functions[index], mobility=self._number(mobility), source=source)
+        u, mobility = self._functions[index], self._number(mobility)
+        if field.kind is not nsn.Governed:
+            return field.kind(u, mobility=mobility, source=source)
+        v, rate = ufl.TestFunction(self._space), nsn.Dt(u) - (0 if source is None else source)
+        return nsn.Governed(u, rate * v * ufl.dx + mobility * ufl.derivative(self._energy, u, v))
 
     def _update(self, t):
         begin, end = self._span

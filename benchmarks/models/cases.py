@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import problems
-from benchmarks.models import published, quenches
+from benchmarks.models import coupled, published, quenches
 from benchmarks.models.newton import Settings
 from benchmarks.pfhub.published import PUBLISHED
 
@@ -29,6 +29,7 @@ class Case(NamedTuple):
         dim: The dimension of the mesh.
         is_seeded: Whether `build` takes a `seed`.
         repeats: How many runs a side makes. Its time is their median.
+        peer_lumps: Whether the peer lumps the mass where the package does not.
         others: Further sides, each like `build`.
     """
 
@@ -42,6 +43,7 @@ class Case(NamedTuple):
     dim: int = 2
     is_seeded: bool = False
     repeats: int = 1
+    peer_lumps: bool = True
     others: Mapping[str, Callable] = MappingProxyType({})
 
     @property
@@ -61,12 +63,21 @@ _ILU = ["gmres-ilu-loose", "gmres-ilu1-loose", "gmres-ilu2-loose", "gmres-ilu", 
 _INDEFINITE = [*_ILU, "kept-cholesky", "kept-petsc-lu", "cholesky"]
 # SNESVI drops its factorisation whenever the active set changes, so none can be kept.
 _BOUNDED = [*_ILU, "cholesky", "cholesky-amf", "cholesky-metis", "lu"]
+_CHAIN, _MIXED = ["banded-lu", "petsc-lu", "lu"], ["lu", "kept-lu"]
+_coupled = partial(Case, peer_lumps=False)
 _seeded, _fast = partial(Case, is_seeded=True), partial(Settings, jump=np.inf)
-# The tolerance 0.3 is also within 2% here, but so many of its steps fail that it is slower.
+# On the smaller isotropic case, this tolerance is 8% off for some seeds.
 _OBSTACLE_PEER = _fast("gmres-ilu2-loose", 0.1, 0.1)
 _QUENCH, _1B = (20, 60, 200), (10, 20, 100, 1000)
 CASES = {
-    "obstacle": _seeded(quenches.obstacle, 176, _QUENCH, _OBSTACLE_PEER, _BOUNDED, target=12),
+    "obstacle": _seeded(
+        quenches.obstacle,
+        176,
+        _QUENCH,
+        _OBSTACLE_PEER._replace(tolerance=0.03),
+        _BOUNDED,
+        target=12,
+    ),
     "obstacle-large": _seeded(quenches.obstacle, 360, _QUENCH, _OBSTACLE_PEER, _BOUNDED, target=25),
     "fourfold": _seeded(
         partial(quenches.obstacle, strength=0.05),
@@ -160,6 +171,28 @@ CASES = {
         dim=1,
         repeats=15,
     ),
+    "alloy": _coupled(
+        coupled.alloy, 40, (5,), _fast("gmres-ilu-loose", 0.01, 0.1), _INDEFINITE, 2, [195.46]
+    ),
+    "alloy-large": _coupled(
+        coupled.alloy, 160, (5,), _fast("gmres-ilu1-loose", 0.01, 0.1), _INDEFINITE, 5
+    ),
+    "grand-potential": _coupled(
+        coupled.grand_potential,
+        60,
+        (1,),
+        _fast("banded-lu", 0.01),
+        _CHAIN,
+        1,
+        [1.4403],
+        dim=1,
+        repeats=5,
+    ),
+    "plating": _coupled(
+        coupled.plating, 200, (1.338, 10), _fast("banded-lu", 0.01), _CHAIN, 1, dim=1
+    ),
+    "bubble": _coupled(coupled.bubble, 12, (0.5,), _fast("kept-lu", 0.01, 0.1), _MIXED, 1),
+    "bubble-large": _coupled(coupled.bubble, 48, (0.5,), _fast("kept-lu", 0.01, 0.1), _MIXED, 2),
     "2b": Case(
         published.ostwald,
         200,

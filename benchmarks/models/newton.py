@@ -1,9 +1,10 @@
 """What a skilled DOLFINx user would write: all unknowns in one Newton solver, with BDF2.
 
 It uses nothing of the package, and is for one rank.
-The unknowns are the components of one P1 or Q1 function.
+The unknowns are the components of one function.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -61,6 +62,9 @@ class System:
         bcs: Dirichlet conditions.
         bounds: The lowest and the highest value, by component.
         has_poles: Whether the energy is singular on the bounds.
+        residual: For a model that is no gradient flow, gives its residual from a function that
+            takes time derivatives.
+        watched: For such a model, the dofs of each field that step control watches.
     """
 
     x: fem.Function
@@ -70,6 +74,8 @@ class System:
     bcs: list = field(default_factory=list)
     bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
     has_poles: bool = False
+    residual: Callable | None = None
+    watched: list = field(default_factory=list)
 
 
 class NewtonFlow:
@@ -81,26 +87,41 @@ class NewtonFlow:
 
     def __init__(self, system, settings, dt):
         x = self._x = system.x
-        space = x.function_space
+        space, size = x.function_space, x.function_space.dofmap.bs
         self._base, self._tau = fem.Function(space), fem.Constant(space.mesh, 1e-3 * dt)
-        v, change = ufl.TestFunction(space), x - self._base
-        residual = ufl.derivative(system.energy, x, v)
+        self._past, self._ratio = [], fem.Constant(space.mesh, 0.0)
+        residual = system.residual(self._rate) if system.residual else self._gradient_flow(system)
+        self._newton = StepSolver(residual, system, self._tau, settings)
+        self._energy, self._settings, self._dt = fem.form(system.energy), settings, dt
+        self._longest, dofs = np.inf, np.arange(len(x.x.array))
+        evolving = dofs.reshape(-1, size)[:, [*system.nonconserved, *system.conserved]]
+        self._watched = system.watched or [evolving]
+        for function in (self._base, *self._past):
+            function.x.array[:] = x.x.array
+        if system.conserved or system.residual:
+            # A very short step finds the chemical potentials and the equilibria.
+            self._newton.solve()
+            for moving in self._watched:
+                x.x.array[moving] = self._base.x.array[moving]
+        self.history, self._states = [0.0], [x.x.array.copy()]
+
+    def _gradient_flow(self, system):
+        x, v = self._x, ufl.TestFunction(self._x.function_space)
+        residual, change = ufl.derivative(system.energy, x, v), x - self._base
         for k, mobility in system.nonconserved.items():
             residual += change[k] * v[k] / (mobility * self._tau) * VERTEX
         for k, (mobility, w) in system.conserved.items():
             flux = self._tau * mobility * ufl.dot(ufl.grad(x[w]), ufl.grad(v[w]))
             residual -= (x[w] * v[k] + change[k] * v[w]) * VERTEX + flux * GAUSS
-        self._newton = StepSolver(residual, system, self._tau, settings)
-        self._energy, self._settings, self._dt = fem.form(system.energy), settings, dt
-        self._longest = np.inf
-        self._evolving = [*system.nonconserved, *system.conserved]
-        self._base.x.array[:] = x.x.array
-        if system.conserved:
-            # A very short step finds the chemical potentials and the equilibria.
-            self._newton.solve()
-            evolving = np.isin(np.arange(len(x.x.array)) % space.dofmap.bs, self._evolving)
-            x.x.array[evolving] = self._base.x.array[evolving]
-        self.history, self._states = [0.0], [x.x.array.copy()]
+        return residual
+
+    def _rate(self, expression):
+        """The difference in time of some components of the unknowns, or of any function of them."""
+        if isinstance(expression, ufl.classes.Indexed | ufl.classes.ListTensor):
+            return (expression - ufl.replace(expression, {self._x: self._base})) / self._tau
+        self._past = self._past or [self._x.copy() for _ in range(2)]
+        older, old = (ufl.replace(expression, {self._x: past}) for past in self._past)
+        return (expression - old - self._ratio * (older - old)) / self._tau
 
     @property
     def statistics(self):
@@ -129,12 +150,18 @@ class NewtonFlow:
         slope = -np.linalg.inv(np.vander([*ages[-2:], 0], increasing=True))[1]
         self._tau.value = tau = 1 / slope[-1]
         self._base.x.array[:] = -tau * slope[:-1] @ self._states[-2:]
+        for past, state in zip(self._past, self._states[-2:] * 2, strict=False):
+            past.x.array[:] = state
+        self._ratio.value = -tau * slope[0]
         self._x.x.array[:] = guess = self._newton.within_bounds(guess, self._states[-1])
         if not self._newton.solve():
             return np.inf
-        size = self._x.function_space.dofmap.bs
-        new, guess = (a.reshape(-1, size)[:, self._evolving] for a in (self._x.x.array, guess))
-        if abs(new - guess).max() > self._settings.jump:
+        pairs = [(self._x.x.array[dofs], guess[dofs]) for dofs in self._watched]
+        if max(abs(new - guess).max() for new, guess in pairs) > self._settings.jump:
             return np.inf
-        distance = np.linalg.norm(new - guess) / np.linalg.norm(new - new.mean(axis=0))
-        return tau / (tau + ages[0]) * distance
+        # A field that starts flat borrows a scale from the others.
+        sizes = [np.linalg.norm(new - new.mean(axis=0)) for new, _ in pairs]
+        distances = [np.linalg.norm(new - guess) for new, guess in pairs]
+        return (
+            tau / (tau + ages[0]) * max(np.divide(distances, np.maximum(sizes, 0.1 * max(sizes))))
+        )

@@ -39,7 +39,7 @@ def run_through(make, times):
     for until in times:
         flow.run(until=until)
         values.append(quantity())
-    return Run(flow, time.process_time() - began, np.array(values))
+    return Run(flow, time.process_time() - began, np.hstack(values))
 
 
 def tight_values(case, *, for_peer, tolerance=TIGHT):
@@ -47,7 +47,7 @@ def tight_values(case, *, for_peer, tolerance=TIGHT):
 
     The package finds it for the peer too, which would take far longer. The tests compare the two.
     """
-    lumped = {"lumped_mass": True} if for_peer else {}
+    lumped = {"lumped_mass": True} if for_peer and case.peer_lumps else {}
     return run_through(case.build(case.n, step_tolerance=tolerance, **lumped), case.times).values
 
 

@@ -132,7 +132,7 @@ class _GovernedEstimator:
         held = dirichlet_values(self._fields, [Condition(bc, [0]) for bc in field.bcs])[0]
         self._is_free = ~held[energy.edges.ends].all(axis=0)
         self._drives = [
-            VectorForm(self._fields, [ufl.derivative(field.residual, driver, driver)])
+            VectorForm(self._fields, [ufl.derivative(field.form, driver, driver)])
             for driver in field.drivers
         ]
 

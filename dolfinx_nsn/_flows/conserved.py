@@ -12,9 +12,9 @@ from dolfinx_nsn._algebra.model import FeasibleSet
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.cache import Cache
 from dolfinx_nsn._flows.convexity import Convexity, Diffusion
-from dolfinx_nsn._flows.dynamics import Blocks, Dynamics, Place
+from dolfinx_nsn._flows.dynamics import Blocks, Place
 from dolfinx_nsn._flows.fields import Conserved, listed_conditions
-from dolfinx_nsn._flows.forcing import Forcing, source_form, velocity_of
+from dolfinx_nsn._flows.forcing import Driven, Forcing, source_form, velocity_of
 from dolfinx_nsn._flows.masses import Masses
 from dolfinx_nsn._flows.mobility import Mobility
 from dolfinx_nsn._flows.rates import Dt
@@ -25,7 +25,7 @@ from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._stepping.scheme import Formula
 
 
-class ConservedDynamics(Dynamics):
+class ConservedDynamics(Driven):
     """du/dt + div(velocity u) = div(mobility grad w) + source, and w = dE/du.
 
     With the mass matrix M and the mobility's stiffness matrix K, a step adds the equation
@@ -37,12 +37,10 @@ class ConservedDynamics(Dynamics):
         masses: Measures and restores the field's masses.
     """
 
-    def __init__(
-        self, place: Place, field: Conserved, convexity: Convexity, potential: fem.Function
-    ) -> None:
+    def __init__(self, place: Place, field: Conserved, convexity: Convexity) -> None:
         super().__init__(place)
         layout, u = place.model.layout, place.function
-        self._convexity, self._potential = convexity, potential
+        self._convexity, self._potential = convexity, place.unknowns.potentials[place.name]
         self.dual_width = place.plane.shape[1]
         self._duals = slice(place.first_dual, place.first_dual + self.dual_width)
         self.mobility = Mobility(place, field.mobility, in_space=True)
@@ -60,12 +58,12 @@ class ConservedDynamics(Dynamics):
         test = ufl.TestFunction(u.function_space)
         source = source_form(place, field.source, test, place.volume.integral)
         transport = self._transport(velocity_of(place, field.velocity), test)
-        self._forcing = Forcing(place, [source, transport])
+        self.forcing = Forcing(place, source, transport, source)
         self._bcs = listed_conditions(field.potential_bcs, u, f"The potential_bcs of {place.name}")
         self._held: Mask | None = None
         self._alpha: float | Floats = 0.0
         self.has_terms = not (self._bcs or self.mobility.couples_components)
-        self.is_open, self.is_coupled = bool(self._forcing or self._bcs), self._forcing.is_coupled
+        self.is_open = bool(self.forcing or self._bcs)
 
     def _diffusion(self, w: Any, test: Any) -> ufl.Form:
         flux = self.mobility.cleaned * ufl.grad(w)
@@ -135,6 +133,11 @@ class ConservedDynamics(Dynamics):
     def begin_step(self, formula: Formula) -> None:
         self._tau, self._base = formula.tau, formula.base[self.place.name]
         self._old, self._alpha, self._force = formula.old[self.place.name], 0.0, 0.0
+        self._absorption = 0.0
+
+    def absorb(self, share: float) -> None:
+        """Note the most that the source takes from u within this step, for a unit of w."""
+        self._absorption = max(self._absorption, share)
 
     def terms(self, width: int) -> list[Term]:
         (mixed, dual), (flux, factor) = np.zeros((2, width, width)), self.scaled_flux
@@ -157,6 +160,9 @@ class ConservedDynamics(Dynamics):
         is_uniform = isinstance(self.mobility.expression, fem.Constant)
         if concavity is not None and self.place.volume.lumped and not (is_uniform or self._bcs):
             self._alpha = convexity.nodal_alpha(self._step, concavity, self.flux, self._force)
+        # The substitution takes alpha^2 times that from the primal block, and adds only 2 alpha.
+        if self._absorption:
+            self._alpha = np.minimum(self._alpha, 1 / self._absorption)
         self.inputs = *self.scaled_flux, self.place.volume.mass, self._tau, self._alpha
 
     @property
@@ -201,21 +207,53 @@ class ConservedDynamics(Dynamics):
         place, plane, apply = self.place, self.place.plane, self.place.volume.apply
         # Without a source the mass stays, and extrapolating it would amplify its rounding errors.
         balance, self._reference = apply(place.volume.mass, self._base), self._old
-        if self._forcing:
-            gain = self._tau * self._forcing.assemble()
+        if self.forcing:
+            gain = self._tau * self.forcing.assemble()
             balance += gain
             self._reference = self._base + gain / place.model.volumes[:, None]
-            if not self._bcs:
-                self.masses.check_gain(self._base, self._reference)
         balance = balance @ plane if place.on_simplex else balance
         if self._held is not None:
             load[:, place.slots] += apply(place.volume.mass, self._fixed) @ plane.T
-            balance = (balance - self._tau * apply(self.flux, self._fixed)) * ~self._held
-        target[:, self._duals] = balance
+            balance = balance - self._tau * apply(self.flux, self._fixed)
+        self._add_balance(balance, load, target)
+
+    def add_forcing(self, forcing: Floats, load: Floats, target: Floats) -> None:
+        gain = self._tau * forcing
+        self._add_balance(gain @ self.place.plane if self.place.on_simplex else gain, load, target)
+
+    def _add_balance(self, balance: Floats, load: Floats, target: Floats) -> None:
+        place, balance = self.place, balance if self._held is None else balance * ~self._held
+        target[:, self._duals] += balance
         if np.any(self._alpha):
             load[:, place.slots] += self._alpha * (
-                balance @ plane.T if place.on_simplex else balance
+                balance @ place.plane.T if place.on_simplex else balance
             )
+
+    def check_loads(self) -> None:
+        self.forcing.check()
+        if self.forcing and not self._bcs:
+            self.masses.check_room(self._base, self._reference)
+            self.check_sum()
+
+    def check_sum(self) -> None:
+        """Refuse the last forcing if it changes a fixed sum of the components."""
+        self.masses.check_sum(self._base, self._reference)
+
+    def inertia(self) -> Floats:
+        return np.broadcast_to(self.place.model.volumes[:, None] / self._tau, self._base.shape)
+
+    def mass_defect(self, values: Floats) -> Floats:
+        """The mass of each component beyond what the forcing brings, as the functions stand."""
+        return self._net(values - self._base, self.forcing.assemble())
+
+    def mass_slope(self, direction: Floats | None) -> Floats:
+        """Its derivative along the tangent's directions, of which this is the field's own."""
+        return self._net(0 * self._base if direction is None else direction, self.forcing.slope())
+
+    def _net(self, change: Floats, forcing: Floats) -> Floats:
+        nodes = self.place.model.nodes
+        gains = nodes.sum(forcing[: nodes.owned].sum(axis=0))
+        return self.masses.of(change).sum(axis=0) - self._tau * gains
 
     def restricted(self, feasible: FeasibleSet) -> FeasibleSet:
         return feasible if self.is_open else self._trapped.without_absent(feasible, self._base)
@@ -228,23 +266,17 @@ class ConservedDynamics(Dynamics):
         z = z @ self.place.plane if self.place.on_simplex else z
         return z if self._held is None else z * ~self._held
 
-    def finish(self, values: Floats, dual: Floats, size: float) -> tuple[Floats, bool]:
-        """Make the mass of a solution exact, in place.
-
-        Args:
-            values: The field.
-            dual: The whole dual vector.
-            size: A typical value of the field.
-
-        Returns:
-            Its potential, and whether the bounds left room to restore the mass.
-        """
+    def potential(self, values: Floats, dual: Floats, *, is_change: bool = False) -> Floats:
+        """The potential that belongs to these values and the whole dual vector; or its change."""
         plane, on_simplex = self.place.plane, self.place.on_simplex
         w = dual[:, self._duals] - self._alpha * (values @ plane if on_simplex else values)
-        is_exact = self._held is not None or self.masses.restore(values, self._reference, size)
         if self._held is not None:
-            w = np.where(self._held, self._fixed, w)
-        return (w @ plane.T if on_simplex else w), is_exact
+            w = np.where(self._held, 0.0 if is_change else self._fixed, w)
+        return w @ plane.T if on_simplex else w
+
+    def restore_mass(self, values: Floats, size: float) -> bool:
+        """Make it exact, in place, if the bounds leave room. `size` is a typical value."""
+        return self.has_reservoir or self.masses.restore(values, self._reference, size)
 
     def dissipation(self, values: Floats, potential: Floats | None) -> float:
         assert potential is not None
@@ -258,7 +290,7 @@ class ConservedDynamics(Dynamics):
         """Forms that sum to zero by the conservation law."""
         rate = self.place.volume.product(ufl.inner(Dt(self.place.function), test))
         rate = self.place.stencil.with_differences(rate, "")
-        return [rate, self._diffusion(self._potential, test), *self._forcing.negated(test)]
+        return [rate, self._diffusion(self._potential, test), *self.forcing.negated(test)]
 
     @property
     def held(self) -> Mask | None:

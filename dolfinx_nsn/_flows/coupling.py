@@ -1,108 +1,169 @@
-"""The iteration between the energy's fields and their data: governed fields and sources."""
+"""Solving for fields that depend on each other. All calls are collective.
 
-from collections.abc import Callable, Sequence
+One Newton method takes them all. Where it has no good start, as in a long step of a given size,
+passes find it one: each governed field alone, and then the energy's by its proven methods. If
+Newton's method still fails, the passes go on to the end.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_nsn._errors import ConvergenceError
+from dolfinx_nsn._errors import ConvergenceError, ModelError
+from dolfinx_nsn._flows.balances import Balances
+from dolfinx_nsn._flows.dynamics import Setting
 from dolfinx_nsn._flows.governed import GovernedField
-from dolfinx_nsn._flows.step_equations import Solution
-from dolfinx_nsn._flows.unknowns import Unknowns
-from dolfinx_nsn._models.model import DiscreteModel
-from dolfinx_nsn._solvers.anderson import Anderson
-from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._flows.links import Links
+from dolfinx_nsn._flows.step_equations import Solution, StepEquations
+from dolfinx_nsn._flows.step_problem import FAILURES, TOO_LONG, AtRest, StepProblem, Trust
+from dolfinx_nsn._solvers.newton import Accuracy
+from dolfinx_nsn._solvers.report import Recorder, TooSlow
 from dolfinx_nsn._stepping.controller import TOLERANCE
-from dolfinx_nsn._stepping.state import Values
 
 # The passes end at this multiple of the default tolerance, so that the solves' errors do not show.
 _MARGIN = 10
-# The first pass needs little accuracy, since its data are only extrapolated.
+# The first pass only gives Newton's method its start.
 _FIRST_TOLERANCE = 1e-3
-# Passes that contract faster than this gain nothing by mixing.
-_FAST = 0.05
 # A linear balance, such as that of the enthalpy, holds as well as the last governed solve.
-_LAST_TOLERANCE = 1e-11
-_MAX_PASSES = 60
-# Mixing can cure passes that grow, but not beyond this.
-_DIVERGENCE = 1e4
-# A field counts as zero at this fraction of its size in the first pass.
-_VANISHED = 1e-4
+_GOVERNED_TOLERANCE = 1e-11
+# Passes that contract so fast, as those with a mild source do, end before Newton's method would.
+_FAST = 0.05
+# The most passes; and those after which Newton's method is tried, or growth is borne.
+_MAX_PASSES, _FIRST_PASSES = 60, 4
 
 
-def solve_together(
-    parts: tuple[DiscreteModel, Unknowns, Sequence[GovernedField]],
-    minimise: Callable[[Solution, float], Solution],
+class CoupledStep:
+    """Solves the steps of a flow that has governed fields, or sources that hold fields."""
+
+    def __init__(
+        self,
+        setting: Setting,
+        governed: list[GovernedField],
+        equations: StepEquations,
+        problem: StepProblem,
+    ) -> None:
+        self._setting, self._equations, self._problem = setting, equations, problem
+        self._links = Links(setting, governed, equations)
+        conserved = [d for d in equations.conserved if d.forcing.is_coupled and not d.has_reservoir]
+        # Shifts restore the mass of a whole mesh. That of each piece needs an accurate solve.
+        self._has_pieces = bool(conserved) and setting.model.layout.pieces[0] > 1
+        self._balanced = [] if self._has_pieces else conserved
+        self._balances, self._failures = Balances(setting, self._balanced, self._links), 0.0
+
+    def solve(
+        self, guess: Solution, trust: Trust, accuracy: Accuracy, recorder: Recorder
+    ) -> Solution:
+        """The end of the step that the equations have begun. The functions end there too."""
+        exact = Accuracy(min(accuracy.tolerance, TOLERANCE))
+        if self._has_pieces:
+            accuracy = exact
+        found = self._by_newton(guess, trust, accuracy, recorder)
+        # A success counts for less, or a model on which it fails in every other step would crawl.
+        is_patient, self._failures = (
+            self._failures < FAILURES,
+            self._failures + (-0.5 if found else 1),
+        )
+        self._failures = min(max(self._failures, 0.0), 2 * FAILURES)
+        if found:
+            return found
+        if trust is Trust.FULL and is_patient and not self._is_at_rest:
+            raise TooSlow(TOO_LONG)
+        recorder.fall_back("passes", trust is not Trust.NONE)
+
+        def minimise(guess: Solution, tolerance: float) -> Solution:
+            nonlocal trust
+            # Later passes stay with the solution that the first has descended to.
+            own, trust = Trust.NONE if trust is Trust.NONE else Trust.NEAREST, Trust.NEAREST
+            return self._problem.solve(guess, own, Accuracy(tolerance), recorder)
+
+        return settle(
+            self._setting,
+            self._links,
+            (minimise, lambda guess: self._by_newton(guess, Trust.NEAREST, exact, recorder)),
+            guess if trust is Trust.NONE else guess._replace(values=self._equations.formula.old),
+            recorder,
+        )
+
+    def _by_newton(
+        self, guess: Solution, trust: Trust, accuracy: Accuracy, recorder: Recorder
+    ) -> Solution | None:
+        links, equations = self._links, self._equations
+        try:
+            links.begin(guess, equations.formula.old, recorder)
+            found = self._problem.solve_linked(guess, links, trust, accuracy, recorder)
+        except (ConvergenceError, ModelError) as failure:
+            # An iterate may leave the domain of a term. The passes tell that from a faulty model.
+            self._is_at_rest = isinstance(failure, AtRest)
+            return None
+        for dynamics in self._balanced:
+            dynamics.check_sum()
+        guess = guess._replace(values={**guess.values, **links.values()})
+        solution, has_masses = equations.solution(*found, guess, leaving=self._balanced)
+        with recorder.timing("governed fields" if links.governed else "assembly"):
+            restored = self._balances.restore(solution, equations.formula.old)
+        if not (restored and has_masses) and accuracy.tolerance > TOLERANCE:
+            recorder.fall_back("exact_mass")
+            return self._by_newton(solution, Trust.NEAREST, Accuracy(TOLERANCE), recorder)
+        if restored is None:
+            self._setting.unknowns.write(solution.values)
+        with recorder.timing("assembly"):
+            self._setting.model.refresh()
+        return restored or solution
+
+
+def settle(
+    setting: Setting,
+    links: Links,
+    methods: tuple[Callable[[Solution, float], Solution], Callable[[Solution], Solution | None]],
     guess: Solution,
     recorder: Recorder,
-    step: tuple[float, Values] = (0.0, {}),
 ) -> Solution:
-    """A fixed point of: solve each governed field, then the energy's. Collective.
-
-    The fields' functions are overwritten, and end at the solution.
+    """The solution by passes, and by Newton's method from their first results.
 
     Args:
-        parts: The flow's model, its unknowns, and the governed fields to solve for.
-        minimise: Solves for the energy's fields to a tolerance, with the functions as data.
+        setting: The flow. Its functions are overwritten, and end at the solution.
+        links: Has the governed fields to solve for.
+        methods: One solves for the energy's fields to a tolerance, with the functions as data. The
+            other is Newton's method from a guess, and gives None if it fails.
         guess: Where to start.
         recorder: Takes the timings.
-        step: The share of the change that a step may err by, or 0; and the values before it.
     """
-    (model, unknowns, governed), (share, old) = parts, step
-    chosen = model.options.tolerance
-    goal, tightest = chosen or _MARGIN * TOLERANCE, chosen or TOLERANCE
+    (minimise, newton), model, unknowns = methods, setting.model, setting.unknowns
+    stated, changes = model.options.tolerance, list[float]()
     # One governed field follows from the energy's, so those tell how far the pass moved.
-    watched = list(unknowns.functions if len(governed) > 1 else unknowns.slots)
-    mixer, changes, scales = Anderson(model.nodes.sum), list[float](), dict[str, float]()
-    tolerance = max(_FIRST_TOLERANCE, tightest)
+    watched = list(unknowns.functions if len(links.governed) > 1 else unknowns.slots)
 
-    def with_governed(values: Values, tolerance: float) -> Values:
-        unknowns.write(values)
-        with recorder.timing("governed fields"):
-            for field in governed:
-                field.solve(tolerance)
-        with recorder.timing("assembly"):
-            model.refresh()
-        return {**values, **{field.name: unknowns.copy_of(field.name) for field in governed}}
-
-    for _ in range(min(_MAX_PASSES, model.options.max_iterations)):
-        given = unknowns.projected(guess.values)
-        found = minimise(
-            guess._replace(values=with_governed(given, max(tolerance, _LAST_TOLERANCE) / 10)),
-            tolerance,
+    for count in range(min(_MAX_PASSES, model.options.max_iterations)):
+        given, tolerance = guess.values, stated or TOLERANCE
+        guess = minimise(
+            with_governed(setting, links, guess, recorder),
+            tolerance if count else max(_FIRST_TOLERANCE, tolerance),
         )
-        steps = {name: found.values[name] - given[name] for name in watched}
-        sizes = {name: unknowns.largest(name, found.values[name]) for name in watched}
-        # The mixer compares passes, so their scales must stay.
-        scales = {name: scales.get(name) or sizes[name] for name in watched}
-        moves = {name: unknowns.largest(name, steps[name]) for name in watched}
-        changes.append(max(moves[name] / (scales[name] or 1.0) for name in watched))
-        rate = _contraction(changes)
-        change = max(moves[n] / (max(sizes[n], _VANISHED * scales[n]) or 1.0) for n in watched)
-        if share:
-            progress = [
-                unknowns.largest(n, found.values[n] - old[n]) / (sizes[n] or 1.0) for n in watched
-            ]
-            needed = share / _MARGIN * min(filter(None, progress), default=1.0)
-            goal = tightest = min(max(needed, _LAST_TOLERANCE), chosen or 1.0)
-        if change * rate / (1 - rate) <= goal and tolerance <= goal:
-            return found._replace(values=with_governed(found.values, min(_LAST_TOLERANCE, goal)))
-        if not changes[-1] < _DIVERGENCE * max(changes[0], _FIRST_TOLERANCE):
+        sizes = [max(unknowns.largest(n, v[n]) for v in (given, guess.values)) for n in watched]
+        moves = [unknowns.largest(name, guess.values[name] - given[name]) for name in watched]
+        changes.append(max(np.divide(moves, np.where(sizes, sizes, 1.0))))
+        rate = min(changes[-1] / (changes[-2] or 1.0), 0.9) if count else 0.9
+        if changes[-1] * rate / (1 - rate) <= (stated or _MARGIN * TOLERANCE) * (count > 0):
+            return with_governed(setting, links, guess, recorder)
+        is_fast = rate < _FAST if count else not links.governed
+        if count < _FIRST_PASSES and not is_fast and (found := newton(guess)):
+            return found
+        if count >= _FIRST_PASSES and not changes[-1] < max(changes[-_FIRST_PASSES - 1 : -1]):
             break
-        residual = [steps[n][unknowns.owned(n)].ravel() / (scales[n] or 1.0) for n in watched]
-        mixed = mixer.next(list(found.values.values()), np.concatenate(residual))
-        guess = found
-        if rate > _FAST:
-            guess = found._replace(values=dict(zip(found.values, mixed, strict=True)))
-        # A pass need only be more accurate than the one after it can make use of.
-        tolerance = max(min(tolerance, 0.3 * min(rate, 0.3) ** 2 * changes[-1]), tightest)
     raise ConvergenceError(
-        f"The fields, their sources and their own equations did not settle in {len(changes)} "
-        f"passes: the last changed them by {changes[-1]:.1e}. They are coupled too strongly for "
-        "this step. Use a smaller dt, or leave dt out."
+        "Newton's method did not solve the fields, their sources and their own equations together, "
+        f"and they did not settle in {len(changes)} passes: the last changed them by "
+        f"{changes[-1]:.1e}. Use a smaller dt, or leave dt out."
     )
 
 
-def _contraction(changes: Sequence[float]) -> float:
-    """The factor by which a pass shrinks the change: the worse of the last two, or 1/2."""
-    pairs = list(zip(changes[-3:], changes[-3:][1:], strict=False))
-    return min(max((new / old if old else 0.0 for old, new in pairs), default=0.5), 0.9)
+def with_governed(setting: Setting, links: Links, guess: Solution, recorder: Recorder) -> Solution:
+    """A guess, with each governed field solved for alone. The functions end there too."""
+    model, values = setting.model, setting.unknowns.projected(guess.values)
+    setting.unknowns.write(values, guess.potentials)
+    with recorder.timing("governed fields"):
+        for field in links.governed:
+            field.solve(min(_GOVERNED_TOLERANCE, model.options.tolerance or 1.0))
+    with recorder.timing("assembly"):
+        model.refresh()
+    return guess._replace(values={**values, **links.values()})

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._flows.fields import Conserved, EnergyField, Field, Governed
+from dolfinx_nsn._flows.fields import Conserved, EnergyField, Field, Governed, check_potentials
 from dolfinx_nsn._flows.rates import refuse_rates
 from dolfinx_nsn._models.model import Statement
 from dolfinx_nsn._options import Options
@@ -83,6 +83,7 @@ class Definition:
     def __post_init__(self) -> None:
         refuse_rates(self.energy, "The energy")
         refuse_rates(self.weight, "weight")
+        check_potentials(self.fields, self.energy)
 
     @cached_property
     def energy_fields(self) -> dict[str, EnergyField]:
@@ -93,11 +94,24 @@ class Definition:
     def potentials(self) -> dict[str, fem.Function]:
         """The function that shows the chemical potential of each conserved field."""
         conserved = {name: f for name, f in self.fields.items() if isinstance(f, Conserved)}
-        short = len(conserved) == 1 and "w" not in self.fields
         return {
-            name: fem.Function(field.u.function_space, name="w" if short else f"w_{name}")
+            name: fem.Function(field.u.function_space, name=self._potential_name(name))
+            if field.potential is None
+            else field.potential
             for name, field in conserved.items()
         }
+
+    @property
+    def reads_potentials(self) -> bool:
+        """Whether the user has a function for some potential, which forms may then hold."""
+        return any(getattr(field, "potential", None) is not None for field in self.fields.values())
+
+    def _potential_name(self, name: str) -> str:
+        own = getattr(getattr(self.fields[name], "potential", None), "name", "f")
+        if own != "f" and own not in self.fields:
+            return str(own)
+        count = sum(isinstance(field, Conserved) for field in self.fields.values())
+        return "w" if count == 1 and "w" not in self.fields else f"w_{name}"
 
     @property
     def mass_labels(self) -> list[str]:
@@ -113,4 +127,7 @@ class Definition:
         """Every function that shows the flow, under its name in a time series."""
         listed = self.kind == "GradientFlow"
         shown = {name if listed else "u": field.u for name, field in self.fields.items()}
-        return shown | {w.name if listed else "w": w for w in self.potentials.values()}
+        for name, w in self.potentials.items():
+            label = self._potential_name(name) if listed else "w"
+            shown[f"{label}_{name}" if label in shown else label] = w
+        return shown

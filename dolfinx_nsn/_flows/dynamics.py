@@ -20,6 +20,7 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.block_sum import BlockSum, Term
 from dolfinx_nsn._algebra.model import FeasibleSet
 from dolfinx_nsn._flows.stencil import Stencil
+from dolfinx_nsn._flows.tangent import Tangent
 from dolfinx_nsn._flows.unknowns import Unknowns
 from dolfinx_nsn._flows.volume import VolumeElement
 from dolfinx_nsn._models.model import DiscreteModel
@@ -27,7 +28,22 @@ from dolfinx_nsn._stepping.scheme import Formula
 
 
 @dataclass(frozen=True)
-class Place:
+class Setting:
+    """What the equations of all fields of a flow share."""
+
+    model: DiscreteModel
+    unknowns: Unknowns
+    stencil: Stencil
+    tangent: Tangent
+    volume: VolumeElement
+
+    def discretised(self, form: ufl.Form, what: str) -> ufl.Form:
+        """A user's form, with differences for its time derivatives, and defined in a pure phase."""
+        return self.tangent.guarded(self.stencil.with_differences(form, what))
+
+
+@dataclass(frozen=True)
+class Place(Setting):
     """A field of the energy within its flow.
 
     Attributes:
@@ -38,10 +54,6 @@ class Place:
     name: str
     index: int
     first_dual: int
-    model: DiscreteModel
-    unknowns: Unknowns
-    stencil: Stencil
-    volume: VolumeElement
 
     @property
     def function(self) -> fem.Function:
@@ -98,12 +110,11 @@ class Dynamics:
         inputs: What its blocks are built from.
         has_terms: Whether its matrices are scalar ones times constant blocks.
         is_open: Whether anything but the energy drives the field.
-        is_coupled: Whether its loads depend on the fields at the end of the step.
     """
 
     dual_width = 0
     inputs: tuple[Any, ...] = ()
-    has_terms, is_open, is_coupled = True, False, False
+    has_terms, is_open = True, False
 
     def __init__(self, place: Place) -> None:
         self.place = place
@@ -138,6 +149,9 @@ class Dynamics:
 
     def add_loads(self, load: Floats, target: Floats) -> None:
         """Add to the vectors. Sources read the fields from the user's functions."""
+
+    def check_loads(self) -> None:
+        """Refuse those last loads, if the sources are undefined or ask for the impossible."""
 
     def restricted(self, feasible: FeasibleSet) -> FeasibleSet:
         """The bounds, narrowed to what the step can reach."""

@@ -1,34 +1,58 @@
-"""The `Equilibrium` fields of a start."""
+"""The fields of a start that follow from the others: equilibria, and static governed fields."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import Coupling
-from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._flows.dynamics import Place
+from dolfinx_nsn._errors import ConvergenceError, ModelError
+from dolfinx_nsn._flows.coupling import settle, with_governed
+from dolfinx_nsn._flows.dynamics import Place, Setting
+from dolfinx_nsn._flows.governed import GovernedField
+from dolfinx_nsn._flows.links import Links
 from dolfinx_nsn._flows.step_equations import Solution
 from dolfinx_nsn._models.functional import functional_of
+from dolfinx_nsn._solvers.coupled import Coupled, Linearised
 from dolfinx_nsn._solvers.descent import Descent
-from dolfinx_nsn._solvers.descent_models import Expansion, Point
+from dolfinx_nsn._solvers.descent_models import Expansion, Functional, Point
 from dolfinx_nsn._solvers.dual import Dual
+from dolfinx_nsn._solvers.linearisations import Truncated
+from dolfinx_nsn._solvers.newton import Accuracy, Newton
 from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._solvers.solver import Solver
 from dolfinx_nsn._stepping.controller import TOLERANCE
 
 
 class Equilibration:
-    """Minimises the energy over some fields, with the others fixed. All calls are collective."""
+    """Solves for those fields, with the others fixed. All calls are collective."""
 
-    def __init__(self, places: Sequence[Place]) -> None:
-        self._places, self._model, self._unknowns = places, places[0].model, places[0].unknowns
+    def __init__(
+        self, setting: Setting, places: Sequence[Place], governed: Sequence[GovernedField]
+    ) -> None:
+        self._setting, self._model, self._unknowns = setting, setting.model, setting.unknowns
+        self._places, self._links = places, Links(setting, governed, None)
+        self._recorder = Recorder(self._model.layout.comm, verbose=False)
         self._is_free = np.zeros(self._model.fields.width, bool)
         for place in places:
             self._is_free[place.slots] = True
+
+    def solve(self, guess: Solution) -> Solution:
+        """The solution that a guess leads to. The functions are overwritten."""
+        if not self._links.governed:
+            return self._minimise(guess, self._model.options.tolerance or TOLERANCE)
+        if not self._places and len(self._links.governed) == 1:
+            return with_governed(self._setting, self._links, guess, self._recorder)
+        methods = self._minimise, self._by_newton
+        return settle(self._setting, self._links, methods, guess, self._recorder)
+
+    @cached_property
+    def _solver(self) -> Solver:
         dual = self._model.dual if self._coupling() else None
-        solver = self._model.solver(dual.fields.width if dual else None, TOLERANCE)
-        self._descent = Descent(solver, self._model.levels.gap, self._model.options)
+        return self._model.solver(dual.fields.width if dual else None, TOLERANCE)
 
     def _coupling(self) -> Coupling | None:
         """The stated equations, if they concern these fields."""
@@ -38,24 +62,55 @@ class Equilibration:
         used = any(part[..., self._is_free].any() for part in (coupling.matrix, coupling.integrals))
         return coupling if self._model.nodes.max(used) else None
 
-    def solve(self, guess: Solution, tolerance: float, recorder: Recorder) -> Solution:
-        """The minimiser that the guess descends to."""
-        model, energy, coupling = self._model, self._model.energy, self._coupling()
-        given, stated = self._unknowns.stack(guess.values), model.feasible
-        u = model.projected(given)
+    def _start(self, guess: Solution) -> Point:
+        model = self._model
+        dual = guess.multipliers if self._coupling() else Dual(model.nodes.zeros(0), np.zeros(0))
+        return Point(model.projected(self._unknowns.stack(guess.values)), dual)
+
+    def _functional(self, u: Floats) -> Functional:
+        model, energy, stated = self._model, self._model.energy, self._model.feasible
         lower, upper = (np.where(self._is_free, b, u) for b in (stated.lower, stated.upper))
         explicit = energy.explicit_gradient(u)
         objective = replace(
             model.objective(energy.matrix, energy.load - (0.0 if explicit is None else explicit)),
             feasible=replace(stated, lower=lower, upper=upper),
         )
-        functional = functional_of(model, objective, coupling).beside_poles_of(u)
-        if coupling is None:
-            self._refuse_rigid_motions(Expansion(functional, u).hessian())
-        dual = guess.multipliers if coupling else Dual(model.nodes.zeros(0), np.zeros(0))
-        found = self._descent.descend(functional, Point(u, dual), tolerance, recorder).u
-        values = self._unknowns.split(np.where(self._is_free, found, given))
-        return guess._replace(values={**guess.values, **values})
+        return functional_of(model, objective, self._coupling()).beside_poles_of(u)
+
+    def _with_equilibria(self, guess: Solution, found: Floats) -> Solution:
+        u = np.where(self._is_free, found, self._unknowns.stack(guess.values))
+        return guess._replace(values={**guess.values, **self._unknowns.split(u)})
+
+    def _minimise(self, guess: Solution, tolerance: float) -> Solution:
+        if not self._places:
+            return guess
+        model, start = self._model, self._start(guess)
+        functional = self._functional(start.u)
+        if functional.coupling is None:
+            self._refuse_rigid_motions(Expansion(functional, start.u).hessian())
+        descent = Descent(self._solver, model.levels.gap, model.options)
+        return self._with_equilibria(
+            guess, descent.descend(functional, start, tolerance, self._recorder).u
+        )
+
+    def _by_newton(self, guess: Solution) -> Solution | None:
+        links, options, found = self._links, self._model.options, None
+
+        def linearised(point: Point) -> Truncated:
+            return Truncated(self._solver, Expansion(self._functional(point.u), point.u))
+
+        newton = Newton(Accuracy(options.tolerance or TOLERANCE), options.max_iterations)
+        with suppress(ConvergenceError, ModelError):
+            links.begin(guess, guess.values, self._recorder)
+            start = self._start(guess)
+            coupled = Coupled(Linearised(self._solver.gauge, linearised), links, newton)
+            found = coupled.run((start, links.g), (start.u, links.old), self._recorder)
+        if found is None:
+            return None
+        links.move_to(*found)
+        return self._with_equilibria(
+            guess._replace(values={**guess.values, **links.values()}), found[0].u
+        )
 
     def _refuse_rigid_motions(self, matrix: Floats) -> None:
         for place in self._places:

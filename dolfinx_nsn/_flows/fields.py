@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._errors import ModelError, on_any_rank
 from dolfinx_nsn._models.bounds import fields_of
 from dolfinx_nsn._spaces.checks import read_unknowns
 from dolfinx_nsn._spaces.layout import is_cellwise
@@ -27,10 +28,12 @@ class Conserved:
         mobility: A number, a symmetric matrix or a UFL expression, nowhere negative. A matrix acts
             in space for a scalar `u`, and between the components of a vector-valued one.
         source: An expression, which is a rate per volume; or a form with a test function, which is
-            taken as written. It may contain the fields and their `Dt`.
+            taken as written. It may contain the fields, and `Dt` of expressions in them.
         velocity: A vector that carries `u`, through the boundary too. It may contain the fields.
         bcs: Dirichlet conditions on `u`.
         potential_bcs: Dirichlet conditions, made on the space of `u`, that fix w.
+        potential: A `Function` on the space of `u`, in which the flow keeps w. Residuals, sources,
+            velocities and mobilities may contain it.
     """
 
     u: fem.Function
@@ -40,6 +43,7 @@ class Conserved:
     velocity: Any = None
     bcs: Sequence[fem.DirichletBC] | None = None
     potential_bcs: Sequence[fem.DirichletBC] | None = None
+    potential: fem.Function | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +81,8 @@ class Governed:
 
     Args:
         u: A `Function` with any element.
-        residual: A form with a test function on the space of `u`. It may contain all fields and
-            their `Dt`. Without a `Dt(u)`, the equation is solved at the start too.
+        residual: A form with a test function on the space of `u`. It may contain all fields, and
+            `Dt` of expressions in them. If no `Dt` holds `u`, it is solved at the start too.
         bcs: Dirichlet conditions on `u`.
         petsc_options: Options without a prefix for PETSc's SNES and its linear solver.
     """
@@ -162,3 +166,25 @@ def _check(name: str, field: Field, earlier: Mapping[str, Field], energy: Any) -
             f"The field {name} is missing from the energy, so nothing drives it. Write the energy "
             "in this very Function, or give it an equation of its own with Governed."
         )
+
+
+def check_potentials(fields: Mapping[str, Field], energy: Any) -> None:
+    """Refuse a user's function that cannot hold the potential that it is given for."""
+    taken = [field.u for field in fields.values()]
+    for name, field in fields.items():
+        if (w := getattr(field, "potential", None)) is None:
+            continue
+        space, what = field.u.function_space, f"The potential of {name}"
+        fits = isinstance(w, fem.Function) and w.ufl_element() == space.ufl_element()
+        fits = fits and w.function_space.ufl_domain() == space.ufl_domain()
+        differs = not fits or not np.array_equal(w.function_space.dofmap.list, space.dofmap.list)
+        if on_any_rank(space.mesh.comm, differs):
+            raise ModelError(f"{what} needs its space. Use fem.Function({name}.function_space).")
+        if any(w is other for other in taken):
+            raise ModelError(f"{what} is a field, or another potential. Give it its own Function.")
+        if isinstance(energy, ufl.Form) and contains(energy, [w]):
+            raise ModelError(
+                f"{what} is in the energy, whose derivative it is. Use it in residuals, sources, "
+                "velocities and mobilities only."
+            )
+        taken.append(w)

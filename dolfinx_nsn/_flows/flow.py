@@ -99,8 +99,9 @@ class GradientFlow(Evolution):
 class CahnHilliard(GradientFlow):
     """The flow of one `Conserved` field: du/dt = div(mobility grad w), with w = dE/du.
 
-    `mobility`, `source`, `velocity` and `potential_bcs` are as for `Conserved`, and the other
-    keywords as for `GradientFlow`. On the simplex a scalar mobility M stands for M (I - 11'/N).
+    `mobility`, `source`, `velocity`, `potential_bcs` and `potential` are as for `Conserved`, and
+    the other keywords as for `GradientFlow`. On the simplex a scalar mobility M stands for
+    M (I - 11'/N).
     """
 
     u: fem.Function
@@ -115,6 +116,7 @@ class CahnHilliard(GradientFlow):
         source: Any = None,
         velocity: Any = None,
         potential_bcs: Sequence[fem.DirichletBC] | None = None,
+        potential: fem.Function | None = None,
         dt: float | None = None,
         constraints: Any = (),
         bcs: Sequence[fem.DirichletBC] | None = None,
@@ -134,6 +136,7 @@ class CahnHilliard(GradientFlow):
             source=source,
             velocity=velocity,
             potential_bcs=potential_bcs,
+            potential=potential,
         )
         super().__init__(
             energy,

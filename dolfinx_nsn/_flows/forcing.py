@@ -1,6 +1,8 @@
 """Sources and transport: what drives a field besides its energy."""
 
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,43 +12,105 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._errors import ModelError, refuse_if
-from dolfinx_nsn._flows.dynamics import Place
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._flows.dynamics import Dynamics, Place
 from dolfinx_nsn._flows.rates import refuse_rates
+from dolfinx_nsn._flows.undefined import Suspects
+from dolfinx_nsn._models.parts import total
 from dolfinx_nsn._spaces.assembly import VectorForm
+from dolfinx_nsn._symbolic.constraints import contains
 
 
 class Forcing:
-    """A sum of linear forms in the test function of a field.
+    """A field's source and its transport, as linear forms in its test function.
+
+    Args:
+        place: The field.
+        source: The source, as it enters the field's equation.
+        transport: The same for the velocity.
+        written: The source as messages show it.
 
     Attributes:
-        is_coupled: Whether they contain any field.
+        is_coupled: Whether they contain any field or potential.
+        causes: The energy's fields in the source, each with whether its potential is meant.
+        is_muted: While this is set, they count as absent.
     """
 
-    def __init__(self, place: Place, forms: Sequence[ufl.Form | None]) -> None:
-        self._place, what = place, f"The source of {place.name}"
-        present = [form for form in forms if form is not None and not form.empty()]
-        self._forms = [place.stencil.with_differences(form, what) for form in present]
-        self._compiled = [VectorForm(place.unknowns.nodal[place.name], [f]) for f in self._forms]
-        self.is_coupled = any(map(place.stencil.has_fields, self._forms))
+    is_muted = False
+
+    def __init__(
+        self,
+        place: Place,
+        source: ufl.Form | None,
+        transport: ufl.Form | None,
+        written: ufl.Form | None,
+    ) -> None:
+        self._place, self._written, unknowns = place, written, place.unknowns
+        self._discretised = partial(place.discretised, what=f"The source of {place.name}")
+        source, transport = (
+            self._discretised(f) if f and not f.empty() else None for f in (source, transport)
+        )
+        self._form = total([source, transport])
+        self._compiled = VectorForm(unknowns.nodal[place.name], [self._form])
+        self.is_coupled = self._form is not None and unknowns.are_in(self._form)
+        self.causes = [
+            (name, is_potential)
+            for is_potential, functions in (
+                (False, unknowns.functions),
+                (True, unknowns.potentials),
+            )
+            for name in unknowns.slots
+            if source and name in functions and contains(source, [functions[name]])
+        ]
+        slope = self._form and place.tangent.slope(place.tangent.linearised(self._form))
+        self._slope = VectorForm(unknowns.nodal[place.name], [slope])
 
     def __bool__(self) -> bool:
-        return bool(self._forms)
+        return self._form is not None and not self.is_muted
 
     def assemble(self) -> Floats:
         """A new vector, for the present values of the fields' functions. Collective."""
         with np.errstate(invalid="ignore"):
-            total = np.sum([form.assemble() for form in self._compiled], axis=0)
-        fault = (
-            f"The source or the velocity of {self._place.name} is NaN or infinite. Check its data, "
-            "and that it is defined for all values within the bounds."
-        )
-        refuse_if(self._place.model.layout.comm, None if np.isfinite(total).all() else fault)
-        return total
+            self._last = self._compiled.assemble()
+        return self._last
+
+    def slope(self) -> Floats:
+        """Its derivative along the tangent's directions. Collective."""
+        return self._slope.assemble()
+
+    def check(self) -> None:
+        """Refuse the last vector if it is not finite. Collective."""
+        if self and self._place.model.nodes.max(not np.isfinite(self._last).all()):
+            raise ModelError(
+                f"The source or the velocity of {self._place.name} is NaN or infinite. "
+                f"{self._suspects.explain()} It must be defined for all values within the bounds."
+            )
+
+    @cached_property
+    def _suspects(self) -> Suspects:
+        return Suspects(self._written or ufl.Form([]), self._discretised)
 
     def negated(self, test: Any) -> list[ufl.Form]:
         """Minus the forms, with another test function."""
-        return [-ufl.replace(form, {form.arguments()[0]: test}) for form in self._forms]
+        form = self._form
+        return [-ufl.replace(form, {form.arguments()[0]: test})] if form else []
+
+
+class Driven(Dynamics):
+    """Dynamics that may have a source and a velocity."""
+
+    forcing: Forcing
+
+    @abstractmethod
+    def add_forcing(self, forcing: Floats, load: Floats, target: Floats) -> None:
+        """Add what a vector of its forcing does to the step's vectors."""
+
+    @abstractmethod
+    def inertia(self) -> Floats:
+        """The forcing that moves the whole field by 1 within the step."""
+
+    def check_loads(self) -> None:
+        self.forcing.check()
 
 
 def source_form(

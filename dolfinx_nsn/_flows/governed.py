@@ -1,22 +1,28 @@
 """A field with an equation of its own."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_coefficients
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._errors import ConvergenceError, ModelError
+from dolfinx_nsn._flows.dynamics import Setting
 from dolfinx_nsn._flows.fields import Governed, listed_conditions
 from dolfinx_nsn._flows.rates import rates_in
-from dolfinx_nsn._flows.snes import Equation, PetscSolver, assembled_diagonal
-from dolfinx_nsn._flows.stencil import Stencil
-from dolfinx_nsn._flows.volume import VolumeElement
+from dolfinx_nsn._flows.undefined import Suspects
+from dolfinx_nsn._governed.dofs import Dofs, assembled_diagonal
+from dolfinx_nsn._governed.inverse import Inverse, Linearised
+from dolfinx_nsn._governed.snes import solve_alone
 from dolfinx_nsn._models.forms import Functional
+from dolfinx_nsn._spaces.compiling import compile_form
 from dolfinx_nsn._spaces.layout import Layout
 from dolfinx_nsn._symbolic.constraints import contains
+from dolfinx_nsn._symbolic.translation import subexpressions
 
 
 class GovernedField:
@@ -25,29 +31,41 @@ class GovernedField:
     Attributes:
         is_static: Whether it has no time derivative of its own field.
         drivers: The other fields whose time derivatives it holds.
-        residual: The residual, with differences in place of the time derivatives.
+        form: The residual, with differences in place of the time derivatives.
         jacobian: Its derivative in the field.
+        has_own_newton: Whether the user has options for SNES, which then begins each step.
     """
 
-    def __init__(
-        self, name: str, field: Governed, layout: Layout, stencil: Stencil, volume: VolumeElement
-    ) -> None:
-        self.name, self.function, self._layout, self._volume = name, field.u, layout, volume
-        u, what = field.u, f"The residual of {name}"
+    def __init__(self, name: str, field: Governed, setting: Setting) -> None:
+        self.name, self.function, self._setting = name, field.u, setting
+        u, what, layout = field.u, f"The residual of {name}", setting.model.layout
         _check_residual(field, what, layout)
-        self._moving = [rate.part for rate in rates_in(field.residual) if rate.function is u]
-        self.is_static = not self._moving
-        rated = [rate.function for rate in rates_in(field.residual)]
-        self.drivers = [f for f in dict.fromkeys(rated) if f is not u]
-        self.residual = stencil.with_differences(field.residual, what)
-        if not contains(self.residual, [u]):
+        if not isinstance(field.petsc_options, Mapping | None):
+            raise ModelError(f"petsc_options of {name} must be a dictionary.")
+        self._rated = [rate.expression for rate in rates_in(field.residual)]
+        rated = {f for expression in self._rated for f in extract_coefficients(expression)}
+        self.is_static = u not in rated
+        self.drivers = [f for f in setting.unknowns.functions.values() if f in rated - {u}]
+        self.form = setting.discretised(field.residual, what)
+        self._suspects = Suspects(field.residual, lambda form: setting.discretised(form, what))
+        linearised = setting.tangent.linearised(self.form)
+        self.jacobian = ufl.Form([])
+        if contains(self.form, [u]):
+            trial = ufl.TrialFunction(u.function_space)
+            self.jacobian = expand_derivatives(ufl.derivative(linearised, u, trial))
+        if self.jacobian.empty():
             raise ModelError(f"{what} does not contain {name}. Write it in this very Function.")
-        self.jacobian = expand_derivatives(
-            ufl.derivative(self.residual, u, ufl.TrialFunction(u.function_space))
-        )
         self.bcs = listed_conditions(field.bcs, u, f"The bcs of {name}")
-        equation = Equation(name, u, self.residual, self.jacobian, self.bcs, layout.periodic)
-        self._solver = PetscSolver(equation, field.petsc_options)
+        self.dofs = Dofs(name, u, self.bcs, layout)
+        options = {key.lstrip("-"): value for key, value in (field.petsc_options or {}).items()}
+        self._for_snes = {
+            k: options.pop(k) for k in list(options) if k.startswith(("snes_", "npc_"))
+        }
+        self.has_own_newton = bool(self._for_snes)
+        forms = Linearised(linearised, self.jacobian, setting.stencil.inverse_tau)
+        self.inverse = Inverse(self.dofs, layout, forms, options)
+        self._residual = compile_form(self.form)
+        self._slope = compile_form(setting.tangent.slope(linearised))
 
     @property
     def is_linear_lagrange(self) -> bool:
@@ -61,20 +79,44 @@ class GovernedField:
             and element.family_name == "P"
         )
 
+    def residual(self) -> Floats:
+        """The residual at the values of all functions."""
+        return self.dofs.vector(self._residual)
+
+    def slope(self) -> Floats:
+        """Its derivative along the tangent's directions."""
+        return self.dofs.vector(self._slope)
+
+    def set_direction(self, direction: Floats) -> None:
+        """Set the tangent's direction in this field."""
+        self.dofs.write(direction, self._setting.tangent.directions.fields[self.name])
+
     def solve(self, tolerance: float) -> None:
         """Solve in place, with the other fields as their functions hold them."""
-        self._solver.solve(tolerance)
+
+        def slope(direction: Floats) -> Floats:
+            self.set_direction(direction)
+            return self.inverse.levels.with_secants(self.slope(), direction)
+
+        if not self.dofs.largest(self.residual()) < np.inf:
+            raise ConvergenceError(
+                f"The residual of {self.name} is NaN or infinite. {self._suspects.explain()}"
+            )
+        self._setting.tangent.refresh()
+        self._setting.tangent.directions.clear()
+        options = self._for_snes
+        if not (options or contains(self.jacobian, [self.function])):
+            options = {"snes_type": "ksponly"}
+        solve_alone((self.dofs, self.inverse), (self.residual, slope), options, tolerance)
 
     @cached_property
     def weights(self) -> Floats:
         """The diagonal of the mass matrix of the components under a Dt: the weights of its norm."""
         u, space = self.function, self.function.function_space
         trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
-        products = sum(
-            ufl.inner(ufl.replace(part, {u: trial}), ufl.replace(part, {u: test}))
-            for part in dict.fromkeys(self._moving)
-        )
-        return assembled_diagonal(self._volume.integral(products)).reshape(-1, u.x.block_size)
+        moving = sorted({index for item in self._rated for index in _components(item, u)})
+        form = self._setting.volume.integral(sum(trial[index] * test[index] for index in moving))
+        return assembled_diagonal(form).reshape(-1, u.x.block_size)
 
     def masses(self) -> Floats:
         """The integral of each component of the function."""
@@ -82,13 +124,23 @@ class GovernedField:
 
     @cached_property
     def _integrals(self) -> list[Functional]:
-        u = self.function
-        components = [u[index] for index in np.ndindex(u.ufl_shape)] if u.ufl_shape else [u]
-        return [Functional(self._layout, [self._volume.integral(c)]) for c in components]
+        u, layout, volume = self.function, self._setting.model.layout, self._setting.volume
+        return [Functional(layout, [volume.integral(u[k])]) for k in np.ndindex(u.ufl_shape)]
 
     def tested_with(self, test: Any) -> ufl.Form:
         """The residual with another test function."""
-        return ufl.replace(self.residual, {self.residual.arguments()[0]: test})
+        return ufl.replace(self.form, {self.form.arguments()[0]: test})
+
+
+def _components(expression: Any, u: Any) -> set[tuple[int, ...]]:
+    """The components of a function that an expression holds."""
+    found = set[tuple[int, ...]]()
+    for item in subexpressions(expression):
+        if any(operand is u for operand in item.ufl_operands) or expression is u:
+            if not isinstance(item, ufl.classes.Indexed) or item.ufl_free_indices:
+                return set(np.ndindex(u.ufl_shape))
+            found.add(tuple(map(int, item.ufl_operands[1])))
+    return found
 
 
 def _check_residual(field: Governed, what: str, layout: Layout) -> None:

@@ -7,6 +7,9 @@ from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.dynamics import Place
 
+# The share of its distance to a bound by which a value may move.
+LARGEST_SHARE = 0.25
+
 
 class Overfull(ModelError):
     """A step brings a mass that the bounds cannot hold. A shorter one might not."""
@@ -40,8 +43,8 @@ class Masses:
         sums = [np.bincount(self.piece, self._volumes * column, self._count) for column in owned.T]
         return self._nodes.sum(sums).T
 
-    def check_gain(self, old: Floats, new: Floats) -> None:
-        """Refuse a change of the masses that the constraints do not allow."""
+    def check_room(self, old: Floats, new: Floats) -> None:
+        """Refuse a change of the masses that the bounds do not allow."""
         place, (lower, upper), masses = self._place, self._bounds, self.of(new)
         rounding = 1e-12 * self.of(np.abs(old) + np.abs(new))
         for excess, verb in (
@@ -53,12 +56,29 @@ class Masses:
                     f"The source of {place.name} {verb}. End the run earlier, or let the source "
                     f"vanish as {place.name} reaches the bound."
                 )
-        change = self.of(new - old).sum(axis=1)
-        if place.on_simplex and (np.abs(change) > 100 * rounding.sum(axis=1)).any():
+
+    def check_sum(self, old: Floats, new: Floats) -> None:
+        """Refuse one that a fixed sum does not allow."""
+        if not (place := self._place).on_simplex:
+            return
+        change, sizes = (self.of(u).sum(axis=1) for u in (new - old, np.abs(old) + np.abs(new)))
+        if (np.abs(change) > 1e-10 * sizes).any():
             raise ModelError(
                 f"The source or the velocity of {place.name} changes the sum of its components, "
                 "which is fixed. Let the sources sum to zero, and as much flow in as flows out."
             )
+
+    def shifts(self, u: Floats, size: float) -> list[Floats]:
+        """For each component, how `restore` would move u for the share 1."""
+        (lower, upper), width = self._bounds, u.shape[1]
+        room, result = (
+            np.minimum(np.minimum(u - lower, upper - u), size),
+            np.zeros((width, *u.shape)),
+        )
+        for unit, shift in zip(np.eye(width), result, strict=True):
+            _move(room, self.piece, self._place.on_simplex, np.tile(unit, (self._count, 1)), shift)
+            self._nodes.update(shift)
+        return list(result)
 
     def restore(self, u: Floats, reference: Floats, size: float) -> bool:
         """Give u the masses of `reference`. Values move by shares of their distance to a bound.
@@ -75,7 +95,9 @@ class Masses:
         _add_response(room, self._volumes, self.piece, fixed_sum, response)
         response = self._nodes.sum(response)
         shares = np.einsum("pab,pb->pa", np.linalg.pinv(response, rtol=1e-13), defect)
-        _move(room, self.piece, fixed_sum, shares := np.clip(shares, -0.25, 0.25), u)
+        _move(
+            room, self.piece, fixed_sum, shares := np.clip(shares, -LARGEST_SHARE, LARGEST_SHARE), u
+        )
         self._nodes.update(u)
         left = np.abs(defect - np.einsum("pab,pb->pa", response, shares)).max()
         return bool(left <= 1e-14 * size * self._nodes.sum(self._volumes.sum()))

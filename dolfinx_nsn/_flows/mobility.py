@@ -6,9 +6,6 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl import classes
-from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ModelError, refuse_if
@@ -20,8 +17,6 @@ from dolfinx_nsn._spaces.compiling import compile_expression
 from dolfinx_nsn._symbolic.printing import show
 
 _ROUNDING = 1e-14
-# Far below any gradient that matters, while its eighth power is still a number.
-_TINY_GRADIENT = 1e-30
 
 
 class Mobility:
@@ -61,9 +56,10 @@ class Mobility:
                 f"The mobility of {place.name} has the shape {expression.ufl_shape}; use {allowed}."
             )
         self.couples_components = bool(expression.ufl_shape and shape)
-        self.follows_fields = place.stencil.has_fields(expression)
+        self.follows_fields = place.unknowns.are_in(expression)
         if self.follows_fields:
-            expression = _with_nonzero_gradients(place.stencil.lagged(expression))
+            expression = place.stencil.lagged(expression)
+        expression = place.tangent.guarded(expression)
         if self.couples_components and self._on_simplex:
             expression = _keeping_the_sum(expression)
         self.expression = expression
@@ -132,17 +128,6 @@ class Mobility:
         return values.reshape(
             layout.owned_cells, len(self._samples.X()), *self.expression.ufl_shape
         )
-
-
-def _with_nonzero_gradients(expression: Any) -> Any:
-    """The same, but defined in a pure phase if it depends on the direction of a gradient."""
-    expression = expand_derivatives(expression)
-    shifted = {}
-    for gradient in extract_type(expression, classes.Grad):
-        direction = 1 / np.sqrt(2 + np.arange(np.prod(gradient.ufl_shape)))
-        tiny = _TINY_GRADIENT * direction.reshape(gradient.ufl_shape)
-        shifted[gradient] = gradient + ufl.as_tensor(tiny.tolist())
-    return ufl.replace(expression, shifted) if shifted else expression
 
 
 def _keeping_the_sum(matrix: Any) -> Any:

@@ -10,9 +10,9 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.block_sum import BlockSum, Term
 from dolfinx_nsn._flows.cache import Cache
 from dolfinx_nsn._flows.convexity import Convexity
-from dolfinx_nsn._flows.dynamics import Blocks, Dynamics, Place
+from dolfinx_nsn._flows.dynamics import Blocks, Place
 from dolfinx_nsn._flows.fields import Nonconserved
-from dolfinx_nsn._flows.forcing import Forcing, source_form, velocity_of
+from dolfinx_nsn._flows.forcing import Driven, Forcing, source_form, velocity_of
 from dolfinx_nsn._flows.mobility import Mobility
 from dolfinx_nsn._flows.rates import Dt
 from dolfinx_nsn._spaces.assembly import MatrixForm
@@ -25,7 +25,7 @@ _FROZEN = 1e-14
 _STILL = 1e-100
 
 
-class NonconservedDynamics(Dynamics):
+class NonconservedDynamics(Driven):
     """drag (du/dt + velocity . grad u - source) + dE/du = 0, with drag = 1 / mobility.
 
     A step adds |u - base|^2 / (2 tau) to the energy, in the metric of the drag.
@@ -52,9 +52,10 @@ class NonconservedDynamics(Dynamics):
         test, velocity = ufl.TestFunction(u.function_space), velocity_of(place, field.velocity)
         source = source_form(place, field.source, self._drag * test, place.volume.product)
         carried = None if velocity is None else -self._friction(ufl.grad(u), test, velocity)
-        self._forcing = Forcing(place, [source, carried])
+        written = source_form(place, field.source, test, place.volume.product)
+        self.forcing = Forcing(place, source, carried, written)
         self.has_terms = not mobility.couples_components
-        self.is_open, self.is_coupled = bool(self._forcing), self._forcing.is_coupled
+        self.is_open = bool(self.forcing)
 
     def _friction(self, rate: Any, test: Any, direction: Any = None) -> ufl.Form:
         rate = rate if direction is None else ufl.dot(rate, direction)
@@ -113,8 +114,15 @@ class NonconservedDynamics(Dynamics):
         load[:, self.place.slots] += (
             factor / self._tau * self.place.volume.apply(matrix, self._base)
         )
-        if self._forcing:
-            load[:, self.place.slots] += self._forcing.assemble()
+        if self.forcing:
+            self.add_forcing(self.forcing.assemble(), load, target)
+
+    def add_forcing(self, forcing: Floats, load: Floats, target: Floats) -> None:
+        load[:, self.place.slots] += forcing
+
+    def inertia(self) -> Floats:
+        (matrix, factor), ones = self._scaled_metric, np.ones_like(self._base)
+        return np.abs(self.place.volume.apply(matrix, ones)) * (factor / self._tau)
 
     def dissipation(self, values: Floats, potential: Floats | None) -> float:
         change, place = values - self._base, self.place
@@ -122,4 +130,4 @@ class NonconservedDynamics(Dynamics):
 
     def forces(self, test: Any) -> list[ufl.Form]:
         friction = self._friction(Dt(self.place.function), test)
-        return [self.place.stencil.with_differences(friction, ""), *self._forcing.negated(test)]
+        return [self.place.stencil.with_differences(friction, ""), *self.forcing.negated(test)]

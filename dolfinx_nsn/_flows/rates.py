@@ -2,51 +2,62 @@
 
 from typing import Any
 
+import basix.ufl
 import ufl
-from dolfinx import fem
 from ufl import classes
-from ufl.algorithms.analysis import extract_coefficients
+from ufl.algorithms.analysis import extract_coefficients, extract_type
+from ufl.domain import extract_unique_domain
 
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._symbolic.printing import show
 
 
-class Rate(fem.Function):
-    """Stands for the time derivative of a function, until a scheme replaces it.
+class Rate(ufl.Coefficient):
+    """Stands for the time derivative of an expression, until a scheme replaces it."""
 
-    Attributes:
-        function: The function.
-        part: The function, or those of its components that `Dt` was given.
-    """
+    def __init__(self, expression: Any) -> None:
+        domain = extract_unique_domain(expression)
+        # UFL would take the derivatives of a lower degree for zero.
+        shape, cell = expression.ufl_shape or None, domain.ufl_coordinate_element().cell_type
+        super().__init__(ufl.FunctionSpace(domain, basix.ufl.element("P", cell, 3, shape=shape)))
+        self.expression = expression
 
-    def __init__(self, function: fem.Function, part: Any) -> None:
-        super().__init__(function.function_space, name=f"Dt({function.name})")
-        self.function, self.part = function, part
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+        return f"Dt({show(self.expression)})"
+
+    @property
+    def is_selection(self) -> bool:
+        """Whether the expression only picks components of functions."""
+        return _is_selection(self.expression)
 
 
 def Dt(f: Any) -> Any:
-    """The time derivative of a field or of its components, for a residual or a source.
+    """The time derivative of an expression in the fields, for a residual or a source.
+
+    The expression itself is differenced in time, so an equation conserves what it conserves on
+    paper.
 
     Args:
-        f: A field's `Function`, a component such as `eta[0]`, or a part from `ufl.split`.
+        f: A field's `Function`, a component of it, or any UFL expression in fields and data.
     """
-    functions = _selected_functions(f)
-    if not functions:
+    if not isinstance(f, classes.Expr) or not extract_coefficients(f):
+        raise ModelError(f"Dt({show(f)}) holds no field. Apply Dt to an expression in the fields.")
+    if rates_in(f) or f.ufl_free_indices or extract_type(f, classes.Argument):
         raise ModelError(
-            f"Dt({show(f)}) is the derivative of something that is no field. Apply Dt to a field "
-            "or its component, and write out the chain rule, as in 2 * u * Dt(u)."
+            f"Dt({show(f)}) holds another Dt, a free index or a test function. Keep those outside, "
+            "as in Dt(h(u)) * v, and give a second derivative a field of its own."
         )
-    return ufl.replace(f, {function: Rate(function, f) for function in functions})
+    return Rate(f)
 
 
-def _selected_functions(f: Any) -> set[fem.Function]:
-    """The functions from which an expression only picks components; none for any other."""
+def _is_selection(f: Any) -> bool:
     if isinstance(f, classes.Indexed | classes.ComponentTensor | classes.Variable):
-        return _selected_functions(f.ufl_operands[0])
+        return _is_selection(f.ufl_operands[0])
     if isinstance(f, classes.ListTensor):
-        parts = [_selected_functions(operand) for operand in f.ufl_operands]
-        return set().union(*parts) if all(parts) else set()
-    return {f} if isinstance(f, fem.Function) and not isinstance(f, Rate) else set()
+        return all(map(_is_selection, f.ufl_operands))
+    return isinstance(f, ufl.Coefficient)
 
 
 def rates_in(item: Any) -> list[Rate]:

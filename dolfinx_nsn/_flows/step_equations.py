@@ -1,6 +1,7 @@
 """The equations of one time step, with the governed fields and the sources as data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -13,6 +14,7 @@ from dolfinx_nsn._flows import contrast
 from dolfinx_nsn._flows.cache import Cache
 from dolfinx_nsn._flows.conserved import ConservedDynamics
 from dolfinx_nsn._flows.dynamics import Blocks, Dynamics
+from dolfinx_nsn._flows.forcing import Driven
 from dolfinx_nsn._flows.selection import Lagrangian
 from dolfinx_nsn._flows.splitting import Splitting
 from dolfinx_nsn._flows.unknowns import Unknowns
@@ -37,6 +39,7 @@ class StepEquations:
     """Collects what the energy and all dynamics add to a step. All calls are collective.
 
     Attributes:
+        driven: The dynamics whose sources or velocities hold fields.
         old: The values before the step, as one vector.
         is_convex: Whether the step is known to be a convex problem.
         is_convexified: Whether the potentials have been substituted; see `Convexity`.
@@ -52,6 +55,7 @@ class StepEquations:
         self._model, self._unknowns, self._splitting = model, unknowns, splitting
         self._dynamics = dynamics
         self.conserved = [d for d in dynamics if isinstance(d, ConservedDynamics)]
+        self.driven = [d for d in dynamics if isinstance(d, Driven) and d.forcing.is_coupled]
         self.dual_width = sum(d.dual_width for d in dynamics)
         self._blocks, self._rows, self._trust = Cache[Blocks](), Cache[tuple](), Cache[float]()
         self._quadratic_curvature, self._fluxes = Cache[Floats](), Cache[object]()
@@ -101,6 +105,23 @@ class StepEquations:
         for d in self._dynamics:
             d.add_loads(load, target)
         return load, target
+
+    def check_loads(self) -> None:
+        """Refuse the last loads, if a source is undefined or asks for the impossible."""
+        for d in self._dynamics:
+            d.check_loads()
+
+    @contextmanager
+    def without_forcing(self) -> Iterator[None]:
+        """Leave the sources and the transport out for a while."""
+        forcings = [d.forcing for d in self._dynamics if isinstance(d, Driven)]
+        try:
+            for forcing in forcings:
+                forcing.is_muted = True
+            yield
+        finally:
+            for forcing in forcings:
+                forcing.is_muted = False
 
     @property
     def has_terms(self) -> bool:
@@ -208,12 +229,21 @@ class StepEquations:
         )
         return friction / (friction + dissipation or 1.0)
 
-    def solution(self, found: Point, guess: Solution, scales: Floats) -> tuple[Solution, bool]:
-        """The fields at a solver's point, and whether their masses could be made exact."""
-        values, potentials, is_exact = self._unknowns.split(found.u), {}, True
+    def potentials(self, values: Values, dual: Floats, *, is_change: bool = False) -> Values:
+        """Those that belong to some values and a dual vector; or their changes."""
+        named = {d.place.name: d for d in self.conserved}
+        return {n: d.potential(values[n], dual, is_change=is_change) for n, d in named.items()}
+
+    def solution(
+        self, found: Point, scales: Floats, guess: Solution, leaving: Sequence[Dynamics] = ()
+    ) -> tuple[Solution, bool]:
+        """The fields at a solver's point, and whether their masses could be made exact.
+
+        Those of the dynamics in `leaving` are left as they are.
+        """
+        values, is_exact = self._unknowns.split(found.u), True
+        potentials = self.potentials(values, found.dual.w)
         for d in self.conserved:
-            name = d.place.name
-            potentials[name], has_mass = d.finish(values[name], found.dual.w, scales[d.place.index])
-            is_exact &= has_mass
+            is_exact &= d in leaving or d.restore_mass(values[d.place.name], scales[d.place.index])
         stated = guess.multipliers._replace(s=found.dual.s) if potentials else found.dual
         return Solution({**guess.values, **values}, potentials, stated), is_exact

@@ -122,8 +122,8 @@ class Stepper:
             state = replace(self._state, t=t, peaks={}).started_from(values)
         if system.has_static_fields:
             with self._functions_kept():
-                state = state.started_from(system.with_static_fields(state))
-            system.unknowns.write(state.values)
+                state = system.with_static_fields(state, self.shortest_step)
+            self._show(state)
         return state
 
     def adopt(self, state: State) -> None:
@@ -132,8 +132,7 @@ class Stepper:
         self._show(state)
 
     def _show(self, state: State) -> None:
-        self.system.unknowns.write(state.values)
-        self.system.unknowns.write(state.potentials, self.definition.potentials)
+        self.system.unknowns.write(state.values, state.potentials)
 
     @contextmanager
     def _functions_kept(self) -> Iterator[None]:
@@ -244,6 +243,14 @@ class Stepper:
         u = system.unknowns.stack(old)
         return not system.model.nodes.max(not np.allclose(system.model.projected(u), u, 1e-12, 0))
 
+    def _show_past_data(self, state: State) -> None:
+        """A Dt of an expression with data needs those at the past levels too."""
+        time, stencil = state.t, self.system.stencil
+        for number, level in enumerate(state.levels[::-1] if stencil.has_past_data else ()):
+            self.set_data(time)
+            stencil.keep_data(number)
+            time -= level.dt
+
     def _solve(
         self,
         state: State,
@@ -254,6 +261,7 @@ class Stepper:
         first_order: bool = False,
     ) -> Step:
         """One step of the scheme, or of first order."""
+        self._show_past_data(state)
         self.set_data(state.t + dt)
         with recorder.timing("assembly"):
             self.refresh()
@@ -275,6 +283,7 @@ class Stepper:
         except Unbounded:
             raise blow_up(system, state) from None
         refuse_overflow(system, state, found.values, energy)
-        after = state.followed_by(dt, *found, keeps_potentials=system.scheme.predicts)
+        keeps = system.scheme.predicts or bool(system.stencil.lags.potentials)
+        after = state.followed_by(dt, *found, keeps_potentials=keeps)
         lag = cache(partial(system.equations.lag, formula, found))
         return Step(state, after, formula, recorder.report(True), energy, lag)

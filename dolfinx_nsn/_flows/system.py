@@ -1,5 +1,6 @@
 """The equations of a flow on one mesh."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -14,9 +15,9 @@ from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.cache import Cache
 from dolfinx_nsn._flows.conserved import ConservedDynamics
 from dolfinx_nsn._flows.convexity import Convexity
-from dolfinx_nsn._flows.coupling import solve_together
+from dolfinx_nsn._flows.coupling import CoupledStep
 from dolfinx_nsn._flows.definition import Definition
-from dolfinx_nsn._flows.dynamics import Dynamics, Place
+from dolfinx_nsn._flows.dynamics import Dynamics, Place, Setting
 from dolfinx_nsn._flows.equilibrium import Equilibration
 from dolfinx_nsn._flows.fields import Conserved, Equilibrium, Governed, Nonconserved
 from dolfinx_nsn._flows.governed import GovernedField
@@ -25,12 +26,14 @@ from dolfinx_nsn._flows.splitting import Splitting
 from dolfinx_nsn._flows.stencil import Stencil
 from dolfinx_nsn._flows.step_equations import Solution, StepEquations
 from dolfinx_nsn._flows.step_problem import StepProblem, Trust
+from dolfinx_nsn._flows.tangent import Tangent
 from dolfinx_nsn._flows.unknowns import Unknowns
 from dolfinx_nsn._flows.volume import VolumeElement
 from dolfinx_nsn._models.model import Concavity, DiscreteModel, NotConvex, Reading
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.newton import Accuracy
 from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._stepping.controller import TOLERANCE
 from dolfinx_nsn._stepping.error import Norms
 from dolfinx_nsn._stepping.scheme import Formula
 from dolfinx_nsn._stepping.state import State, TimeLevel, Values
@@ -38,6 +41,8 @@ from dolfinx_nsn._symbolic.slopes import slope_along
 
 # A mobility that falls by this factor holds an interface back under the consistent mass matrix.
 _DEGENERATE = 1e-3
+# The potentials of a start are those after this share of the shortest step.
+_INSTANT = 1e-2
 
 
 class System:
@@ -54,7 +59,8 @@ class System:
         controller: Chooses the steps, and the accuracy of their solves.
         is_coupled: Whether a step iterates, and overwrites the fields' functions as it does so.
         is_closed: Whether nothing but the energy drives the fields.
-        has_static_fields: Whether some fields follow from the others, even at the start.
+        has_static_fields: Whether some fields, or potentials that forms read, follow from the
+            others even at the start.
     """
 
     def __init__(self, definition: Definition, *, may_split: bool = True) -> None:
@@ -64,31 +70,46 @@ class System:
         self.scheme = scheme if is_split else scheme.without_splitting()
         self.controller = definition.timing.controller(self.scheme, model.options)
         self.splitting = Splitting(model, self.scheme.name)
-        self.unknowns = Unknowns(model, {name: field.u for name, field in fields.items()})
+        functions = {name: field.u for name, field in fields.items()}
+        self.unknowns = Unknowns(
+            model, functions, definition.potentials, definition.reads_potentials
+        )
         self.stencil, self.volume = Stencil(self.unknowns), VolumeElement(model)
+        shared = (
+            model,
+            self.unknowns,
+            self.stencil,
+            Tangent(self.unknowns, model.layout),
+            self.volume,
+        )
+        self._setting = setting = Setting(*shared)
         self.dynamics: dict[str, Dynamics] = {}
-        for name in definition.energy_fields:
-            self.dynamics[name] = self._dynamics_of(name, definition)
+        for index, name in enumerate(definition.energy_fields):
+            first_dual = sum(d.dual_width for d in self.dynamics.values())
+            self.dynamics[name] = self._dynamics_of(
+                Place(*shared, name, index, first_dual), definition
+            )
         self.governed = {
-            name: GovernedField(name, field, model.layout, self.stencil, self.volume)
+            name: GovernedField(name, field, setting)
             for name, field in fields.items()
             if isinstance(field, Governed)
         }
-        dynamics = list(self.dynamics.values())
+        dynamics, governed = list(self.dynamics.values()), list(self.governed.values())
         self.equations = StepEquations(model, self.unknowns, dynamics, self.splitting)
         self.problem = StepProblem(model, self.equations, self.splitting, scheme.is_controlled)
         self._at_rest = [d.place for d in dynamics if isinstance(fields[d.place.name], Equilibrium)]
-        self._static = [field for field in self.governed.values() if field.is_static]
-        self.is_coupled = bool(self.governed) or any(d.is_coupled for d in dynamics)
+        self._static = [field for field in governed if field.is_static]
+        self.is_coupled = bool(governed or self.equations.driven)
+        self._solver: StepProblem | CoupledStep = self.problem
+        if self.is_coupled:
+            self._solver = CoupledStep(setting, governed, self.equations, self.problem)
         self.is_closed = not (self.governed or any(d.is_open for d in dynamics))
-        self.has_static_fields = bool(self._at_rest or self._static)
+        self.has_static_fields = bool(self._at_rest or self._static or definition.reads_potentials)
         self._norms, self._energies = Cache[Norms](), list[tuple[Values, int, float]]()
 
-    def _dynamics_of(self, name: str, definition: Definition) -> Dynamics:
-        model, field, index = self.model, definition.fields[name], len(self.dynamics)
-        first_dual = sum(d.dual_width for d in self.dynamics.values())
-        place = Place(name, index, first_dual, model, self.unknowns, self.stencil, self.volume)
-        convexity = Convexity(model, index, self.splitting.is_global and not self.splitting.lags)
+    def _dynamics_of(self, place: Place, definition: Definition) -> Dynamics:
+        model, field, splitting = self.model, definition.fields[place.name], self.splitting
+        convexity = Convexity(model, place.index, splitting.is_global and not splitting.lags)
         if isinstance(field, Nonconserved):
             return NonconservedDynamics(place, field, convexity)
         if not isinstance(field, Conserved):
@@ -99,7 +120,7 @@ class System:
                 "beside a conserved field. It takes bounds, a fixed sum of all components of a "
                 "field, and integral equations."
             )
-        return ConservedDynamics(place, field, convexity, definition.potentials[name])
+        return ConservedDynamics(place, field, convexity)
 
     @property
     def moving_fields(self) -> list[str]:
@@ -123,7 +144,13 @@ class System:
 
     def describe(self) -> str:
         """How the energy was read, and how a step is solved."""
-        return f"{self.model.describe()}\nsolver: {self.problem.describe()}"
+        solver = self.problem.describe()
+        if self.is_coupled:
+            solver = f"Newton's method for all fields; for the energy's alone, {solver}"
+        blocks = [
+            f"solver for {n}: {field.inverse.choice.name}" for n, field in self.governed.items()
+        ]
+        return "\n".join([self.model.describe(), f"solver: {solver}", *blocks])
 
     def blank_state(self, t: float, values: Values) -> State:
         """A start from these values, with zero for the dual unknowns."""
@@ -170,24 +197,36 @@ class System:
         for dynamics in self.dynamics.values():
             dynamics.refresh()
 
-    def with_static_fields(self, state: State) -> Values:
-        """A start's values, with the static fields solved for. Their functions end there too."""
-        self.stencil.set_rest(state.values)
-        recorder = Recorder(self.model.layout.comm, verbose=False)
-        equilibration = Equilibration(self._at_rest) if self._at_rest else None
+    def with_static_fields(self, state: State, shortest: Callable[[State], float]) -> State:
+        """A start, with its static fields solved for, and the potentials that forms read.
 
-        def minimise(guess: Solution, tolerance: float) -> Solution:
-            return equilibration.solve(guess, tolerance, recorder) if equilibration else guess
+        `shortest` gives a step that barely changes a state.
+        """
+        equilibration = Equilibration(self._setting, self._at_rest, self._static)
 
+        def settled(state: State) -> State:
+            self.stencil.set_rest(state.values)
+            guess = Solution(state.values, state.potentials, state.multipliers)
+            found = equilibration.solve(guess).values
+            static = {name: v for name, v in found.items() if name not in self.moving_fields}
+            return state.started_from({**state.values, **static})
+
+        state = settled(state)
+        if not self.unknowns.has_read_potentials:
+            return state
+        formula = self.scheme.formula(state, _INSTANT * shortest(state))
+        self.unknowns.write(state.values, state.potentials)
+        self.equations.begin(formula, self.prepare(formula))
         guess = Solution(state.values, state.potentials, state.multipliers)
-        parts = self.model, self.unknowns, self._static
-        found = solve_together(parts, minimise, guess, recorder).values
-        return {**state.values, **{n: v for n, v in found.items() if n not in self.moving_fields}}
+        recorder = Recorder(self.model.layout.comm, verbose=False)
+        with self.equations.without_forcing():
+            found = self.problem.solve(guess, Trust.NONE, Accuracy(TOLERANCE), recorder)
+        return settled(replace(state, potentials=found.potentials))
 
     def prepare(self, formula: Formula) -> Values:
         """Set all forms to a step. Returns its lagged values, within the bounds if need be."""
         lagged = formula.lagged
-        if self.stencil.has_lagged or self.model.reading.explicit is not None:
+        if self.stencil.lags or self.model.reading.explicit is not None:
             lagged = self.unknowns.projected(lagged)
         self.stencil.set_step(formula, lagged)
         self._refresh_dynamics()
@@ -198,20 +237,7 @@ class System:
         with recorder.timing("assembly"):
             self.equations.begin(formula, self.prepare(formula))
         guess = Solution(formula.guess, formula.potentials, state.multipliers)
-        accuracy = self.controller.accuracy(formula)
-
-        def minimise(guess: Solution, tolerance: float) -> Solution:
-            nonlocal trust
-            own = accuracy.wary() if accuracy.follows_step else Accuracy(tolerance)
-            found = self.problem.solve(guess, trust, own, recorder)
-            # Later passes stay with the solution that the first has descended to.
-            trust = Trust.NEAREST
-            return found
-
-        if not self.is_coupled:
-            return self.problem.solve(guess, trust, accuracy, recorder)
-        parts = self.model, self.unknowns, list(self.governed.values())
-        return solve_together(parts, minimise, guess, recorder, (accuracy.of_change, formula.old))
+        return self._solver.solve(guess, trust, self.controller.accuracy(formula), recorder)
 
     def energy(self, values: Values) -> float:
         """The energy of these values, with the governed fields as at the last `model.refresh`."""

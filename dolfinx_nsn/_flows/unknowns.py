@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping
 from itertools import starmap
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_coefficients
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._stepping.state import Values
+from dolfinx_nsn._symbolic.constraints import contains
 
 
 class Unknowns:
@@ -18,14 +21,23 @@ class Unknowns:
     Args:
         model: The model of the energy.
         functions: Each field's function. Those that are no unknowns of the model are governed.
+        potentials: The function that shows each conserved field's potential.
+        has_read_potentials: Whether the user's forms may hold any of those.
 
     Attributes:
         slots: Where each field of the energy lies in the model's vectors.
         nodal: The nodes of each of those alone.
     """
 
-    def __init__(self, model: DiscreteModel, functions: Mapping[str, fem.Function]) -> None:
-        self._model, self.functions = model, functions
+    def __init__(
+        self,
+        model: DiscreteModel,
+        functions: Mapping[str, fem.Function],
+        potentials: Mapping[str, fem.Function],
+        has_read_potentials: bool,
+    ) -> None:
+        self._model, self.functions, self.potentials = model, functions, potentials
+        self.has_read_potentials = has_read_potentials
         names = [name for name, f in functions.items() if any(f is u for u in model.unknowns)]
         self.slots = dict(zip(names, model.fields.slots, strict=True))
         self.nodal = {
@@ -54,13 +66,22 @@ class Unknowns:
         x.scatter_forward()
         return x.array.reshape(-1, x.block_size).copy()
 
-    def write(self, values: Values, targets: Mapping[str, fem.Function] | None = None) -> None:
-        """Copy arrays into the fields' functions, or into others on their spaces."""
-        for name, function in (self.functions if targets is None else targets).items():
-            if name in self.nodal:
+    def write(self, values: Values, potentials: Values | None = None) -> None:
+        """Copy the arrays of some fields, and of some potentials, into their functions."""
+        self.copy(values, self.functions)
+        self.copy(potentials or {}, self.potentials)
+
+    def copy(self, values: Values, targets: Mapping[str, fem.Function]) -> None:
+        """Copy arrays into those functions on their spaces that have their names."""
+        for name, function in targets.items():
+            if name in values and name in self.nodal:
                 self.nodal[name].write(values[name], [function])
-            else:
+            elif name in values:
                 function.x.array[:] = values[name].ravel()
+
+    def are_in(self, item: Any) -> bool:
+        """Whether a form or an expression depends on any field or potential."""
+        return contains(item, [*self.functions.values(), *self.potentials.values()])
 
     def stack(self, values: Values) -> Floats:
         """The fields of the energy as one vector. Do not change it."""
@@ -85,3 +106,40 @@ class Unknowns:
         """The largest magnitude over all ranks; inf if there is a NaN. Collective."""
         local = np.abs(array[self.owned(name)]).max(initial=0.0)
         return float(self._model.nodes.max(local if local == local else np.inf))
+
+
+class Copies:
+    """Further functions for those fields and potentials that some form needs, by name."""
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        self._unknowns = unknowns
+        self.fields: dict[str, fem.Function] = {}
+        self.potentials: dict[str, fem.Function] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self.fields or self.potentials)
+
+    def of(self, item: Any, among: Any = None) -> dict[fem.Function, fem.Function]:
+        """The copy of each that a form or an expression holds; of all, or of some functions."""
+        unknowns, held, found = self._unknowns, set(extract_coefficients(item)), {}
+        held &= held if among is None else set(among)
+        for functions, copies in (
+            (unknowns.functions, self.fields),
+            (unknowns.potentials, self.potentials),
+        ):
+            for name, function in functions.items():
+                if function in held:
+                    if name not in copies:
+                        copies[name] = fem.Function(function.function_space, name=function.name)
+                    found[function] = copies[name]
+        return found
+
+    def write(self, values: Values, potentials: Values | None = None) -> None:
+        """Set those for which there is an array."""
+        self._unknowns.copy(values, self.fields)
+        self._unknowns.copy(potentials or {}, self.potentials)
+
+    def clear(self) -> None:
+        """Set all to zero."""
+        for function in (*self.fields.values(), *self.potentials.values()):
+            function.x.array[:] = 0.0

@@ -23,6 +23,7 @@ _CRAWLS = {
     "fast": "It really changes that fast. Check the units of the mobilities, sources and `until`; "
     "or raise step_tolerance, or pass a dt, if that motion need not be resolved.",
 }
+_LUMP = " If its equation conserves something that saturates, integrate it by the vertex rule."
 
 
 class Warnings:
@@ -59,10 +60,13 @@ class Warnings:
         if cause := self._pace.crawl(remaining):
             self._pace = None
             rest = f", and would need {remaining / dt:.0e} more" if remaining < np.inf else ""
+            remedy = _CRAWLS[cause] + _LUMP * (
+                cause != "rough" and step.error.field in system.governed
+            )
             self._warn(
                 f"At t = {step.after.t:g} the run crawls: its steps are {dt:.1e} long{rest}. They "
                 f"are limited by {step.error.field} near {_place(step, step.error, system)}. "
-                f"{_CRAWLS[cause]} The run goes on."
+                f"{remedy} The run goes on."
             )
 
     def _warn(self, message: str) -> None:

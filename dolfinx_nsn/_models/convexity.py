@@ -195,6 +195,16 @@ class Convexity:
                 "Or take the non-convex terms from the old step with explicit=.",
             )
         cause = self._in_gradient(fault, text, [t for t in nonlinear if has_gradient(t.core)])
+        if (
+            reading.elliptic
+            and len(self._unknowns) > 1
+            and len({v.field for v in fault.involved}) == 1
+        ):
+            name = show(self._unknowns[min(fault.involved).field], self._unknowns)
+            cause += (
+                f" If {name} makes the energy greatest, as an electric potential does an enthalpy, "
+                f"list it as Governed({name}, ufl.derivative(energy, {name}), bcs=...)."
+            )
         refusing = reading.concavity is Concavity.REFUSE
         return reading.not_convex(cause) if refusing else ModelError(cause)
 

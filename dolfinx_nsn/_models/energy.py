@@ -27,8 +27,10 @@ from dolfinx_nsn._models.smooth import SmoothTerms
 from dolfinx_nsn._models.treatment import treat
 from dolfinx_nsn._models.weight import VolumeElement, suspected_weight
 from dolfinx_nsn._spaces.layout import Fields
+from dolfinx_nsn._symbolic.constraints import contains
+from dolfinx_nsn._symbolic.measures import Quadrature
 from dolfinx_nsn._symbolic.nodes import MINUS_ONE, Variable, mul
-from dolfinx_nsn._symbolic.terms import as_written, nodes_in, read_energy, show_terms
+from dolfinx_nsn._symbolic.terms import Term, as_written, data_of, nodes_in, read_energy, show_terms
 
 # The estimator tests the pointwise terms with quadratic bubbles, which the vertex rule cannot see.
 _BUBBLE_DEGREE = 3
@@ -279,6 +281,16 @@ class DiscreteEnergy:
             )
         return "\n".join(lines)
 
+    def terms_with(self, data: Sequence[fem.Function]) -> ufl.Form | None:
+        """The implicit terms that hold an unknown and some of these data, each by its own rule."""
+        terms, groups = self._terms, dict[Quadrature | None, list[Term]]()
+        for term in (*terms.quadratic, *terms.lumped, *terms.pointwise):
+            if term.core.variables and any(contains(x, data) for x in data_of(nodes_in([term]))):
+                groups.setdefault(term.rule, []).append(term)
+        forms = [form for rule, group in groups.items() for form in self._writer.terms(group, rule)]
+        smooth = self.smooth.form(self._unknowns) if self.smooth else []
+        return total([*forms, *(form for form in smooth if form and contains(form, data))])
+
     def over_lumped_facets(self, integrand: Any) -> ufl.Form | None:
         """An integral over the facets whose terms are in `potential`, if any are."""
         domains = dict.fromkeys(t.domain for t in self._terms.lumped if t.domain.kind != "cell")
@@ -297,7 +309,7 @@ class DiscreteEnergy:
             *writer.monomials(quadratic.linear.entries, 1),
             *writer.monomials(quadratic.total.entries, 0.5),
             *writer.monomials(concave, -0.5),
-            *writer.terms(self._terms.pointwise, _BUBBLE_DEGREE),
+            *writer.terms(self._terms.pointwise, Quadrature(_BUBBLE_DEGREE)),
             *smooth,
         ]
         return Parts(total(implicit), total(writer.monomials(concave, 0.5)), total(explicit))

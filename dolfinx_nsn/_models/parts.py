@@ -1,4 +1,4 @@
-"""The sorted terms of an energy as UFL forms, for the error estimator."""
+"""The sorted terms of an energy as UFL forms, for the error estimator and for couplings."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -56,8 +56,8 @@ class FormWriter:
             forms.append(self._integral(parameters, nodes, measure))
         return forms
 
-    def terms(self, terms: Sequence[Term], degree: int) -> Forms:
-        """The integrals of some terms by a rule of this degree, whichever rule they have."""
+    def terms(self, terms: Sequence[Term], rule: Quadrature | None) -> Forms:
+        """The integrals of some terms by this rule, whichever rule they have."""
         forms = []
         for host in dict.fromkeys(term.domain.host for term in terms):
             parameters = Parameters(self._regions.layout)
@@ -66,7 +66,7 @@ class FormWriter:
                 for t in terms
                 if t.domain.host == host
             ]
-            forms.append(self._integral(parameters, nodes, (host, Quadrature(degree))))
+            forms.append(self._integral(parameters, nodes, (host, rule)))
         return forms
 
     def _integral(

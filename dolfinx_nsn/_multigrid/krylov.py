@@ -28,7 +28,8 @@ class KrylovResult(NamedTuple):
     """A solution, an estimate of its error, and the number of preconditioner applications.
 
     `digits` is how many the estimate has gained on the first guess, and `rate` what the next
-    solve may assume that a cycle leaves of it. The next solve overwrites the arrays.
+    solve may assume that a cycle leaves of it. `excess` is the most that the error of an iterate
+    has turned out to exceed that estimate. The next solve overwrites the arrays.
     """
 
     x: Floats
@@ -37,6 +38,7 @@ class KrylovResult(NamedTuple):
     converged: bool
     digits: float
     rate: float = 1.0
+    excess: float = 1.0
 
 
 class GMRES:
@@ -79,7 +81,7 @@ class GMRES:
         size = self._norm(weights)
         if not np.isfinite(size):
             return self._failure(1)
-        first_size = size
+        first_size, excess = size, 1.0
         goal, cycles, earlier = tolerance * size, 1, None
         coefficients, remainder = np.zeros(1), np.ones(1)
         while size * rate > goal and cycles < max_cycles:
@@ -91,6 +93,7 @@ class GMRES:
             lengths = np.zeros(_RESTART + 1)
             hessenberg, target = np.zeros((_RESTART + 1, _RESTART)), np.zeros(_RESTART + 1)
             lengths[0] = target[0] = size
+            iterates, estimates = np.zeros((_RESTART + 1, _RESTART + 1)), [size]
             for k in range(min(_RESTART, max_cycles - cycles)):
                 hessenberg[: k + 2, k] = self._extend(k, operator, weights, lengths)
                 cycles += 1
@@ -100,12 +103,15 @@ class GMRES:
                 coefficients = np.append(np.linalg.lstsq(small, target[: k + 2])[0], 0.0)
                 remainder = target[: k + 2] - small @ coefficients[:-1]
                 previous, size = size, float(np.linalg.norm(remainder))
-                rate = min(size / previous, 1.0)
+                rate, iterates[k + 1, : k + 2] = min(size / previous, 1.0), coefficients
+                estimates.append(size)
                 if size * rate <= goal:
                     break
                 if lengths[k + 1] == 0.0:  # The operator is singular, and the space exhausted.
                     max_cycles = cycles
                     break
+            errors = np.linalg.norm(iterates[: k + 1] - iterates[k + 1], axis=1)
+            excess = max(excess, (errors / estimates[:-1]).max())
             units = np.where(lengths > 0, lengths, 1.0)[: len(remainder)]
             coefficients, remainder = coefficients / units, remainder / units
         # The preconditioned residual is one more step, for free.
@@ -115,7 +121,7 @@ class GMRES:
         digits = -np.log10(max(size * rate / first_size, 1e-16)) if first_size else 16.0
         known = max(rate, _BEST_RATE) if cycles > 1 else 1.0
         return KrylovResult(
-            self._basis[0], self._basis[1], cycles, size * rate <= goal, digits, known
+            self._basis[0], self._basis[1], cycles, size * rate <= goal, digits, known, excess
         )
 
     def _failure(self, cycles: int) -> KrylovResult:

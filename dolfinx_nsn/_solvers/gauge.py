@@ -9,7 +9,7 @@ from dolfinx_nsn._algebra.distribution import Distribution
 
 # A function's scale is at least this fraction of what the data, or the other functions, suggest.
 # That keeps the rounding errors of a solution near zero from counting as large.
-_NEGLIGIBLE = 1e-4
+NEGLIGIBLE = 1e-4
 # With no data to go by, a function counts as zero once it has shrunk by this factor.
 _VANISHED = 1e-13
 
@@ -50,13 +50,13 @@ class Gauge:
         """Take the scales from an iterate. Only one near zero needs more to go by."""
         self.scales = sizes = self.sizes(u)
         self._peaks = peaks = np.maximum(self._peaks, sizes)
-        if (sizes < _NEGLIGIBLE * peaks).any():
+        if (sizes < NEGLIGIBLE * peaks).any():
             data = np.minimum(self.sizes(self._suggested()), peaks)
             vanished = np.where(sizes < _VANISHED * peaks, peaks, 0.0)
-            self.scales = np.maximum(sizes, _NEGLIGIBLE * np.where(data > 0, data, vanished))
+            self.scales = np.maximum(sizes, NEGLIGIBLE * np.where(data > 0, data, vanished))
         if len(sizes) > 1 and self._units.all() and np.isfinite(sizes).all():
             shared = (self.scales * self._units).max() / self._units
-            self.scales = np.maximum(self.scales, _NEGLIGIBLE * shared)
+            self.scales = np.maximum(self.scales, NEGLIGIBLE * shared)
 
     def __call__(self, change: Floats) -> float:
         """The relative size of a change."""

@@ -1,8 +1,7 @@
 """The truncated linear systems of the Newton methods."""
 
 import logging
-from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from dolfinx_nsn._algebra.arrays import Floats, Indices
 from dolfinx_nsn._algebra.model import Coupling, NodeShape
 from dolfinx_nsn._multigrid.cycle import DirectSolver, Multigrid
 from dolfinx_nsn._multigrid.fitted import fit_levels
-from dolfinx_nsn._multigrid.krylov import GMRES
+from dolfinx_nsn._multigrid.krylov import GMRES, KrylovResult
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._multigrid.patience import Patience
 from dolfinx_nsn._options import Options
@@ -106,6 +105,37 @@ class Correction(NamedTuple):
     cycles: int
     converged: bool
     repeated: bool = False
+
+
+class Loads(NamedTuple):
+    """Changes in the primal load and in the target of the nodal equations, which may be empty."""
+
+    load: Floats
+    target: Floats
+
+
+class Block(Protocol):
+    """A Newton system of the energy's unknowns, as a part of a larger one. It takes flat arrays."""
+
+    @property
+    def weights(self) -> Floats:
+        """The diagonal of its norm."""
+
+    def respond(self, x: Floats | None, loads: Loads | None, result: Floats) -> None:
+        """A cycle on matrix x - loads; or with no x, on the right side + loads."""
+
+    def changes(self, x: Floats) -> tuple[Floats, Floats]:
+        """The changes in u and in w that x stands for. The ghosts of the latter are current."""
+
+
+class Outer(Protocol):
+    """That larger system. All calls are collective."""
+
+    def solve(self, block: Block, forcing: Forcing, moved: Floats | None) -> KrylovResult:
+        """The block's part of the solution. `moved` is what sweeps have done to the iterate."""
+
+    def loads_after(self, du: Floats, dw: Floats) -> Loads | None:
+        """How the block's loads change with that solution."""
 
 
 class _Attempt(NamedTuple):
@@ -298,14 +328,11 @@ class LinearSolver:
 
     def _attempt(self, forcing: Forcing, *, impatient: bool) -> _Attempt:
         """One GMRES solve, which uses up the right side."""
-        system, dual, expand = self.system, self.newton.dual, self.truncation.expand
-        weights = system.pivots.ravel()
-        if self._borders:
-            weights = np.append(weights, self._border_pivots / self._nodes.comm.size)
+        weights, expand = self.weights, self.truncation.expand
         if self._gmres is None or len(self._gmres.first_guess) != len(weights):
             self._gmres = GMRES(len(weights), self._nodes.sum)
         guess = self._gmres.first_guess
-        self._precondition(self._b, dual.integral_residual if dual else np.zeros(0), guess)
+        self.respond(None, None, guess)
         first_size, tolerance = self._gauge(expand(self._split(guess)[0])), forcing.relative
         if first_size > 0:
             # GMRES's norm is a mean, which the largest nodal error may exceed.
@@ -313,29 +340,43 @@ class LinearSolver:
             if forcing.finishes and first_size < _IN_REACH * forcing.absolute:
                 tolerance = 0.0
             tolerance = max(tolerance, min(aim / first_size, 0.1))
-        operator = partial(self._operator, self._b)
         limit = forcing.max_cycles
         if impatient and self.inverse.can_be_fitted:
             limit = min(limit, self._patience.allowed_cycles(tolerance))
-        result = self._gmres.solve(operator, weights, tolerance, limit)
+        result = self._gmres.solve(lambda x, y: self.respond(x, None, y), weights, tolerance, limit)
         if impatient:
             self._patience.record(result.cycles, tolerance)
-        (x, s), self._cycles = self._split(result.x), result.cycles
-        change = expand(x)
-        w = np.where(system.pivots[:, system.primal :] > 0, x[:, system.primal :], 0.0)
-        if system.dual:
-            self._nodes.update(w)
-        sizes = (
-            self._gauge(change),
-            UNDERESTIMATE * self._gauge.sizes(expand(self._split(result.error)[0])),
-        )
-        rows, cycles = self.truncation.rows, result.cycles + len(s)
+        self._cycles, found = result.cycles, self.correction(result)
         return _Attempt(
-            Correction(change, rows, w, s.copy(), *sizes, cycles, result.converged),
-            excess=first_size / sizes[0] if sizes[0] else 1.0,
+            found,
+            excess=first_size / found.size if found.size else 1.0,
             interrupted=not result.converged and result.cycles == limit < forcing.max_cycles,
             speed=result.digits / result.cycles,
         )
+
+    def correction(self, result: KrylovResult) -> Correction:
+        """What a solution of GMRES stands for."""
+        (change, w), s = self.changes(result.x), self._split(result.x)[1].copy()
+        error = self.truncation.expand(self._split(result.error)[0])
+        sizes = self._gauge(change), UNDERESTIMATE * self._gauge.sizes(error)
+        rows, cycles = self.truncation.rows, result.cycles + len(s)
+        return Correction(change, rows, w, s, *sizes, cycles, result.converged)
+
+    @property
+    def weights(self) -> Floats:
+        """See `Block`."""
+        weights = self.system.pivots.ravel()
+        if not self._borders:
+            return weights
+        return np.append(weights, self._border_pivots / self._nodes.comm.size)
+
+    def changes(self, x: Floats) -> tuple[Floats, Floats]:
+        """See `Block`."""
+        system, nodal = self.system, self._split(x)[0]
+        w = np.where(system.pivots[:, system.primal :] > 0, nodal[:, system.primal :], 0.0)
+        if system.dual:
+            self._nodes.update(w)
+        return self.truncation.expand(nodal), w
 
     def _set_borders(self, integrals: Floats, corner: Floats) -> None:
         self._borders = [self.truncation.reduce(row, self.system.width) for row in integrals]
@@ -359,14 +400,21 @@ class LinearSolver:
     def _border_products(self, x: Floats) -> Floats:
         return self._nodes.sum([np.vdot(border, x) for border in self._borders])
 
-    def _operator(self, work: Floats, solution: Floats, result: Floats) -> None:
-        x, s = self._split(solution)
-        self.system.multiply(x, work)
-        for border, amount in zip(self._borders, s, strict=True):
-            work -= amount * border
-        self._precondition(
-            work, -self._border_products(x) - self._corner * s if len(s) else s, result
-        )
+    def respond(self, x: Floats | None, loads: Loads | None, result: Floats) -> None:
+        """See `Block`. This uses up the right side."""
+        system, work, dual = self.system, self._b, self.newton.dual
+        if x is None:
+            sign, c = 1.0, dual.integral_residual if dual else np.zeros(0)
+        else:
+            sign, (nodal, s) = -1.0, self._split(x)
+            system.multiply(nodal, work)
+            for border, amount in zip(self._borders, s, strict=True):
+                work -= amount * border
+            c = -self._border_products(nodal) - self._corner * s if len(s) else s
+        if loads:
+            work += sign * self.truncation.reduce(loads.load, system.width)
+            work[:, system.width - loads.target.shape[1] :] -= sign * loads.target
+        self._precondition(work, c, result)
 
     def _precondition(self, b: Floats, c: Floats, result: Floats) -> None:
         x, s = self._split(result)

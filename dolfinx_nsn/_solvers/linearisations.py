@@ -10,16 +10,15 @@ from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices
 from dolfinx_nsn._algebra.block_sum import Term
 from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._multigrid.kronecker import KroneckerMultigrid
-from dolfinx_nsn._multigrid.krylov import GMRES
+from dolfinx_nsn._multigrid.krylov import GMRES, KrylovResult
 from dolfinx_nsn._multigrid.levels import Levels
-from dolfinx_nsn._solvers.descent_models import Expansion, Point, PointwisePart
+from dolfinx_nsn._solvers.descent_models import Expansion, Model, Point, PointwisePart
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.gauge import Gauge
-from dolfinx_nsn._solvers.linear import SIMILAR, UNDERESTIMATE, Forcing
+from dolfinx_nsn._solvers.linear import SIMILAR, UNDERESTIMATE, Forcing, Loads, Outer
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.semismooth import LARGEST_RELAXATION, NewtonStep
 from dolfinx_nsn._solvers.solver import Solver
-
 
 # A coarse level misses the slow motion of an interface, and then one cycle underrates an error
 # tenfold. So with coarse levels, each solve gains this factor at least, at a rate that it has seen.
@@ -39,9 +38,12 @@ class Truncated:
     def __init__(self, solver: Solver, expansion: Expansion) -> None:
         self._solver, self._expansion, self.gauge = solver, expansion, solver.gauge
         self._last: NewtonStep | None = None
+        self._model: Model
         self.is_exact = False
 
-    def step(self, point: Point, forcing: Forcing, recorder: Recorder) -> NewtonStep:
+    def step(
+        self, point: Point, forcing: Forcing, recorder: Recorder, outer: Outer | None = None
+    ) -> NewtonStep:
         """See `Linearisation`."""
         with recorder.timing("assembly"):
             if self._last is None or not self._model.is_exact:
@@ -53,7 +55,7 @@ class Truncated:
         if self._last and self._last.correction < SIMILAR:
             self._solver.expect_similar_matrix()
         problem = self._model.objective, self._expansion.functional.coupling
-        self._last = self._solver.newton_step(*problem, *point, recorder, forcing)
+        self._last = self._solver.newton_step(*problem, *point, recorder, forcing, outer)
         return self._last
 
     def confirms(self, point: Point, error: float) -> bool:
@@ -78,7 +80,9 @@ class UnboundedProblem(NamedTuple):
 
 
 class Untruncated:
-    """Plain steps for an `UnboundedProblem`, on levels that are kept. It is a `Linearisation`.
+    """Plain steps for an `UnboundedProblem`, on levels that are kept.
+
+    It is a `Linearisation` and a `Block`.
 
     Args:
         graph: The graph.
@@ -106,17 +110,22 @@ class Untruncated:
         self.matrix.begin(problem.terms, problem.fixed)
         self._is_first, self._rate, self.is_slow = True, 1.0, False
 
-    def step(self, point: Point, forcing: Forcing, recorder: Recorder) -> NewtonStep:
+    def step(
+        self, point: Point, forcing: Forcing, recorder: Recorder, outer: Outer | None = None
+    ) -> NewtonStep:
         """See `Linearisation`."""
         (u, dual), n, gauge = point, self._primal, self.gauge
         self._linearise(point, recorder)
         with recorder.timing("linear"):
-            change, errors, converged = self._solve(forcing, recorder)
+            result = outer.solve(self, forcing, None) if outer else self._solve(forcing)
+        recorder.linear_iterations += result.cycles
+        change, converged = result.x.reshape(self._b.shape), result.converged
+        errors = UNDERESTIMATE * gauge.sizes(result.error.reshape(self._b.shape))
         u, changes = u + change[:, :n], gauge.sizes(change)
         if self._width > n:
             dual = Dual(dual.w + change[:, n:], dual.s)
         gauge.observe(u)
-        self._changes, self.is_slow = changes, not converged
+        self._changes, self.is_slow = np.maximum(changes, self._first_sizes), not converged
         correction = gauge.relative(changes) if converged else np.inf
         recorder.count("newton_steps")
         recorder.record(correction, error := gauge.relative(errors), 1.0)
@@ -150,28 +159,39 @@ class Untruncated:
             self.gauge.observe(u)
             self._is_first = False
 
-    def _solve(self, forcing: Forcing, recorder: Recorder) -> tuple[Floats, Floats, bool]:
-        """The correction, its largest error in each function, and whether it met the forcing."""
-        gauge, shape, gmres = self.gauge, self._b.shape, self._gmres
-        first = gmres.first_guess.reshape(shape)
-        self.matrix.apply(self._b, first)
+    def _solve(self, forcing: Forcing) -> KrylovResult:
+        gauge, first = self.gauge, self._gmres.first_guess
+        self.respond(None, None, first)
         if self.matrix.is_exact:
-            recorder.linear_iterations += 1
-            return first, np.zeros(len(gauge.parts)), True
+            return KrylovResult(first, np.zeros(len(first)), 1, True, 16.0)
         tolerance = forcing.relative
-        if forcing.absolute and (size := gauge(first)):
+        if forcing.absolute and (size := gauge.relative(self._first_sizes)):
             # GMRES's norm is a mean, which the largest nodal error may exceed.
-            tolerance = max(
-                tolerance, min(0.5 * forcing.absolute / (UNDERESTIMATE * size), _LOOSEST)
-            )
-        weights = self.matrix.pivots.ravel()
-        result = gmres.solve(self._operator, weights, tolerance, forcing.max_cycles, self._rate)
-        recorder.linear_iterations += result.cycles
+            aim = 0.5 * forcing.absolute / (UNDERESTIMATE * size)
+            tolerance = max(tolerance, min(aim, _LOOSEST))
+        limits = tolerance, forcing.max_cycles, self._rate
+        result = self._gmres.solve(lambda x, y: self.respond(x, None, y), self.weights, *limits)
         self._rate = 1.0 if self.matrix.depth else result.rate
-        errors = UNDERESTIMATE * gauge.sizes(result.error.reshape(shape))
-        return result.x.reshape(shape), errors, result.converged
+        return result
 
-    def _operator(self, x: Floats, result: Floats) -> None:
-        b = self._b
-        self.matrix.multiply(x.reshape(b.shape), b)
+    @property
+    def weights(self) -> Floats:
+        """See `Block`."""
+        return self.matrix.pivots.ravel()
+
+    def respond(self, x: Floats | None, loads: Loads | None, result: Floats) -> None:
+        """See `Block`. This uses up the right side."""
+        b, sign = self._b, 1.0 if x is None else -1.0
+        if x is not None:
+            self.matrix.multiply(x.reshape(b.shape), b)
+        if loads:
+            b[:, : self._primal] += sign * loads.load
+            b[:, self._primal :] -= sign * loads.target
         self.matrix.apply(b, result.reshape(b.shape))
+        if x is None:
+            self._first_sizes = self.gauge.sizes(result.reshape(b.shape))
+
+    def changes(self, x: Floats) -> tuple[Floats, Floats]:
+        """See `Block`."""
+        nodal = x.reshape(self._b.shape)
+        return nodal[:, : self._primal], nodal[:, self._primal :]

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._solvers.descent_models import Point
 from dolfinx_nsn._solvers.gauge import Gauge
-from dolfinx_nsn._solvers.linear import Forcing
+from dolfinx_nsn._solvers.linear import Forcing, Outer
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.semismooth import NEWTON_STEP_CYCLES, NewtonStep
 
@@ -23,7 +23,7 @@ _LOOSE_FORCING, _TIGHT_FORCING = 0.02, 1e-4
 # A solve that follows its step begins with this one, and keeps it while its error shrinks so fast.
 _HASTY_FORCING, _HASTY_CONTRACTION = 0.1, 0.3
 # No error need be below this share of the values; and steps that stall below the second are noise.
-_ROUNDING, _NOISE = 1e-13, 1e-10
+_ROUNDING, NOISE = 1e-13, 1e-10
 # A front that hangs on its bounds lags in every step, so its error counts this many times.
 _LAGGING = 6.0
 # Errors of this share of the goal do not show in the differences between passes. A fallback, which
@@ -59,7 +59,7 @@ class Accuracy(NamedTuple):
             return self.tolerance
         changes, sizes = gauge.sizes(guess - old), gauge.sizes(old)
         shares = changes[changes > 0] / np.maximum(sizes, changes)[changes > 0]
-        needed = self.of_change * shares.min() if len(shares) else _NOISE
+        needed = self.of_change * shares.min() if len(shares) else NOISE
         return min(max(_PASS_SHARE * float(needed), _ROUNDING), self.tolerance)
 
     def goals(self, gauge: Gauge, u: Floats, guess: Floats, old: Floats) -> Floats:
@@ -80,11 +80,16 @@ class Linearisation(Protocol):
         is_exact: Whether the last step's model was the problem itself.
     """
 
-    gauge: Gauge
     is_exact: bool
 
-    def step(self, point: Point, forcing: Forcing, recorder: Recorder) -> NewtonStep:
-        """Linearise at a point, and solve. The gauge observes the result."""
+    @property
+    def gauge(self) -> Gauge:
+        """Measures its changes."""
+
+    def step(
+        self, point: Point, forcing: Forcing, recorder: Recorder, outer: Outer | None = None
+    ) -> NewtonStep:
+        """Linearise at a point, and solve, alone or within an outer system. The gauge follows."""
 
     def confirms(self, point: Point, error: float) -> bool:
         """Whether the last step passes a check that does not rest on its linear solve."""
@@ -100,19 +105,19 @@ class Newton:
     """
 
     def __init__(self, accuracy: Accuracy, max_steps: int, trust: float = 1.0) -> None:
-        self._accuracy, self._steps, self._trust = accuracy, min(max_steps, _STEPS), trust
+        self.accuracy, self._steps, self.trust = accuracy, min(max_steps, _STEPS), trust
 
     @np.errstate(all="ignore")
     def solve(
         self, problem: Linearisation, guess: Point, old: Floats, recorder: Recorder
     ) -> Point | None:
         """The stationary point near a feasible guess; None if the steps do not shrink."""
-        gauge, accuracy, point = problem.gauge, self._accuracy, guess
+        gauge, accuracy, point = problem.gauge, self.accuracy, guess
         sizes, error, rough = [inf, inf], inf, accuracy.follows_step
         aim, hasty = 0.0 if rough else accuracy.tolerance, rough
         for _ in range(self._steps):
             relative = _HASTY_FORCING if hasty else min(max(error, _TIGHT_FORCING), _LOOSE_FORCING)
-            shares = self._trust * relative, self._trust * aim * (hasty or not rough)
+            shares = self.trust * relative, self.trust * aim * (hasty or not rough)
             forcing = Forcing(*shares, NEWTON_STEP_CYCLES, rough=rough, hasty=hasty)
             step = problem.step(point, forcing, recorder)
             size, point, errors = step.correction, Point(step.u, step.dual), step.errors
@@ -126,7 +131,7 @@ class Newton:
             goals = accuracy.goals(gauge, point.u, guess.u, old)
             has_stalled = not size < _CONTRACTION * max(sizes[-2:])
             if has_stalled and rough:
-                goals = np.maximum(goals, min(_NOISE, accuracy.tolerance) * gauge.scales)
+                goals = np.maximum(goals, min(NOISE, accuracy.tolerance) * gauge.scales)
             error, last_error, is_met = gauge.relative(errors), error, errors <= goals
             if step.converged and is_met.all():
                 return point if problem.confirms(point, error) else None

@@ -1,5 +1,6 @@
 """One undamped primal-dual Newton step, for callers that see to convergence themselves."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,14 @@ import numpy as np
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import Coupling, Objective
 from dolfinx_nsn._solvers.dual import Dual, Equations
-from dolfinx_nsn._solvers.linear import Correction, Forcing, LinearSolver, NewtonSystem
+from dolfinx_nsn._solvers.linear import (
+    Correction,
+    Forcing,
+    LinearSolver,
+    Loads,
+    NewtonSystem,
+    Outer,
+)
 from dolfinx_nsn._solvers.pinning import pinned_errors
 from dolfinx_nsn._solvers.problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder
@@ -68,7 +76,9 @@ class SemismoothNewton:
             self._equations.begin(coupling, follow_matrix=False)
         self._has_inequalities = bool(self._problem.nodes.max(objective.feasible.has_inequalities))
 
-    def step(self, start: Floats, dual: Dual, forcing: Forcing, recorder: Recorder) -> NewtonStep:
+    def step(
+        self, start: Floats, dual: Dual, forcing: Forcing, recorder: Recorder, outer: Outer | None
+    ) -> NewtonStep:
         """Sweep to settle the active set, solve the truncated system, project, and sweep again:
 
             [ A + phi''  -B' ] [du]     [ A u + phi' - f - B' w ]
@@ -91,12 +101,17 @@ class SemismoothNewton:
         with recorder.timing("linear"):
             blocks = equations.blocks(equations.residual(u, dual)) if equations else None
             rows = problem.free_rows() if sweeps else every
-            if forcing.hasty and self._has_coarse_fronts:
+            if forcing.hasty and self._has_coarse_fronts and not outer:
                 self.linear.expect_similar_matrix(whatever_drift=True)
             self._has_coarse_fronts = False
-            self.linear.truncate(NewtonSystem(problem.nodal, u, rows, dual=blocks))
+            system = NewtonSystem(problem.nodal, u, rows, dual=blocks)
+            self.linear.truncate(system, current_levels=outer is not None)
             relaxation = 0.0 if sweeps else self.linear.relaxation()
-            change = self.linear.solve(forcing)
+            if outer is None:
+                change = self.linear.solve(forcing)
+            else:
+                moved = u - start if sweeps else None
+                change = self.linear.correction(outer.solve(self.linear, forcing, moved))
         recorder.linear_iterations += change.cycles
         recorder.fall_back("coarse_levels", change.repeated)
         recorder.count("newton_steps")
@@ -106,9 +121,14 @@ class SemismoothNewton:
 
         with recorder.timing("tnnmg"):
             new_dual = Dual(dual.w + change.w, dual.s + change.s) if equations else dual
+            force = equations.force(new_dual) if equations and sweeps else None
+            if outer and (sweeps or equations):
+                force = self._with_loads(
+                    force, outer.loads_after(u + change.primal - start, change.w)
+                )
             if sweeps:
                 new = problem.project(u, change.rows, 1.0, change.primal)
-                problem.apply_force(equations.force(new_dual) if equations else None, new)
+                problem.apply_force(force, new)
                 u += change.primal
                 mismatch, hangs = self._sweep_after(new, u, change, forcing)
                 recorder.tnnmg_iterations += 1
@@ -123,6 +143,15 @@ class SemismoothNewton:
         return NewtonStep(
             new, new_dual, correction, error, change.converged, changes, errors, hangs
         )
+
+    def _with_loads(self, force: Floats | None, loads: Loads | None) -> Floats | None:
+        """Take up what an outer system has done to the loads."""
+        if loads is None:
+            return force
+        if self._equations and loads.target.shape[1]:
+            coupling = self._equations.coupling
+            self._equations.coupling = replace(coupling, target=coupling.target + loads.target)
+        return loads.load if force is None else force + loads.load
 
     def _sweep_after(
         self, u: Floats, predicted: Floats, change: Correction, forcing: Forcing

@@ -17,7 +17,7 @@ from dolfinx_nsn._solvers.active_set import ActiveSetMethod
 from dolfinx_nsn._solvers.anchor import nonsmooth_unknowns, springs, weakened
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.gauge import Gauge
-from dolfinx_nsn._solvers.linear import Forcing, LinearSolver
+from dolfinx_nsn._solvers.linear import Forcing, LinearSolver, Outer
 from dolfinx_nsn._solvers.nested import Coarsening
 from dolfinx_nsn._solvers.primal import objective_value, project
 from dolfinx_nsn._solvers.problem import PrimalProblem
@@ -154,6 +154,7 @@ class Solver:
         dual: Dual,
         recorder: Recorder,
         forcing: Forcing,
+        outer: Outer | None = None,
     ) -> NewtonStep:
         """One undamped semismooth Newton step, on an objective with no smooth part.
 
@@ -165,7 +166,7 @@ class Solver:
             with recorder.timing("setup"):
                 self._semismooth.begin(objective, coupling, u)
             accuracy = forcing._replace(max_cycles=min(forcing.max_cycles, NEWTON_STEP_CYCLES))
-            return self._semismooth.step(u, dual, accuracy, recorder)
+            return self._semismooth.step(u, dual, accuracy, recorder, outer)
 
     def expect_similar_matrix(self) -> None:
         """Let the next `newton_step` try the coarse levels of the last."""

@@ -22,6 +22,7 @@ class Formula:
         dt: The size of the step.
         order: That of the error estimate.
         old: The values before the step.
+        older: Earlier values v_k, each with a weight: base = old + sum of weight (v_k - old).
         guess: The extrapolation to the end of the step from up to `order + 1` levels.
         potentials: A guess at the chemical potentials there.
         error_factor: The step's error is about this times u - guess.
@@ -32,6 +33,7 @@ class Formula:
     order: int
     tau: float
     old: Values
+    older: Sequence[tuple[float, Values]]
     base: Values
     lagged: Values
     guess: Values
@@ -88,6 +90,7 @@ class Scheme:
         if len(known) > order:
             factor = dt / ages[-1] if self.predicts else tau / (tau + ages[-1])
         base = lagged = old = values[0]
+        to_base = list[float]()
         if order == 2:
             ratio = dt / known[0].dt
             to_base = [-(ratio**2) / (1 + 2 * ratio)]
@@ -100,7 +103,8 @@ class Scheme:
             else:
                 lagged = _combined(values, [-ratio])
             base = _combined(values, to_base)
-        return Formula(dt, order, tau, old, base, lagged, guess, potentials, factor, is_predicted)
+        pasts = old, list(zip(to_base, values[1:], strict=False)), base, lagged
+        return Formula(dt, order, tau, *pasts, guess, potentials, factor, is_predicted)
 
 
 def useful_levels(levels: Sequence[TimeLevel], dt: float) -> Sequence[TimeLevel]:

@@ -25,7 +25,8 @@ class Statistics(Mapping[str, int]):
 
     It always has `steps`, `rejections`, `newton_steps`, `tnnmg_steps`, `cycles`, `setups` and
     `fallbacks`. Names such as `rejected_error` and `fallback_newton` give the causes that have
-    occurred. The counts are the same on all ranks.
+    occurred, and `governed_setups` counts those of PETSc's solvers. The counts
+    are the same on all ranks.
     """
 
     def __init__(self, tally: Tally) -> None:
@@ -52,6 +53,8 @@ class Statistics(Mapping[str, int]):
         for name in _ALWAYS:
             details = sorted(n for n in self if name in causes and n.startswith(causes[name]))
             lines += [f"{'  ' * (n != name) + n:32}{self[n]:10,}" for n in (name, *details)]
+        if "governed_setups" in self:
+            lines.append(f"{'governed_setups':32}{self['governed_setups']:10,}")
         lines.append("seconds")
         lines += [f"  {part:30}{spent:10.2f}" for part, spent in self.seconds.items()]
         return "\n".join(lines)

@@ -196,7 +196,7 @@ def test_bad_lists_of_fields_are_refused_by_name():
         "solute and far live on different meshes": lambda: nsn.Nonconserved(far),
         "shift has a free rigid motion": lambda: nsn.Equilibrium(u, bcs=bcs),
         r"Dt\(data\).* no field": lambda: nsn.Governed(spare, (spare - nsn.Dt(data)) * v * dx),
-        "no field": lambda: nsn.Governed(spare, (spare - nsn.Dt(c**2)) * v * dx),
+        "another Dt": lambda: nsn.Governed(spare, (spare - nsn.Dt(nsn.Dt(c))) * v * dx),
         "does not contain spare": lambda: nsn.Governed(spare, c * v * dx),
         "test function": lambda: nsn.Governed(spare, spare * dx),
         "Give each Function its dynamics": lambda: spare,

@@ -11,7 +11,7 @@ LAYERS = [
     {"plot"},
     {"_adaptivity"},
     {"_flows", "_problems"},
-    {"_output", "_models", "_stepping"},
+    {"_output", "_models", "_stepping", "_governed"},
     {"_meshes"},
     {"_spaces"},
     {"anisotropy"},
