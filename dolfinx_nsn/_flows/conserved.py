@@ -67,7 +67,9 @@ class ConservedDynamics(Driven):
 
     def _diffusion(self, w: Any, test: Any) -> ufl.Form:
         flux = self.mobility.cleaned * ufl.grad(w)
-        return self.place.volume.integral(ufl.inner(flux, ufl.grad(test)))
+        return self.place.volume.integral(
+            ufl.inner(flux, ufl.grad(test)), degree=self.mobility.degree
+        )
 
     def _transport(self, velocity: Any, test: Any) -> ufl.Form | None:
         """-div(velocity u), by parts: what leaves one node arrives at another."""

@@ -17,6 +17,8 @@ from dolfinx_nsn._spaces.compiling import compile_expression
 from dolfinx_nsn._symbolic.printing import show
 
 _ROUNDING = 1e-14
+# For a mobility that depends on a normal, UFL would choose a rule of up to a hundred points.
+_DEGREE_WITH_NORMAL = 3
 
 
 class Mobility:
@@ -34,6 +36,7 @@ class Mobility:
         largest: Its largest eigenvalue anywhere, after `refresh`.
         vanishes: Whether it may be zero somewhere.
         follows_fields: Whether it depends on any field.
+        degree: That of the quadrature rule for its integrals; None for an exact one.
         version: Counts its changes.
     """
 
@@ -59,7 +62,8 @@ class Mobility:
         self.follows_fields = place.unknowns.are_in(expression)
         if self.follows_fields:
             expression = place.stencil.lagged(expression)
-        expression = place.tangent.guarded(expression)
+        written, expression = expression, place.tangent.guarded(expression)
+        self.degree = None if expression is written else _DEGREE_WITH_NORMAL
         if self.couples_components and self._on_simplex:
             expression = _keeping_the_sum(expression)
         self.expression = expression

@@ -1,5 +1,6 @@
 """Allen-Cahn dynamics."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,8 @@ class NonconservedDynamics(Driven):
         self._metric = Cache[Floats]()
 
         test, velocity = ufl.TestFunction(u.function_space), velocity_of(place, field.velocity)
-        source = source_form(place, field.source, self._drag * test, place.volume.product)
+        product = partial(place.volume.product, degree=mobility.degree)
+        source = source_form(place, field.source, self._drag * test, product)
         carried = None if velocity is None else -self._friction(ufl.grad(u), test, velocity)
         written = source_form(place, field.source, test, place.volume.product)
         self.forcing = Forcing(place, source, carried, written)
@@ -59,7 +61,7 @@ class NonconservedDynamics(Driven):
 
     def _friction(self, rate: Any, test: Any, direction: Any = None) -> ufl.Form:
         rate = rate if direction is None else ufl.dot(rate, direction)
-        return self.place.volume.product(ufl.inner(self._drag * rate, test))
+        return self.place.volume.product(ufl.inner(self._drag * rate, test), self._mobility.degree)
 
     def refresh(self) -> None:
         self._mobility.refresh()

@@ -18,7 +18,7 @@ from dolfinx_nsn._solvers.report import Recorder, Report
 from dolfinx_nsn._solvers.schur_newton import Infeasible
 from dolfinx_nsn._solvers.tnnmg import Unbounded
 from dolfinx_nsn._stepping.controller import Trial
-from dolfinx_nsn._stepping.error import Error
+from dolfinx_nsn._stepping.error import Circumstances, Error
 from dolfinx_nsn._stepping.scheme import Formula, useful_levels
 from dolfinx_nsn._stepping.state import State, Values
 from dolfinx_nsn._stepping.statistics import Tally
@@ -212,13 +212,11 @@ class Stepper:
         else:
             estimate = estimate or (formula.error_factor, formula.guess)
             tolerance = system.controller.tolerance or 1.0
-            error = system.norms.error_by_progress(
-                (before, after),
-                estimate,
-                tolerance,
-                (trial.clock.age + trial.dt, trial.clock.remaining - trial.dt),
-                formula.order,
-            )
+            clock, has_update = trial.clock, self.definition.timing.update is not None
+            may_kink = formula.order > 1 and (has_update or clock.remaining >= clock.span)
+            times = clock.age + trial.dt, clock.remaining - trial.dt
+            known = Circumstances(*times, formula.order, may_kink)
+            error = system.norms.error_by_progress((before, after), estimate, tolerance, known)
         return replace(step, after=replace(after, peaks=error.peaks), error=error)
 
     def _without_gain(

@@ -42,14 +42,15 @@ class VolumeElement:
 
             self._shown.get(show, model.volumes)
 
-    def integral(self, integrand: Any, kind: str = "dx") -> ufl.Form:
+    def integral(self, integrand: Any, kind: str = "dx", degree: int | None = None) -> ufl.Form:
         """The weighted integral over the cells or, with "ds", over the boundary."""
-        return self._weight * integrand * ufl.Measure(kind, self._model.layout.mesh)
+        rule = {} if degree is None else {"quadrature_degree": degree}
+        return self._weight * integrand * ufl.Measure(kind, self._model.layout.mesh, metadata=rule)
 
-    def product(self, integrand: Any) -> ufl.Form:
+    def product(self, integrand: Any, degree: int | None = None) -> ufl.Form:
         """The weighted integral of a product of values, lumped if the flow is."""
         if not self.lumped:
-            return self.integral(integrand)
+            return self.integral(integrand, degree=degree)
         dx = ufl.Measure("dx", self._model.layout.mesh, metadata=VERTEX_RULE)
         return (1 if self._mean is None else self._mean) * integrand * dx
 

@@ -132,10 +132,10 @@ class Inverse:
             self._matrix, self._ksp = matrix.copy(), PETSc.KSP().create(matrix.comm)
             self._petsc += [self._ksp, self._matrix]
             self._ksp.setOptionsPrefix(_PREFIX)
-            self._ksp.setOperators(self._matrix)
         else:
             matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self.levels.pin(self._matrix)
+        self._ksp.setOperators(self._matrix)
         with self._options_set(is_first):
             if is_first:
                 self._ksp.setFromOptions()

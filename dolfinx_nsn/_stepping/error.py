@@ -37,6 +37,26 @@ _SLOWING, _LIFETIMES = 0.3, 10.0
 # And no node may be further from its guess than this share of the range, as a small nucleus is.
 _SLIGHT = 0.05
 
+# Behind a kink, as where a source is switched off, a step errs by this share of its distance from
+# the guess. That distance is then as large as its change.
+_KINK = 0.8
+
+
+class Circumstances(NamedTuple):
+    """Those of a step.
+
+    Attributes:
+        age: The time from the flow's start to its end.
+        left: That from there to the end of the run.
+        order: That of its estimate. In a rotation, one of first order lies across the change.
+        may_kink: Whether the data may have jumped since the steps that it builds on.
+    """
+
+    age: float
+    left: float
+    order: int
+    may_kink: bool
+
 
 class Error(NamedTuple):
     """The estimated error of a step.
@@ -89,8 +109,7 @@ class Norms:
         states: tuple[State, State],
         estimate: tuple[float, Values],
         tolerance: float,
-        times: tuple[float, float],
-        order: int,
+        step: Circumstances,
     ) -> Error:
         """The largest over the fields of |error| / (STEPS |change| + a share of |deviation| + ...).
 
@@ -98,10 +117,9 @@ class Norms:
             states: Those before and after the step.
             estimate: A factor and other values. The error is that times their distance from it.
             tolerance: The step tolerance, at which the rounding just counts.
-            times: Those from the flow's start to the step's end, and from there to the run's.
-            order: That of the estimate. In a rotation, one of first order lies across the change.
+            step: What else is known of it.
         """
-        (before, after), (factor, other), (age, left) = states, estimate, times
+        (before, after), (factor, other), (age, left, order, may_kink) = states, estimate, step
         worst, peaks, waking = (0.0, next(iter(other)), 0.0), dict[str, float](), dict[str, float]()
         across = _ACROSS * min(tolerance / DEFAULT_TOLERANCE, 1.0) ** 0.5 if order > 1 else 1.0
         for name, weights in self.weights.items():
@@ -126,8 +144,11 @@ class Norms:
                 ) > scale:
                     scale = max(scale, fading * self._slightness(new, distance))
             scale += _RESTING * deviation + _DECAYED * peak + _ROUNDING * mean / tolerance
-            error = factor * max(abs(overlap) / (size or 1.0), across * far**0.5) / (scale or 1.0)
-            worst = max(worst, (error, name, far**0.5 / (size or 1.0)))
+            error = factor * max(abs(overlap) / (size or 1.0), across * far**0.5)
+            roughness = far**0.5 / (size or 1.0)
+            if may_kink:
+                error = max(error, _KINK * min(roughness, 1.0) ** 2 * far**0.5)
+            worst = max(worst, (error / (scale or 1.0), name, roughness))
         return Error(*worst[:2], other, worst[2], peaks, waking)
 
     def _fading(
