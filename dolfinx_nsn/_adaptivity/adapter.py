@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from math import factorial
 from numbers import Integral, Real
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
@@ -36,6 +37,10 @@ _CLOSE = 0.95
 _GROWTH = 8.0
 # A mesh that meets the tolerance is given up if it has this many times the cells of a new one.
 _WASTE = 1.4
+# How much faster than on a new mesh the squared error may grow as the fronts move on.
+_CRAMPED = 1.08
+# Planning a mesh costs several steps. It waits until the need for cells has fallen by this factor.
+_WORTH_A_PLAN = 1.1
 _COARSENING_ROUNDS, _MAX_ROUNDS = 12, 60
 
 
@@ -135,6 +140,8 @@ class Adapter[Subject]:
         self._model, self._subject = model, subject
         self._tolerance, self._max_nodes = float(tolerance), int(max_nodes)
         self.solves: list[Solve] = []
+        # For a mesh, the cells that were needed when it last compared well with a new one.
+        self._planned = WeakKeyDictionary[ForestMesh, float]()
 
     def first_stage(self) -> Stage[Subject]:
         """The model on a uniform refinement of the coarse mesh."""
@@ -207,15 +214,25 @@ class Adapter[Subject]:
 
     def _better(self, trial: Trial) -> ForestMesh | None:
         """A new mesh, if the present one is wasteful or hinders the fronts."""
-        old, planned = trial.stage.mesh, self._plan(trial, self._aim(trial), coarsen=True)
+        old, fronts = trial.stage.mesh, trial.fronts and trial.fronts()
+        squares, needed = trial.squares[old.cells], self._needed_cells(trial)
+        growth = fronts.error_growth(squares, old.forest) if fronts else 1.0
+        if growth <= _CRAMPED and _WORTH_A_PLAN * needed > self._planned.get(old, np.inf):
+            return None
+        planned = self._plan(trial, self._aim(trial), coarsen=True)
         if _WASTE * planned.cell_count <= old.forest.cell_count:
             return self._within_cap(planned, old)
-        if not (trial.fronts and trial.fronts().are_cramped(trial.squares[old.cells], planned)):
+        self._planned[old] = needed
+        if not (fronts and growth > _CRAMPED * fronts.error_growth(squares, planned)):
             return None
         if (mesh := self._within_cap(planned, old)) is None:
             how = f"within max_nodes = {self._max_nodes:,} with room for the fronts to move"
             raise self._unreachable(trial, how)
         return mesh
+
+    def _needed_cells(self, trial: Trial) -> float:
+        pieces = ideal_pieces(trial.stage.mesh.forest, trial.squares, self._tolerance)
+        return float(self.roots.comm.allreduce(pieces.sum()))
 
     def _within_cap(self, forest: Forest, old: ForestMesh) -> ForestMesh | None:
         if forest.cell_count > 1.1 * self._most_cells(old):
@@ -248,8 +265,7 @@ class Adapter[Subject]:
 
     def _finer(self, trial: Trial, goal: float, coarsen: bool) -> ForestMesh:
         """A mesh for a goal; if that is above the cap, one with no surplus."""
-        old, comm = trial.stage.mesh, self.roots.comm
-        needed = comm.allreduce(ideal_pieces(old.forest, trial.squares, self._tolerance).sum())
+        old, needed = trial.stage.mesh, self._needed_cells(trial)
         # The better a mesh resolves the solution, the more its prediction can be trusted.
         if needed < self._most_cells(old) * (2 + (10 * trial.estimate) ** 4):
             room = goal <= self._aim(trial)

@@ -5,6 +5,7 @@ holds a weakly driven front for ever while the estimate stays small. So the cell
 fine across a front and on both sides of it, and further ahead the faster it moves.
 """
 
+from functools import cached_property
 from math import factorial
 
 import numpy as np
@@ -23,8 +24,6 @@ _MARGIN = 0.5
 _REACH = 10.0
 # Room is claimed at points that are this many cells apart, and at no more than these.
 _SPACING, _MOST_POINTS = 1.2, 16
-# How much faster than on a new mesh the squared error may grow as the fronts move on.
-_CRAMPED = 1.08
 
 
 class Fronts:
@@ -74,24 +73,28 @@ class Fronts:
         distances = _SPACING * sizes[leaves] * (steps + (steps >= 0))
         return self._locate(leaves, distances, depths[leaves])[1:]
 
-    def are_cramped(self, squares: Floats, planned: Forest) -> bool:
-        """Whether the fronts are about to run into coarser cells, and would not on another mesh.
+    def error_growth(self, squares: Floats, mesh: Forest) -> float:
+        """The factor by which the squared error would grow on a mesh, as the fronts move on.
 
         Args:
             squares: Each leaf's share of the squared error.
-            planned: The other mesh.
+            mesh: The present mesh, or another.
         """
-        forest, leaves = self._forest, np.flatnonzero(self._is_front)
-        errors = np.zeros((2, 2))
-        for k, distance in enumerate((0.0, self._margin / 2)):
-            distances = np.full(len(leaves), distance)
-            found, positions, depths = self._locate(leaves, distances, forest.depths[leaves])
-            for row, mesh in zip(errors, (forest, planned), strict=True):
-                # A leaf that would leave the domain keeps its error.
-                gains = 4.0 ** ((depths - mesh.depths_at(positions)) / forest.roots.dimension)
-                row[k] = squares.sum() + squares[leaves[found]] @ (gains - 1)
-        (now, later), (new_now, new_later) = forest.roots.comm.allreduce(errors)
-        return bool(later * new_now > _CRAMPED * new_later * now)
+        errors = []
+        for found, positions, depths in self._here_and_ahead:
+            # A leaf that would leave the domain keeps its error.
+            gains = 4.0 ** ((depths - mesh.depths_at(positions)) / mesh.roots.dimension)
+            errors.append(squares.sum() + squares[self._is_front][found] @ (gains - 1))
+        now, later = mesh.roots.comm.allreduce(np.array(errors))
+        return float(later / now) if now > 0 else 1.0
+
+    @cached_property
+    def _here_and_ahead(self) -> list[tuple[GlobalIndices, GlobalIndices, Depths]]:
+        leaves = np.flatnonzero(self._is_front)
+        return [
+            self._locate(leaves, np.full(len(leaves), distance), self._forest.depths[leaves])
+            for distance in (0.0, self._margin / 2)
+        ]
 
     def _locate(
         self, leaves: GlobalIndices, distances: Floats, depths: Depths
