@@ -56,7 +56,7 @@ def phases(kind, many, n, seed):
     return result | {"ratio": result[f"{many} phases"] / result["4 phases"]}
 
 
-def growing_drop(n, steps=100, tolerance=0.15):
+def growing_drop(n, steps=100, tolerance=0.115):
     """Seconds of a whole Allen-Cahn run, set-up included, on an adaptive and a uniform mesh."""
     g, dt = 1e-4 * (256 / n) ** 2, 0.5
 
