@@ -10,9 +10,10 @@ from pdoc import doc, render
 import dolfinx_nsn as nsn
 from dolfinx_nsn._output.history import History
 from dolfinx_nsn._solvers.report import Iteration, Report
+from dolfinx_nsn._stepping.statistics import Statistics
 
 # Users are handed these and never construct them, so the package does not export them.
-for result in (History, Report, Iteration):
+for result in (History, Report, Iteration, Statistics):
     setattr(nsn, result.__name__, result)
     nsn.__all__.append(result.__name__)
 

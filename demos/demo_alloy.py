@@ -27,10 +27,10 @@ from ufl import dot, grad
 
 import dolfinx_nsn as nsn
 
-n, end = (12, 0.01) if os.environ.get("NSN_DEMO_SMALL") else (120, 60)
+n, end = (12, 0.01) if os.environ.get("NSN_DEMO_SMALL") else (90, 40)
 k, coupling, theta, D = 0.14, 20, 0.9, 6.267
 
-domain = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [96, 96]], [n, n])
+domain = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [72, 72]], [n, n])
 V = fem.functionspace(domain, ("Lagrange", 1))
 phi, U, v = fem.Function(V, name="phi"), fem.Function(V, name="U"), ufl.TestFunction(V)
 phi.interpolate(lambda x: -np.tanh((np.hypot(x[0], x[1]) - 8) / np.sqrt(2)))

@@ -14,8 +14,9 @@ class Options:
 
     Attributes:
         tolerance: The largest nodal error of the algebraic solve, relative to the largest value
-            of the same function. By default 1e-10 for a problem and 1e-8 for a step of a flow;
-            or, if rounding stops all progress before that, at most 1e-7.
+            of the same function. By default 1e-10 for a problem and 1e-8 for a step of a given
+            size; or, if rounding stops all progress before that, at most 1e-7. A step that the flow
+            chooses is by default solved only as far as its error in time needs.
         max_iterations: The most outer steps, of Schur-Newton or TNNMG, in one solve.
         damping: The Schur-Newton step size rule. It is switched off while the directions shrink.
         directions: Whether Newton systems are solved only as far as the step needs, or fully.

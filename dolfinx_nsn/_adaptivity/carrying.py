@@ -1,6 +1,6 @@
 """Carrying a flow's state to another mesh. All calls are collective."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,8 @@ from dolfinx_nsn._stepping.state import State, TimeLevel, Values
 
 # A point on the boundary of the new mesh may lie this far outside of the old, against its size.
 _PADDING = 1e-10
+# A projection's error in an integral takes a small shift, against the field's size, to mend.
+_PROBE, _LARGEST_SHIFT, _CHORD_STEPS = 1e-6, 0.05, 4
 
 
 class Carrier:
@@ -44,7 +46,9 @@ class Carrier:
 
     def _values(self, levels: Sequence[Values]) -> list[Values]:
         columns = {name: self._field(name, [level[name] for level in levels]) for name in levels[0]}
-        return [{name: arrays[k] for name, arrays in columns.items()} for k in range(len(levels))]
+        carried = [{n: arrays[k] for n, arrays in columns.items()} for k in range(len(levels))]
+        pairs = zip(carried, levels, strict=True)
+        return [with_contents(self._new, new, contents(self._old, old)) for new, old in pairs]
 
     def _field(self, name: str, arrays: Sequence[Floats]) -> list[Floats]:
         if name in self._new.governed:
@@ -102,3 +106,35 @@ class Carrier:
             new.x.scatter_forward()
             result.append(new.x.array.reshape(-1, array.shape[1]).copy())
         return result
+
+
+def contents(system: System, values: Values) -> dict[str, float]:
+    """The integrals of the nonlinear expressions that the governed equations conserve."""
+    found = {name: field.content(values) for name, field in system.governed.items()}
+    return {name: content for name, content in found.items() if content is not None}
+
+
+def with_contents(system: System, values: Values, wanted: Mapping[str, float]) -> Values:
+    """Some values, with governed fields shifted so that those integrals are as wanted."""
+    for name, content in wanted.items():
+        values = _with_content(system, name, values, content)
+    return values
+
+
+def _with_content(system: System, name: str, values: Values, wanted: float) -> Values:
+    field, size = system.governed[name], system.unknowns.largest(name, values[name]) or 1.0
+
+    def shifted(share: float) -> Values:
+        return {**values, name: values[name] + share * size}
+
+    def defect(share: float) -> float:
+        return (field.content(shifted(share)) or 0.0) - wanted
+
+    share, left = 0.0, defect(0.0)
+    slope = (defect(_PROBE) - left) / _PROBE
+    for _ in range(_CHORD_STEPS):
+        if not abs(left) < _LARGEST_SHIFT * abs(slope):
+            return values
+        share -= left / slope
+        left = defect(share)
+    return shifted(share)

@@ -20,7 +20,7 @@ from dolfinx_nsn._adaptivity.adapter import (
     Unreachable,
     with_total_time,
 )
-from dolfinx_nsn._adaptivity.carrying import Carrier
+from dolfinx_nsn._adaptivity.carrying import Carrier, contents, with_contents
 from dolfinx_nsn._adaptivity.fronts import Fronts
 from dolfinx_nsn._adaptivity.meshes import ForestMesh
 from dolfinx_nsn._adaptivity.record import forest_from, record_of
@@ -187,7 +187,7 @@ class AdaptiveFlow(Evolution):
             start = carrier.with_duals(before, last.result.after)
             step = stepper.attempt(asked._replace(start=start), self._tally)
             if not stepper.system.scheme.splits:
-                step = replace(step, after=_without_jump(step.after, expected))
+                step = replace(step, after=_without_jump(stepper.system, step.after, expected))
             return _trial(stage, step)
 
         number = max(len(self.history), 1)
@@ -217,17 +217,19 @@ def _carrier(old: _Stage, new: _Stage) -> Carrier:
     )
 
 
-def _without_jump(state: State, expected: Values) -> State:
+def _without_jump(system: System, state: State, expected: Values) -> State:
     """A state whose past is shifted by what the new mesh has changed in the present.
 
     The next steps would take that change for a motion in time, and extrapolate it.
     """
     *past, present = state.levels
     jumps = {name: present.values[name] - expected[name] for name in expected}
-    shifted = [
-        level._replace(values={name: level.values[name] + jumps[name] for name in jumps})
-        for level in past
-    ]
+
+    def moved(values: Values) -> Values:
+        result = {name: values[name] + jumps[name] for name in jumps}
+        return with_contents(system, result, contents(system, values))
+
+    shifted = [level._replace(values=moved(level.values)) for level in past]
     return replace(state, levels=(*shifted, present))
 
 

@@ -26,7 +26,7 @@ class GradientFlow(Evolution):
         energy: A UFL functional of the fields. It need not be convex.
         fields: A list of `Conserved`, `Nonconserved`, `Equilibrium` and `Governed` fields. Their
             functions hold the start, and are updated in place.
-        dt: Leave it out for accurate steps of second order that the flow chooses. Otherwise the
+        dt: Leave it out for accurate steps that the flow chooses. Otherwise the
             time step; with `step_tolerance`, the first one to try.
         constraints: Bounds, `simplex(u)`, and integral equations.
         bcs: Dirichlet conditions, each for the fields of the energy that have its space.
@@ -36,8 +36,8 @@ class GradientFlow(Evolution):
             quadratic terms, use vertex quadrature. By default they do only if there is no `dt`,
             and the mobility of a conserved field vanishes at a bound.
         explicit: Terms of the energy to take from the old step.
-        step_tolerance: The largest relative error of one step; 1e-3 by default if there is no
-            `dt`. With a `dt`, it switches step control on.
+        step_tolerance: Sets the error of each step against its change; 1e-3 by default if there is
+            no `dt`. With a `dt`, it switches step control on.
         update: Called with the time at the end of a step before it is solved, to set data that
             depend on time.
         weight: The volume element that is written into the energy, such as `r` or `r**2`. The

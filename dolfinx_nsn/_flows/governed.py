@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients
 
@@ -15,12 +16,14 @@ from dolfinx_nsn._flows.dynamics import Setting
 from dolfinx_nsn._flows.fields import Governed, listed_conditions
 from dolfinx_nsn._flows.rates import rates_in
 from dolfinx_nsn._flows.undefined import Suspects
+from dolfinx_nsn._flows.unknowns import Copies
 from dolfinx_nsn._governed.dofs import Dofs, assembled_diagonal
 from dolfinx_nsn._governed.inverse import Inverse, Linearised
 from dolfinx_nsn._governed.snes import solve_alone
 from dolfinx_nsn._models.forms import Functional
 from dolfinx_nsn._spaces.compiling import compile_form
 from dolfinx_nsn._spaces.layout import Layout
+from dolfinx_nsn._stepping.state import Values
 from dolfinx_nsn._symbolic.constraints import contains
 from dolfinx_nsn._symbolic.translation import subexpressions
 
@@ -42,6 +45,7 @@ class GovernedField:
         _check_residual(field, what, layout)
         if not isinstance(field.petsc_options, Mapping | None):
             raise ModelError(f"petsc_options of {name} must be a dictionary.")
+        self._written = field.residual
         self._rated = [rate.expression for rate in rates_in(field.residual)]
         rated = {f for expression in self._rated for f in extract_coefficients(expression)}
         self.is_static = u not in rated
@@ -61,7 +65,7 @@ class GovernedField:
         self._for_snes = {
             k: options.pop(k) for k in list(options) if k.startswith(("snes_", "npc_"))
         }
-        self.has_own_newton = bool(self._for_snes)
+        self.has_own_newton, self._has_options = bool(self._for_snes), bool(field.petsc_options)
         forms = Linearised(linearised, self.jacobian, setting.stencil.inverse_tau)
         self.inverse = Inverse(self.dofs, layout, forms, options)
         self._residual = compile_form(self.form)
@@ -105,7 +109,7 @@ class GovernedField:
         self._setting.tangent.refresh()
         self._setting.tangent.directions.clear()
         options = self._for_snes
-        if not (options or contains(self.jacobian, [self.function])):
+        if not (self._has_options or contains(self.jacobian, [self.function])):
             options = {"snes_type": "ksponly"}
         solve_alone((self.dofs, self.inverse), (self.residual, slope), options, tolerance)
 
@@ -126,6 +130,32 @@ class GovernedField:
     def _integrals(self) -> list[Functional]:
         u, layout, volume = self.function, self._setting.model.layout, self._setting.volume
         return [Functional(layout, [volume.integral(u[k])]) for k in np.ndindex(u.ufl_shape)]
+
+    @cached_property
+    def _content(self) -> tuple[Any, Copies] | None:
+        """The residual's terms under a Dt, without it, as a form in copies of the fields."""
+        rates, setting = rates_in(self._written), self._setting
+        if self.is_static or self.function.ufl_shape or not self.dofs.levels:
+            return None
+        if all(rate.is_selection for rate in rates):
+            return None
+        scale, copies = (
+            ufl.variable(fem.Constant(setting.model.layout.mesh, 0.0)),
+            Copies(setting.unknowns),
+        )
+        scaled = ufl.replace(self._written, {rate: scale * rate.expression for rate in rates})
+        form = setting.tangent.guarded(
+            expand_derivatives(ufl.diff(expand_derivatives(scaled), scale))
+        )
+        return compile_form(ufl.replace(form, copies.of(form))), copies
+
+    def content(self, values: Values) -> float | None:
+        """What the equation conserves, if that is the integral of a nonlinear expression."""
+        if self._content is None:
+            return None
+        form, copies = self._content
+        copies.write(values)
+        return float(self.dofs.nodes.sum(self.dofs.vector(form).sum()))
 
     def tested_with(self, test: Any) -> ufl.Form:
         """The residual with another test function."""

@@ -142,7 +142,7 @@ class Links:
 
     def _set_direction(self, du: Floats, dw: Floats, dg: Floats) -> Floats:
         nodes = self._model.nodes
-        du = self._selection.scatter(du, np.zeros(self._lower.shape))
+        du = np.ascontiguousarray(self._selection.scatter(du, np.zeros(self._lower.shape)))
         nodes.update(du)
         self._directions.write(*self._named(du, dw, is_change=True))
         for field, rows in self._each:

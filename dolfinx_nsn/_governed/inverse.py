@@ -193,5 +193,8 @@ class Inverse:
         b, rounding = self._b.array_r / sizes, _ROUNDING * largest(self._dofs.function.x.array)
         if not self.choice.is_exact:
             return _LEAST_MOVE * largest(b) <= largest(solution) + rounding < np.inf
+        if self._ksp.getPC().getType() not in ("lu", "cholesky"):
+            # An iteration leaves a rough error, whose residual is large beside a smooth right side.
+            rounding += _LEAST_MOVE * largest(solution)
         self._matrix.mult(self._x, self._b)
         return largest(b - self._b.array_r / sizes) <= _LEFT * largest(b) + rounding

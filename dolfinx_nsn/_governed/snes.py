@@ -18,8 +18,8 @@ _PREFIX = "dolfinx_nsn_alone_"
 # Under the inverse, a residual is an error in the field's own units.
 _DEFAULTS = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 300, "snes_rtol": 1e-14}
 
-# The share of the field that the residual may stand for afterwards, far above its rounding.
-_CHECK = 1e-5
+# The share of the field that the residual may stand for, after a success and after a failure.
+_CHECK, _ROUNDING = 1e-5, 1e-8
 
 
 class _Callbacks:
@@ -38,6 +38,7 @@ class _Callbacks:
         self._dofs, self._inverse, self._residual, self._slope = dofs, inverse, residual, slope
         self._given = dofs.with_conditions(dofs.function.x.array)
         self.error: Exception | None = None
+        self.has_jacobian = False
 
     def residual(self, solver: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
         self._dofs.write(x.array_r, self._dofs.function)
@@ -46,7 +47,7 @@ class _Callbacks:
     def jacobian(self, solver: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self._dofs.write(x.array_r, self._dofs.function)
         self._attempt(self._inverse.refresh)
-        self._is_first = True
+        self._is_first = self.has_jacobian = True
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
         result.array_w[:] = np.where(self._dofs.held, x.array_r, self._slope(x.array_r))
@@ -97,11 +98,18 @@ def solve_alone(
         with petsc_options_set(comm, _PREFIX, options, _DEFAULTS | limits):
             snes.setFromOptions()
             snes.solve(None, x)
-        if snes.getConvergedReason() <= 0:
-            raise callbacks.error or nonlinear_failure(dofs.name, snes)
-        # SNES also stops where a singular Jacobian gives it no step.
+        if callbacks.error:
+            raise callbacks.error
+        # SNES also stops where a singular Jacobian gives it no step, and fails on rounding errors.
         callbacks.residual(snes, x, b)
-        if snes.getIterationNumber() and not any("tol" in name for name in options):
+        has_converged = snes.getConvergedReason() > 0
+        if has_converged and (
+            not snes.getIterationNumber() or any("tol" in key for key in options)
+        ):
+            return
+        if dofs.largest(b.array_r) < np.inf and callbacks.has_jacobian:
             error = inverse.apply(np.where(dofs.held, 0.0, b.array_r), checked=False)
-            if not dofs.largest(error) <= _CHECK * max(dofs.largest(x.array_r), size):
-                raise nonlinear_failure(dofs.name, snes)
+            allowed = (_CHECK if has_converged else _ROUNDING) * max(dofs.largest(x.array_r), size)
+            if dofs.largest(error) <= allowed:
+                return
+        raise nonlinear_failure(dofs.name, snes)

@@ -14,7 +14,7 @@ _PLAIN, _ANY = (60, 1e4), (300, 1e5)
 # Steps grow if the later half of some gains this much more time than the earlier half.
 _GROWTH = 1.5
 # The past is no guide if the guess misses by this share of the change. A resolved step has 0.1.
-_ROUGH = 0.6
+_ROUGH = 0.3
 # The solver limits the steps if it fails this often in one.
 _FAILING = 0.25
 

@@ -12,8 +12,10 @@ from runs import COMM, DT, coupled_flow, dendrite, scalar_flow, square, table
 import dolfinx_nsn as nsn
 
 DATA = Path(__file__).parents[1] / "data"
+# Rough solves would differ from rank to rank by as much as the error of a step allows.
+EXACT = nsn.Options(tolerance=1e-8)
 FLOWS = {
-    "fixed": lambda comm: coupled_flow(square(4, comm), step_tolerance=0.02),
+    "fixed": lambda comm: coupled_flow(square(4, comm), step_tolerance=0.02, options=EXACT),
     "adaptive": lambda comm: nsn.AdaptiveFlow(
         lambda msh: dendrite(msh, dt=DT, scheme="bdf2"), square(3, comm, 12.0), tolerance=0.2
     ),

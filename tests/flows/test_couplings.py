@@ -113,6 +113,27 @@ def test_an_expression_with_changing_data_is_conserved(settings):
     assert integral(content * dx) == pytest.approx(start, rel=1e-6)
 
 
+@pytest.mark.parallel(1, 2)
+def test_an_expression_is_conserved_across_new_meshes():
+    def content(n, heat):
+        return heat**3 - n**3
+
+    def model(msh):
+        n = function(msh, lambda x: np.tanh((0.3 - np.hypot(x[0], x[1])) / 0.05))
+        heat = function(msh, lambda x: 2 + 0 * x[0])
+        v = ufl.TestFunction(heat.function_space)
+        balance = (nsn.Dt(content(n, heat)) * v + dot(grad(heat), grad(v))) * dx
+        wells = (1 - n**2) ** 2 / 4 - 0.1 * heat * (n - n**3 / 3)
+        fields = [nsn.Nonconserved(n), nsn.Governed(heat, balance)]
+        return nsn.GradientFlow(1.25e-3 * dirichlet(n) + wells * dx, fields)
+
+    flow = nsn.AdaptiveFlow(model, square(4), tolerance=0.2)
+    start = integral(content(*flow.u) * dx)
+    flow.run(until=30)
+    assert len(set(flow.history.nodes)) > 2
+    assert integral(content(*flow.u) * dx) == pytest.approx(start, rel=1e-6)
+
+
 def test_a_source_takes_the_rate_of_an_expression_and_of_its_gradient():
     msh = line(32)
     n, (square_, slope) = function(msh, lambda x: x[0]), (function(msh) for _ in range(2))

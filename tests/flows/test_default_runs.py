@@ -91,6 +91,17 @@ def test_a_restarted_run_takes_the_steps_of_an_unbroken_one(name, shared_path):
 
 
 @pytest.mark.parallel(1, 2)
+def test_a_restarted_coupled_run_matches_to_the_accuracy_of_its_steps(shared_path):
+    unbroken, restarted = (coupled_flow(square(12)) for _ in range(2))
+    unbroken.run(until=0.05, checkpoint=shared_path / "c.h5")
+    restarted.load(shared_path / "c.h5")
+    for flow in (unbroken, restarted):
+        flow.run(until=0.2)
+    for found, right in zip(restarted.u, unbroken.u, strict=True):
+        assert gather(found) == pytest.approx(gather(right), abs=1e-3 * np.ptp(gather(right)))
+
+
+@pytest.mark.parallel(1, 2)
 def test_a_file_of_version_3_loads():
     """Two ranks wrote it in a run without dt, at t = 0.01. It must never be written anew."""
     flow, unbroken = (coupled_flow(square(3)) for _ in range(2))

@@ -146,6 +146,19 @@ def test_a_solver_that_does_not_solve_is_named(options, error, message):
     assert "error code" not in str(caught.value)
 
 
+@pytest.mark.parametrize(
+    "options", [{"ksp_type": "cg", "ksp_rtol": 1e-3}, {"ksp_type": "preonly", "pc_type": "gamg"}]
+)
+def test_a_users_rough_solver_gives_the_solution_too(options):
+    energy, n = rising(msh := square(48))
+    (p, v), x = named(msh, "p"), ufl.SpatialCoordinate(msh)
+    walls = [boundary_condition(p.function_space, 0.0, lambda x: np.isclose(x[0] * (1 - x[0]), 0))]
+    residual = (dot(grad(p), grad(v)) - 2 * (1 + n) * v) * dx
+    field = nsn.Governed(p, residual, bcs=walls, petsc_options=options)
+    nsn.GradientFlow(energy, [nsn.Nonconserved(n), field]).run(until=1)
+    assert integral((p - (1 + n) * x[0] * (1 - x[0])) ** 2 * dx) ** 0.5 < 1e-3
+
+
 @pytest.mark.parallel(1, 2)
 def test_inner_options_reach_a_field_that_starts_at_rest(caplog):
     energy, n = rising(msh := square(8))
