@@ -68,6 +68,9 @@ class CoupledStep:
             return found
         if trust is Trust.FULL and is_patient and not self._is_at_rest:
             raise TooSlow(TOO_LONG)
+        # A pass takes the sources as data, which a stiff one bears only in a shorter step.
+        if trust is not Trust.NONE and self._links.reactions and self._links.reactions.is_stiff:
+            raise TooSlow(TOO_LONG)
         recorder.fall_back("passes", trust is not Trust.NONE)
 
         def minimise(guess: Solution, tolerance: float) -> Solution:

@@ -33,7 +33,12 @@ class Reactions:
         setting: The flow.
         equations: Those of the step.
         gains: For each cause, a vector with the gains in the slots of u.
+
+    Attributes:
+        is_stiff: Whether they are. One that reads a potential is held here however mild it is.
     """
+
+    is_stiff = False
 
     def __init__(
         self, setting: Setting, equations: StepEquations, gains: dict[_Cause, Floats]
@@ -49,7 +54,7 @@ class Reactions:
             setting.tangent.directions,
             setting.model.nodes,
         )
-        gains, is_stiff = dict[_Cause, Floats](), False
+        gains, largest, reads_potential = dict[_Cause, Floats](), 0.0, False
         driven = {d.place.name: d for d in equations.driven}
         causes = sorted({cause for d in equations.driven for cause in d.forcing.causes})
         for name, is_potential in causes:
@@ -69,8 +74,12 @@ class Reactions:
                     share = float(nodes.max(shares.max(initial=0.0, where=np.isfinite(shares))))
                     if is_potential and isinstance(dynamics, ConservedDynamics):
                         dynamics.absorb(share)
-                    is_stiff |= share > (0.0 if is_potential else _STIFF)
-        return cls(setting, equations, gains) if is_stiff else None
+                        reads_potential |= share > 0
+                    else:
+                        largest = max(largest, share)
+        found = cls(setting, equations, gains)
+        found.is_stiff = largest > _STIFF
+        return found if found.is_stiff or reads_potential else None
 
     @cached_property
     def _slopes(self) -> Floats:

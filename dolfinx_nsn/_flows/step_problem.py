@@ -77,6 +77,7 @@ class StepProblem:
 
     Attributes:
         solver: The solver of the last step that needed truncation.
+        gauge: That of the last step.
     """
 
     def __init__(
@@ -118,14 +119,9 @@ class StepProblem:
         if self._model.dual:
             accuracy = accuracy._replace(tolerance=exact)
         may_try = trust is not Trust.NONE and not equations.is_convexified and self._is_unbounded
-        if may_try and (found := self._solve_unbounded(guess, trust, accuracy, recorder)):
-            gauge = self._untruncated.gauge
-        else:
-            found, gauge = (
-                self._solve_truncated(guess, trust, accuracy, recorder, None),
-                self.solver.gauge,
-            )
-        solution, has_masses = equations.solution(found, gauge.scales, guess)
+        found = self._solve_unbounded(guess, trust, accuracy, recorder) if may_try else None
+        found = found or self._solve_truncated(guess, trust, accuracy, recorder, None)
+        solution, has_masses = equations.solution(found, self.gauge.scales, guess)
         if has_masses or accuracy.tolerance == exact:
             return solution
         recorder.fall_back("exact_mass")
@@ -153,7 +149,7 @@ class StepProblem:
             or not self._is_unbounded
         ):
             found = self._solve_truncated(guess, trust, accuracy, recorder, links)
-            return found, self.solver.gauge.scales
+            return found, self.gauge.scales
         steps, (u, dual) = self._untruncated, equations.point(guess.values, guess)
         in_cycles = 1.0 if steps.matrix.is_exact else equations.trust_in_cycles()
         newton = Newton(accuracy, model.options.max_iterations, in_cycles)
@@ -210,6 +206,7 @@ class StepProblem:
             load, target = equations.loads()
             load = np.hstack([load, -target]) if equations.conserved else load
             fixed = self._fixed.get(self._fixed_places, model.feasible)
+            self.gauge = steps.gauge
             steps.begin(UnboundedProblem(equations.terms(), load, model.energy.pointwise, fixed))
         return steps
 
@@ -277,7 +274,7 @@ class StepProblem:
             self.solver = self._solver.get(
                 lambda: model.solver(dual_width, TOLERANCE, selection.fields), start.u.shape[1]
             )
-        old = selection.gather(self._equations.old)
+        old, self.gauge = selection.gather(self._equations.old), self.solver.gauge
         if task.links:
             u, dual = self._with_links(selection, whole, task._replace(start=start), old)
         elif self._equations.is_convex:

@@ -215,7 +215,8 @@ class Stepper:
             clock, has_update = trial.clock, self.definition.timing.update is not None
             may_kink = formula.order > 1 and (has_update or clock.remaining >= clock.span)
             times = clock.age + trial.dt, clock.remaining - trial.dt
-            known = Circumstances(*times, formula.order, may_kink)
+            shared = dict(zip(system.dynamics, system.problem.gauge.shared, strict=True))
+            known = Circumstances(*times, formula.order, may_kink, shared)
             error = system.norms.error_by_progress((before, after), estimate, tolerance, known)
         return replace(step, after=replace(after, peaks=error.peaks), error=error)
 

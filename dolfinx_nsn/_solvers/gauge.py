@@ -20,11 +20,15 @@ class Gauge:
     Args:
         nodes: The distribution.
         parts: The owned rows and the slots of each function.
+
+    Attributes:
+        shared: The size of the largest of several functions, in the units of each.
     """
 
     def __init__(self, nodes: Distribution, parts: Sequence[tuple[slice, slice]]) -> None:
         self.nodes, self.parts = nodes, parts
         self.scales = np.zeros(len(parts))
+        self.shared = np.zeros(len(parts))
         self._peaks = np.zeros(len(parts))
         self._units = np.zeros(len(parts))
         self._suggested: Callable[[], Floats] = lambda: nodes.zeros(0)
@@ -55,8 +59,8 @@ class Gauge:
             vanished = np.where(sizes < _VANISHED * peaks, peaks, 0.0)
             self.scales = np.maximum(sizes, NEGLIGIBLE * np.where(data > 0, data, vanished))
         if len(sizes) > 1 and self._units.all() and np.isfinite(sizes).all():
-            shared = (self.scales * self._units).max() / self._units
-            self.scales = np.maximum(self.scales, NEGLIGIBLE * shared)
+            self.shared = (self.scales * self._units).max() / self._units
+            self.scales = np.maximum(self.scales, NEGLIGIBLE * self.shared)
 
     def __call__(self, change: Floats) -> float:
         """The relative size of a change."""

@@ -141,7 +141,7 @@ class SchurNewton:
             return np.inf
         stiffness, gauge = self._problem.model.stiffness, self._problem.gauge
         energies = np.array([stiffness[part].sum() for part in gauge.parts]) * gauge.scales**2
-        return float(self._problem.nodes.sum(energies.sum())) ** 0.5
+        return abs(float(self._problem.nodes.sum(energies.sum()))) ** 0.5
 
 
 class _ErrorEstimate:

@@ -10,7 +10,7 @@ type Cause = Literal["solver", "rough", "fast"]
 
 # For a cause that is plainly a fault, and for any other: the steps that must have passed without
 # growing, and how many more like them the run must need.
-_PLAIN, _ANY = (60, 1e4), (300, 1e5)
+_PLAIN, _ANY = (120, 1e4), (300, 1e5)
 # Steps grow if the later half of some gains this much more time than the earlier half.
 _GROWTH = 1.5
 # The past is no guide if the guess misses by this share of the change. A resolved step has 0.1.

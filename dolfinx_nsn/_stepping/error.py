@@ -20,6 +20,8 @@ _RESTING = 0.07
 _DECAYED = 1e-4
 # An error below this share of the values is their rounding, whatever the tolerance.
 _ROUNDING = 1e-12
+# A field at rest in zero is stirred by this share of another's rounding.
+_PASSED_ON = 0.1
 # An error along the change is one of speed, and adds up. The rest is mostly the kinks of single
 # nodes that reach a bound, which cancel. It has this weight at the default tolerance, and less at a
 # tighter one: kinks shrink only like the step, where the error of the speed does like its square.
@@ -50,12 +52,14 @@ class Circumstances(NamedTuple):
         left: That from there to the end of the run.
         order: That of its estimate. In a rotation, one of first order lies across the change.
         may_kink: Whether the data may have jumped since the steps that it builds on.
+        shared: For each field of the energy, the size of the largest of them in its units.
     """
 
     age: float
     left: float
     order: int
     may_kink: bool
+    shared: Mapping[str, float]
 
 
 class Error(NamedTuple):
@@ -119,7 +123,11 @@ class Norms:
             tolerance: The step tolerance, at which the rounding just counts.
             step: What else is known of it.
         """
-        (before, after), (factor, other), (age, left, order, may_kink) = states, estimate, step
+        (before, after), (factor, other), (age, left, order, may_kink, shared) = (
+            states,
+            estimate,
+            step,
+        )
         worst, peaks, waking = (0.0, next(iter(other)), 0.0), dict[str, float](), dict[str, float]()
         across = _ACROSS * min(tolerance / DEFAULT_TOLERANCE, 1.0) ** 0.5 if order > 1 else 1.0
         for name, weights in self.weights.items():
@@ -143,7 +151,10 @@ class Norms:
                     fading := _FADING * self._fading(name, after.levels, known, left) * deviation
                 ) > scale:
                     scale = max(scale, fading * self._slightness(new, distance))
-            scale += _RESTING * deviation + _DECAYED * peak + _ROUNDING * mean / tolerance
+            others = _PASSED_ON * shared.get(name, 0.0) * self._volumes[name].sum() ** 0.5
+            scale += (
+                _RESTING * deviation + _DECAYED * peak + _ROUNDING * (mean + others) / tolerance
+            )
             error = factor * max(abs(overlap) / (size or 1.0), across * far**0.5)
             roughness = far**0.5 / (size or 1.0)
             if may_kink:
