@@ -20,7 +20,7 @@ _TASKS = {
     "race": (races.race, list(CASES)),
     "screen": (races.screen, list(CASES)),
     "precision": (precision.curves, ["obstacle", "1b", "allen-cahn"]),
-    "scaling": (resources.scaling, ["obstacle", "2b", "4a"]),
+    "scaling": (resources.scaling, ["obstacle", "2b", "4a", "alloy"]),
     "ranks": (resources.ranks, ["obstacle"]),
 }
 _IMAGE = Path(__file__).parents[2] / "docs" / "images" / "work_precision.png"

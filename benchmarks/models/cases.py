@@ -181,7 +181,7 @@ CASES = {
         coupled.grand_potential,
         60,
         (1,),
-        _fast("banded-lu", 0.01),
+        _fast("banded-lu", 0.1),
         _CHAIN,
         1,
         [1.4403],
@@ -191,14 +191,15 @@ CASES = {
     "plating": _coupled(
         coupled.plating, 200, (1.338, 10), _fast("banded-lu", 0.01), _CHAIN, 1, dim=1
     ),
-    "bubble": _coupled(coupled.bubble, 12, (0.5,), _fast("kept-lu", 0.01, 0.1), _MIXED, 1),
-    "bubble-large": _coupled(coupled.bubble, 48, (0.5,), _fast("kept-lu", 0.01, 0.1), _MIXED, 2),
+    "bubble": _coupled(coupled.bubble, 12, (0.5,), _fast("kept-lu", 0.1, 0.1), _MIXED, 1),
+    "bubble-large": _coupled(coupled.bubble, 48, (0.5,), _fast("kept-lu", 0.1, 0.1), _MIXED, 2),
     "2b": Case(
         published.ostwald,
         200,
         (1,),
         Settings("gmres-ilu", 0.03),
         _INDEFINITE,
+        target=5,
         known=[PUBLISHED["2b", "free_energy"]["Spectral"][1]],
     ),
     # Nothing is published. This is the peer's value on the same mesh, with the tolerance 3e-4.
@@ -208,6 +209,7 @@ CASES = {
         (1000,),
         Settings("kept-cholesky", 0.03),
         _INDEFINITE,
+        target=5,
         known=[21.380],
     ),
 }

@@ -7,8 +7,8 @@ from dolfinx import fem
 
 from dolfinx_nsn._spaces.layout import Layout
 
-# By dimension, the most unknowns for which a factorisation was faster than GAMG.
-_SMALL = {1: float("inf"), 2: 40_000, 3: 3_000}
+# By dimension, the most unknowns that are factorised. In 2D, GAMG draws level there on the alloy.
+_SMALL = {1: float("inf"), 2: 10_000, 3: 1_000}
 _MULTIGRID = {
     "pc_type": "gamg",
     # Aggregates must not span a jump in a coefficient, and must follow it when it moves.
