@@ -66,7 +66,7 @@ _BOUNDED = [*_ILU, "cholesky", "cholesky-amf", "cholesky-metis", "lu"]
 _CHAIN, _MIXED = ["banded-lu", "petsc-lu", "lu"], ["lu", "kept-lu"]
 _coupled = partial(Case, peer_lumps=False)
 _seeded, _fast = partial(Case, is_seeded=True), partial(Settings, jump=np.inf)
-# On the smaller isotropic case, this tolerance is 8% off for some seeds.
+# On the smaller isotropic case, some seeds coarsen another way at this tolerance, and end 8% off.
 _OBSTACLE_PEER = _fast("gmres-ilu2-loose", 0.1, 0.1)
 _QUENCH, _1B = (20, 60, 200), (10, 20, 100, 1000)
 CASES = {
@@ -74,7 +74,7 @@ CASES = {
         quenches.obstacle,
         176,
         _QUENCH,
-        _OBSTACLE_PEER._replace(tolerance=0.03),
+        _OBSTACLE_PEER._replace(tolerance=3e-3),
         _BOUNDED,
         target=12,
     ),
@@ -175,7 +175,7 @@ CASES = {
         coupled.alloy, 40, (5,), _fast("gmres-ilu-loose", 0.01, 0.1), _INDEFINITE, 2, [195.46]
     ),
     "alloy-large": _coupled(
-        coupled.alloy, 160, (5,), _fast("gmres-ilu1-loose", 0.01, 0.1), _INDEFINITE, 5
+        coupled.alloy, 160, (5,), _fast("gmres-ilu1-loose", 3e-3, 0.1), _INDEFINITE, 5
     ),
     "grand-potential": _coupled(
         coupled.grand_potential,

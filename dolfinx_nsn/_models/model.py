@@ -98,6 +98,10 @@ class DiscreteModel:
         periodic = periodic_axes(mesh, statement.periodic)
         self.layout = Layout(mesh, cells=cells, periodic=periodic, spaces=spaces)
         self.fields, self.nodes = Fields(self.layout, spaces), self.layout.nodes
+        # Bounds are sure to need the levels, whose scratch memory the matrices can then reuse. And
+        # faults in PETSc's options are to show now.
+        if read.bounds or self.options.petsc_options:
+            _ = self.levels
         _check_width(self.fields)
         # A convex problem in several unknowns has a multiplier for every equation.
         by_primal = len(unknowns) == 1 or reading.concavity is not Concavity.REFUSE
@@ -121,8 +125,6 @@ class DiscreteModel:
         self.bounds = Bounds(self.fields, read.bounds, self.fixed_sums, conditions)
         self.feasible, self.version = FeasibleSet(np.zeros(0), np.zeros(0)), 0
         self.refresh()
-        if self.options.petsc_options:
-            _ = self.levels  # Faults in these options are to show now.
 
     @cached_property
     def levels(self) -> Levels:
