@@ -27,6 +27,7 @@ class Case(NamedTuple):
         target: The least that the peer's time over ours should be.
         known: The right values at those times. Without them, a run of tight steps finds them.
         dim: The dimension of the mesh.
+        height: Its cells along the last axis, as a multiple of n.
         is_seeded: Whether `build` takes a `seed`.
         repeats: How many runs a side makes. Its time is their median.
         peer_lumps: Whether the peer lumps the mass where the package does not.
@@ -41,6 +42,7 @@ class Case(NamedTuple):
     target: float | None = None
     known: Sequence[float] | None = None
     dim: int = 2
+    height: int = 1
     is_seeded: bool = False
     repeats: int = 1
     peer_lumps: bool = True
@@ -48,7 +50,7 @@ class Case(NamedTuple):
 
     @property
     def nodes(self):
-        return (self.n + 1) ** self.dim
+        return (self.n + 1) ** (self.dim - 1) * (self.height * self.n + 1)
 
     def varied(self, n=None, seed=None):
         """The case at another size, or from another start if it has a random one."""
@@ -74,7 +76,7 @@ CASES = {
         quenches.obstacle,
         176,
         _QUENCH,
-        _OBSTACLE_PEER._replace(tolerance=3e-3),
+        _OBSTACLE_PEER._replace(tolerance=0.03),
         _BOUNDED,
         target=12,
     ),
@@ -191,8 +193,10 @@ CASES = {
     "plating": _coupled(
         coupled.plating, 200, (1.338, 10), _fast("banded-lu", 0.01), _CHAIN, 1, dim=1
     ),
-    "bubble": _coupled(coupled.bubble, 12, (0.5,), _fast("kept-lu", 0.1, 0.1), _MIXED, 1),
-    "bubble-large": _coupled(coupled.bubble, 48, (0.5,), _fast("kept-lu", 0.1, 0.1), _MIXED, 2),
+    "bubble": _coupled(coupled.bubble, 12, (0.5,), _fast("kept-lu", 0.1, 0.1), _MIXED, 1, height=3),
+    "bubble-large": _coupled(
+        coupled.bubble, 48, (0.5,), _fast("kept-lu", 0.1, 0.1), _MIXED, 2, height=3
+    ),
     "2b": Case(
         published.ostwald,
         200,

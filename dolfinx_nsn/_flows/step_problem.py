@@ -35,6 +35,8 @@ _PATIENCE = 30
 # After Newton's method has failed so often in a row although the step was short, or the levels
 # were to blame, that variant of it does not suit the model.
 FAILURES = 3
+# Each solve without the kept levels forgives this share of a failure, so they get another try.
+_FORGOTTEN = 0.05
 TOO_LONG = "Newton's method did not converge from the extrapolated guess."
 
 
@@ -120,6 +122,8 @@ class StepProblem:
             accuracy = accuracy._replace(tolerance=exact)
         may_try = trust is not Trust.NONE and not equations.is_convexified and self._is_unbounded
         found = self._solve_unbounded(guess, trust, accuracy, recorder) if may_try else None
+        if not may_try:
+            self._untruncated_failures = max(self._untruncated_failures - _FORGOTTEN, 0.0)
         found = found or self._solve_truncated(guess, trust, accuracy, recorder, None)
         solution, has_masses = equations.solution(found, self.gauge.scales, guess)
         if has_masses or accuracy.tolerance == exact:

@@ -216,7 +216,7 @@ class Stepper:
             may_kink = formula.order > 1 and (has_update or clock.remaining >= clock.span)
             times = clock.age + trial.dt, clock.remaining - trial.dt
             shared = dict(zip(system.dynamics, system.problem.gauge.shared, strict=True))
-            known = Circumstances(*times, formula.order, may_kink, shared)
+            known = Circumstances(*times, formula.order, may_kink, bool(system.governed), shared)
             error = system.norms.error_by_progress((before, after), estimate, tolerance, known)
         return replace(step, after=replace(after, peaks=error.peaks), error=error)
 

@@ -52,6 +52,7 @@ class Circumstances(NamedTuple):
         left: That from there to the end of the run.
         order: That of its estimate. In a rotation, one of first order lies across the change.
         may_kink: Whether the data may have jumped since the steps that it builds on.
+        has_tips: Whether a field may feed the fastest part of a front, as heat does a dendrite's.
         shared: For each field of the energy, the size of the largest of them in its units.
     """
 
@@ -59,6 +60,7 @@ class Circumstances(NamedTuple):
     left: float
     order: int
     may_kink: bool
+    has_tips: bool
     shared: Mapping[str, float]
 
 
@@ -123,7 +125,7 @@ class Norms:
             tolerance: The step tolerance, at which the rounding just counts.
             step: What else is known of it.
         """
-        (before, after), (factor, other), (age, left, order, may_kink, shared) = (
+        (before, after), (factor, other), (age, left, order, may_kink, has_tips, shared) = (
             states,
             estimate,
             step,
@@ -155,12 +157,26 @@ class Norms:
             scale += (
                 _RESTING * deviation + _DECAYED * peak + _ROUNDING * (mean + others) / tolerance
             )
+            if has_tips and name in shared:
+                overlap = max(
+                    abs(overlap), square * self._lag_of_fastest(weights, change, distance)
+                )
             error = factor * max(abs(overlap) / (size or 1.0), across * far**0.5)
             roughness = far**0.5 / (size or 1.0)
             if may_kink:
                 error = max(error, _KINK * min(roughness, 1.0) ** 2 * far**0.5)
             worst = max(worst, (error / (scale or 1.0), name, roughness))
         return Error(*worst[:2], other, worst[2], peaks, waking)
+
+    def _lag_of_fastest(self, weights: Floats, change: Floats, distance: Floats) -> float:
+        """The distance along the change, as a share of it, where that is largest.
+
+        A tip is a small part of its front, but an error in its speed decides the whole shape.
+        """
+        shares = change / (self._nodes.max(np.abs(change).max(initial=0.0)) or 1.0)
+        focus = weights * shares * (shares * shares) ** 2
+        along, whole = self._nodes.sum([np.vdot(focus, distance), np.vdot(focus, change)])
+        return float(abs(along) / whole) if whole else 0.0
 
     def _fading(
         self, name: str, levels: Sequence[TimeLevel], change: float | None, left: float
