@@ -52,7 +52,7 @@ class GovernedField:
         self.drivers = [f for f in setting.unknowns.functions.values() if f in rated - {u}]
         self.form = setting.discretised(field.residual, what)
         self._suspects = Suspects(field.residual, lambda form: setting.discretised(form, what))
-        linearised = setting.tangent.linearised(self.form)
+        self._linearised = linearised = setting.tangent.linearised(self.form)
         self.jacobian = ufl.Form([])
         if contains(self.form, [u]):
             trial = ufl.TrialFunction(u.function_space)
@@ -91,6 +91,11 @@ class GovernedField:
         """Its derivative along the tangent's directions."""
         return self.dofs.vector(self._slope)
 
+    @cached_property
+    def _own_slope(self) -> Any:
+        """That in its own direction, which may be finite where those in other fields are not."""
+        return compile_form(self._setting.tangent.slope(self._linearised, [self.function]))
+
     def set_direction(self, direction: Floats) -> None:
         """Set the tangent's direction in this field."""
         self.dofs.write(direction, self._setting.tangent.directions.fields[self.name])
@@ -100,14 +105,13 @@ class GovernedField:
 
         def slope(direction: Floats) -> Floats:
             self.set_direction(direction)
-            return self.inverse.levels.with_secants(self.slope(), direction)
+            return self.inverse.levels.with_secants(self.dofs.vector(self._own_slope), direction)
 
         if not self.dofs.largest(self.residual()) < np.inf:
             raise ConvergenceError(
                 f"The residual of {self.name} is NaN or infinite. {self._suspects.explain()}"
             )
         self._setting.tangent.refresh()
-        self._setting.tangent.directions.clear()
         options = self._for_snes
         if not (self._has_options or contains(self.jacobian, [self.function])):
             options = {"snes_type": "ksponly"}

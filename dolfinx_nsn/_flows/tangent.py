@@ -57,7 +57,14 @@ class Tangent:
 
     def linearised(self, form: ufl.Form) -> ufl.Form:
         """A guarded form as it is to be differentiated."""
-        return ufl.replace(form, dict(self._guards.values())) if self._guards else form
+        form = ufl.replace(form, dict(self._guards.values())) if self._guards else form
+        # A root has no slope at zero, where a pure phase sits. Zero stands in for it.
+        roots = {
+            root: ufl.conditional(root.ufl_operands[0] > 0, root, 0.0)
+            for root in extract_type(form, (classes.Sqrt, classes.Power))
+            if _is_root(root) and not root.ufl_free_indices
+        }
+        return ufl.replace(form, roots) if roots else form
 
     def slope(self, form: ufl.Form, among: Any = None) -> ufl.Form | None:
         """The derivative of such a form along the directions, or those of some functions."""
@@ -77,6 +84,12 @@ class Tangent:
 
 def _is_plain_gradient(item: Any) -> bool:
     return isinstance(item, classes.Grad) and isinstance(item.ufl_operands[0], fem.Function)
+
+
+def _is_root(node: Any) -> bool:
+    exponent = node.ufl_operands[-1]
+    is_fraction = isinstance(exponent, classes.RealValue) and 0 < float(exponent) < 1
+    return isinstance(node, classes.Sqrt) or is_fraction
 
 
 def _singular_parts(item: Any) -> list[Any]:

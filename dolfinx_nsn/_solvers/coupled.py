@@ -86,14 +86,16 @@ class Feedback:
 class _JointGauge(Gauge):
     """The gauge of a flat array, which holds u and then g."""
 
-    def __init__(self, inner: Gauge, shape: tuple[int, ...], extension: Extension) -> None:
+    def __init__(
+        self, inner: Gauge, shape: tuple[int, ...], extension: Extension, old: Floats
+    ) -> None:
         self.nodes, self.inner, self._shape, self._blocks = (
             inner.nodes,
             inner,
             shape,
             extension.blocks,
         )
-        self._peaks = np.zeros(len(self._blocks))
+        self._old = self.nodes.max([np.abs(old[rows]).max(initial=0.0) for rows, _ in self._blocks])
 
     def split(self, x: Floats) -> tuple[Floats, Floats]:
         end = self._shape[0] * self._shape[1]
@@ -113,8 +115,7 @@ class _JointGauge(Gauge):
         sizes, counts = self.further_sizes(self.split(u)[1]), [len(p) for _, p in self._blocks]
         if counts:
             largest = np.maximum.reduceat(sizes, np.cumsum([0, *counts[:-1]]))
-            self._peaks = np.maximum(self._peaks, largest)
-            sizes = np.maximum(sizes, NEGLIGIBLE * self._peaks.repeat(counts))
+            sizes = np.maximum(sizes, NEGLIGIBLE * np.maximum(largest, self._old).repeat(counts))
         self.scales = np.concatenate([self.inner.scales, sizes])
 
 
@@ -138,7 +139,7 @@ class Coupled:
     ) -> tuple[Point, Floats] | None:
         """The solution and its g, from a guess and the old values; None if the method fails."""
         (u, dual), g = guess
-        self.gauge = _JointGauge(self._energy.gauge, u.shape, self._extension)
+        self.gauge = _JointGauge(self._energy.gauge, u.shape, self._extension, old[1])
         self._guess, self._old = (np.append(*pair) for pair in ((u, g), old))
         self._renews, self._is_first = False, True
         found = self._newton.solve(self, Point(self._guess, dual), self._old, recorder)
