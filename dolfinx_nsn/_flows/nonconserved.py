@@ -127,8 +127,10 @@ class NonconservedDynamics(Driven):
         return np.abs(self.place.volume.apply(matrix, ones)) * (factor / self._tau)
 
     def dissipation(self, values: Floats, potential: Floats | None) -> float:
-        change, place = values - self._base, self.place
-        return place.model.nodes.dot(change, place.volume.apply(self.metric, change)) / self._tau
+        change, place, (matrix, factor) = values - self._base, self.place, self._scaled_metric
+        return (
+            factor / self._tau * place.model.nodes.dot(change, place.volume.apply(matrix, change))
+        )
 
     def forces(self, test: Any) -> list[ufl.Form]:
         friction = self._friction(Dt(self.place.function), test)
