@@ -58,12 +58,9 @@ class CoupledStep:
         if self._has_pieces:
             accuracy = exact
         found = self._by_newton(guess, trust, accuracy, recorder)
+        is_patient = self._failures < FAILURES
         # A success counts for less, or a model on which it fails in every other step would crawl.
-        is_patient, self._failures = (
-            self._failures < FAILURES,
-            self._failures + (-0.5 if found else 1),
-        )
-        self._failures = min(max(self._failures, 0.0), 2 * FAILURES)
+        self._failures = min(max(self._failures + (-0.5 if found else 1), 0.0), 2 * FAILURES)
         if found:
             return found
         if trust is Trust.FULL and is_patient and not self._is_at_rest:

@@ -16,7 +16,7 @@ from dolfinx_nsn._flows.governed import GovernedField
 from dolfinx_nsn._flows.links import Links
 from dolfinx_nsn._flows.step_equations import Solution
 from dolfinx_nsn._models.functional import functional_of
-from dolfinx_nsn._solvers.coupled import Coupled, Linearised
+from dolfinx_nsn._solvers.coupled import Coupled, EnergyBlock
 from dolfinx_nsn._solvers.descent import Descent
 from dolfinx_nsn._solvers.descent_models import Expansion, Functional, Point
 from dolfinx_nsn._solvers.dual import Dual
@@ -103,7 +103,7 @@ class Equilibration:
         with suppress(ConvergenceError, ModelError):
             links.begin(guess, guess.values, self._recorder)
             start = self._start(guess)
-            coupled = Coupled(Linearised(self._solver.gauge, linearised), links, newton)
+            coupled = Coupled(EnergyBlock(self._solver.gauge, linearised), links, newton)
             found = coupled.run((start, links.g), (start.u, links.old), self._recorder)
         if found is None:
             return None

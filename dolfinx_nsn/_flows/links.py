@@ -16,7 +16,7 @@ from dolfinx_nsn._flows.selection import Everything
 from dolfinx_nsn._flows.step_equations import Solution, StepEquations
 from dolfinx_nsn._solvers.coupled import Feedback
 from dolfinx_nsn._solvers.descent_models import Point
-from dolfinx_nsn._solvers.linear import Loads
+from dolfinx_nsn._solvers.linear_systems import Loads
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._spaces.assembly import VectorForm
 from dolfinx_nsn._stepping.controller import TOLERANCE

@@ -68,13 +68,14 @@ class Masses:
                 "which is fixed. Let the sources sum to zero, and as much flow in as flows out."
             )
 
+    def _room(self, u: Floats, size: float) -> Floats:
+        lower, upper = self._bounds
+        return np.minimum(np.minimum(u - lower, upper - u), size)
+
     def shifts(self, u: Floats, size: float) -> list[Floats]:
         """For each component, how `restore` would move u for the share 1."""
-        (lower, upper), width = self._bounds, u.shape[1]
-        room, result = (
-            np.minimum(np.minimum(u - lower, upper - u), size),
-            np.zeros((width, *u.shape)),
-        )
+        room, width = self._room(u, size), u.shape[1]
+        result = np.zeros((width, *u.shape))
         for unit, shift in zip(np.eye(width), result, strict=True):
             _move(room, self.piece, self._place.on_simplex, np.tile(unit, (self._count, 1)), shift)
             self._nodes.update(shift)
@@ -89,8 +90,7 @@ class Masses:
         if self._count == 1 and not self._nodes.max(not self._place.model.feasible.is_everything):
             u += defect / self._nodes.sum(self._volumes.sum())
             return True
-        (lower, upper), width, fixed_sum = self._bounds, u.shape[1], self._place.on_simplex
-        room = np.minimum(np.minimum(u - lower, upper - u), size)
+        room, width, fixed_sum = self._room(u, size), u.shape[1], self._place.on_simplex
         response = np.zeros((self._count, width, width))
         _add_response(room, self._volumes, self.piece, fixed_sum, response)
         response = self._nodes.sum(response)

@@ -17,7 +17,7 @@ from dolfinx_nsn._flows.dynamics import Blocks, Setting
 from dolfinx_nsn._flows.selection import Lagrangian
 from dolfinx_nsn._flows.step_equations import StepEquations
 from dolfinx_nsn._solvers.descent_models import Point
-from dolfinx_nsn._solvers.linear import Loads
+from dolfinx_nsn._solvers.linear_systems import Loads
 
 # A source is stiff if it would undo this share of a change within the step.
 _STIFF = 0.5

@@ -19,7 +19,7 @@ from dolfinx_nsn._flows.step_equations import Solution, StepEquations
 from dolfinx_nsn._models.functional import functional_of
 from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._multigrid.kronecker import is_factorised
-from dolfinx_nsn._solvers.coupled import Coupled, Linearised
+from dolfinx_nsn._solvers.coupled import Coupled, EnergyBlock
 from dolfinx_nsn._solvers.descent import Descent
 from dolfinx_nsn._solvers.descent_models import Expansion, Functional, Point
 from dolfinx_nsn._solvers.gauge import Gauge
@@ -155,9 +155,8 @@ class StepProblem:
             found = self._solve_truncated(guess, trust, accuracy, recorder, links)
             return found, self.gauge.scales
         steps, (u, dual) = self._untruncated, equations.point(guess.values, guess)
-        in_cycles = 1.0 if steps.matrix.is_exact else equations.trust_in_cycles()
-        newton = Newton(accuracy, model.options.max_iterations, in_cycles)
-        coupled = Coupled(Linearised(steps.gauge, lambda _: self._begun(recorder)), links, newton)
+        newton = self._newton_on_kept_levels(accuracy)
+        coupled = Coupled(EnergyBlock(steps.gauge, lambda _: self._begun(recorder)), links, newton)
         try:
             found = _run(coupled, links, Point(model.projected(u), dual), equations.old, recorder)
         finally:
@@ -194,14 +193,17 @@ class StepProblem:
             equations.check_loads()
             u, dual = equations.point(guess.values, guess)
             start = Point(model.projected(u), dual)
-        in_cycles = 1.0 if steps.matrix.is_exact else equations.trust_in_cycles()
-        newton = Newton(accuracy, model.options.max_iterations, in_cycles)
+        newton = self._newton_on_kept_levels(accuracy)
         found = newton.solve(steps, start, equations.old, recorder)
         if found is None and trust is Trust.FULL and not steps.is_slow:
             raise TooSlow(TOO_LONG)
         self._untruncated_failures = 0 if found else self._untruncated_failures + 1
         recorder.fall_back("kept_levels", found is None)
         return found
+
+    def _newton_on_kept_levels(self, accuracy: Accuracy) -> Newton:
+        in_cycles = 1.0 if self._untruncated.matrix.is_exact else self._equations.trust_in_cycles()
+        return Newton(accuracy, self._model.options.max_iterations, in_cycles)
 
     def _begun(self, recorder: Recorder) -> Untruncated:
         """The steps on kept levels, for the present data."""
@@ -326,7 +328,7 @@ class StepProblem:
         start = first.feasible(task.start)
         if is_wary and not Expansion(first, start.u).is_convex:
             raise TooSlow("The step may have several solutions.")
-        coupled = Coupled(Linearised(self.solver.gauge, linearised), links, newton)
+        coupled = Coupled(EnergyBlock(self.solver.gauge, linearised), links, newton)
         found = _run(coupled, links, start, old, recorder)
         if selection is not self._phases.everything:
             links.move_to(found, links.g)

@@ -3,7 +3,7 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-from dolfinx_nsn._solvers.linear import Forcing
+from dolfinx_nsn._solvers.linear_systems import Forcing
 from dolfinx_nsn._solvers.report import Recorder
 
 

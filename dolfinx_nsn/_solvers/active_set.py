@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._solvers.dual import Dual, Equations
-from dolfinx_nsn._solvers.linear import Forcing
+from dolfinx_nsn._solvers.linear_systems import Forcing
 from dolfinx_nsn._solvers.problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder
 

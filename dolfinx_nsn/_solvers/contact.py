@@ -9,7 +9,8 @@ import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._solvers.line_search import Line, search_model
-from dolfinx_nsn._solvers.linear import Correction, Forcing, LinearSolver
+from dolfinx_nsn._solvers.linear import LinearSolver
+from dolfinx_nsn._solvers.linear_systems import Correction, Forcing
 from dolfinx_nsn._solvers.problem import PrimalProblem
 
 # A correction is bent if its projection allows a shorter step than this, until it allows the other.

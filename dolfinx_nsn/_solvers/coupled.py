@@ -13,7 +13,8 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._multigrid.krylov import GMRES, KrylovResult
 from dolfinx_nsn._solvers.descent_models import Point
 from dolfinx_nsn._solvers.gauge import NEGLIGIBLE, Gauge
-from dolfinx_nsn._solvers.linear import SIMILAR, UNDERESTIMATE, Block, Forcing, Loads
+from dolfinx_nsn._solvers.linear import SIMILAR, UNDERESTIMATE
+from dolfinx_nsn._solvers.linear_systems import Block, Forcing, Loads
 from dolfinx_nsn._solvers.newton import NOISE, Linearisation, Newton
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.semismooth import NewtonStep
@@ -53,7 +54,7 @@ class Extension(Protocol):
         """
 
 
-class Linearised(NamedTuple):
+class EnergyBlock(NamedTuple):
     """The energy's block: its gauge, and a function that linearises it at a point."""
 
     gauge: Gauge
@@ -129,7 +130,7 @@ class Coupled:
 
     is_exact = False
 
-    def __init__(self, energy: Linearised, extension: Extension, newton: Newton) -> None:
+    def __init__(self, energy: EnergyBlock, extension: Extension, newton: Newton) -> None:
         self._energy, self._extension, self._newton = energy, extension, newton
         self.is_slow = self.is_at_rest = False
         self._gmres: GMRES | None = None

@@ -23,7 +23,7 @@ from dolfinx_nsn._solvers.descent_search import (
     has_sound_value,
 )
 from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.linear import Forcing
+from dolfinx_nsn._solvers.linear_systems import Forcing
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.solver import Goal, Solver
 from dolfinx_nsn._solvers.stopping import Stopping

@@ -6,7 +6,8 @@ import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats, Indices
 from dolfinx_nsn._algebra.model import Coupling
-from dolfinx_nsn._solvers.linear import Correction, DualBlocks, Forcing, LinearSolver, NewtonSystem
+from dolfinx_nsn._solvers.linear import LinearSolver
+from dolfinx_nsn._solvers.linear_systems import Correction, DualBlocks, Forcing, NewtonSystem
 from dolfinx_nsn._solvers.primal import NO_VECTOR, NodalProblem
 from dolfinx_nsn._solvers.problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._solvers.accuracy import Accuracy, PrimalWork, Stage
 from dolfinx_nsn._solvers.dual import Dual, Equations
-from dolfinx_nsn._solvers.linear import Correction
+from dolfinx_nsn._solvers.linear_systems import Correction
 from dolfinx_nsn._solvers.primal import objective_value
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.tnnmg import TNNMG

@@ -15,7 +15,8 @@ from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._solvers.descent_models import Expansion, Model, Point, PointwisePart
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.gauge import Gauge
-from dolfinx_nsn._solvers.linear import SIMILAR, UNDERESTIMATE, Forcing, Loads, Outer
+from dolfinx_nsn._solvers.linear import SIMILAR, UNDERESTIMATE
+from dolfinx_nsn._solvers.linear_systems import Forcing, Loads, Outer
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.semismooth import LARGEST_RELAXATION, NewtonStep
 from dolfinx_nsn._solvers.solver import Solver

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._solvers.descent_models import Point
 from dolfinx_nsn._solvers.gauge import Gauge
-from dolfinx_nsn._solvers.linear import Forcing, Outer
+from dolfinx_nsn._solvers.linear_systems import Forcing, Outer
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.semismooth import NEWTON_STEP_CYCLES, NewtonStep
 
@@ -26,9 +26,9 @@ _HASTY_FORCING, _HASTY_CONTRACTION = 0.1, 0.3
 _ROUNDING, NOISE = 1e-13, 1e-10
 # A front that hangs on its bounds lags in every step, so its error counts this many times.
 _LAGGING = 6.0
-# Errors of this share of the goal do not show in the differences between passes. A fallback, which
-# does not look for fronts that hang on their bounds, aims at it too.
-_PASS_SHARE = 0.03
+# A solve whose error is hard to estimate aims at this share of the goal: a descent, which does not
+# look for fronts that hang on their bounds, and Newton's method where it keeps failing.
+_WARY_SHARE = 0.03
 
 
 class Accuracy(NamedTuple):
@@ -50,8 +50,8 @@ class Accuracy(NamedTuple):
         return self.of_change > 0
 
     def wary(self) -> "Accuracy":
-        """That of a solve whose errors are hard to estimate, or must not show in differences."""
-        return Accuracy(self.tolerance, 0.0, _PASS_SHARE * self.of_change)
+        """That of a solve whose errors are hard to estimate."""
+        return Accuracy(self.tolerance, 0.0, _WARY_SHARE * self.of_change)
 
     def on_gauge(self, gauge: Gauge, guess: Floats, old: Floats) -> float:
         """One relative tolerance, for a method that must know it before it has found the change."""
@@ -60,7 +60,7 @@ class Accuracy(NamedTuple):
         changes, sizes = gauge.sizes(guess - old), gauge.sizes(old)
         shares = changes[changes > 0] / np.maximum(sizes, changes)[changes > 0]
         needed = self.of_change * shares.min() if len(shares) else NOISE
-        return min(max(_PASS_SHARE * float(needed), _ROUNDING), self.tolerance)
+        return min(max(_WARY_SHARE * float(needed), _ROUNDING), self.tolerance)
 
     def goals(self, gauge: Gauge, u: Floats, guess: Floats, old: Floats) -> Floats:
         """The errors that are allowed at the iterate u, which the gauge has observed."""

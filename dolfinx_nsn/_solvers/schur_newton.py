@@ -12,7 +12,8 @@ from dolfinx_nsn._solvers.anchor import unconstrained_functions
 from dolfinx_nsn._solvers.damping import StepRule
 from dolfinx_nsn._solvers.dual import Dual, Equations
 from dolfinx_nsn._solvers.functional import DualFunctional, DualLine, Point
-from dolfinx_nsn._solvers.linear import SIMILAR, Correction, LinearSolver
+from dolfinx_nsn._solvers.linear import SIMILAR, LinearSolver
+from dolfinx_nsn._solvers.linear_systems import Correction
 from dolfinx_nsn._solvers.penalty import Penalty
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.stopping import ROUNDING_FLOOR, Stopping

@@ -8,14 +8,8 @@ import numpy as np
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import Coupling, Objective
 from dolfinx_nsn._solvers.dual import Dual, Equations
-from dolfinx_nsn._solvers.linear import (
-    Correction,
-    Forcing,
-    LinearSolver,
-    Loads,
-    NewtonSystem,
-    Outer,
-)
+from dolfinx_nsn._solvers.linear import LinearSolver
+from dolfinx_nsn._solvers.linear_systems import Correction, Forcing, Loads, NewtonSystem, Outer
 from dolfinx_nsn._solvers.pinning import pinned_errors
 from dolfinx_nsn._solvers.problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder

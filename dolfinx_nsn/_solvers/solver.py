@@ -17,7 +17,8 @@ from dolfinx_nsn._solvers.active_set import ActiveSetMethod
 from dolfinx_nsn._solvers.anchor import nonsmooth_unknowns, springs, weakened
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.gauge import Gauge
-from dolfinx_nsn._solvers.linear import Forcing, LinearSolver, Outer
+from dolfinx_nsn._solvers.linear import LinearSolver
+from dolfinx_nsn._solvers.linear_systems import Forcing, Outer
 from dolfinx_nsn._solvers.nested import Coarsening
 from dolfinx_nsn._solvers.primal import objective_value, project
 from dolfinx_nsn._solvers.problem import PrimalProblem

@@ -10,7 +10,7 @@ from dolfinx_nsn._algebra.model import FeasibleSet, Objective
 from dolfinx_nsn._algebra.potential import Potential
 from dolfinx_nsn._solvers.descent_models import Expansion, Functional, Point
 from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.linear import Forcing
+from dolfinx_nsn._solvers.linear_systems import Forcing
 from dolfinx_nsn._solvers.primal import project
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.solver import Solver

@@ -11,7 +11,8 @@ from dolfinx_nsn._algebra.model import Objective
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._solvers.contact import solve_with_contacts
 from dolfinx_nsn._solvers.line_search import HUGE, Line, Minimum, search_model, search_objective
-from dolfinx_nsn._solvers.linear import Correction, Forcing, LinearSolver, NewtonSystem
+from dolfinx_nsn._solvers.linear import LinearSolver
+from dolfinx_nsn._solvers.linear_systems import Correction, Forcing, NewtonSystem
 from dolfinx_nsn._solvers.primal import NO_VECTOR
 from dolfinx_nsn._solvers.problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder

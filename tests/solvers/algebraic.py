@@ -8,7 +8,7 @@ from checks import COMM
 from dolfinx_nsn import Options
 from dolfinx_nsn._algebra.model import NodeShape
 from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.linear import Forcing
+from dolfinx_nsn._solvers.linear_systems import Forcing
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.solver import Solver
 
