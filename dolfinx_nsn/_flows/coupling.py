@@ -15,7 +15,8 @@ from dolfinx_nsn._flows.dynamics import Setting
 from dolfinx_nsn._flows.governed import GovernedField
 from dolfinx_nsn._flows.links import Links
 from dolfinx_nsn._flows.step_equations import Solution, StepEquations
-from dolfinx_nsn._flows.step_problem import FAILURES, TOO_LONG, AtRest, StepProblem, Trust
+from dolfinx_nsn._flows.step_problem import AtRest, StepProblem
+from dolfinx_nsn._flows.trust import TOO_LONG, Record, Trust
 from dolfinx_nsn._solvers.newton import Accuracy
 from dolfinx_nsn._solvers.report import Recorder, TooSlow
 from dolfinx_nsn._stepping.controller import TOLERANCE
@@ -48,7 +49,7 @@ class CoupledStep:
         # Shifts restore the mass of a whole mesh. That of each piece needs an accurate solve.
         self._has_pieces = bool(conserved) and setting.model.layout.pieces[0] > 1
         self._balanced = [] if self._has_pieces else conserved
-        self._balances, self._failures = Balances(setting, self._balanced, self._links), 0.0
+        self._balances, self._record = Balances(setting, self._balanced, self._links), Record()
 
     def solve(
         self, guess: Solution, trust: Trust, accuracy: Accuracy, recorder: Recorder
@@ -58,9 +59,8 @@ class CoupledStep:
         if self._has_pieces:
             accuracy = exact
         found = self._by_newton(guess, trust, accuracy, recorder)
-        is_patient = self._failures < FAILURES
-        # A success counts for less, or a model on which it fails in every other step would crawl.
-        self._failures = min(max(self._failures + (-0.5 if found else 1), 0.0), 2 * FAILURES)
+        is_patient = not self._record.is_bad
+        self._record.add(found is not None)
         if found:
             return found
         if trust is Trust.FULL and is_patient and not self._is_at_rest:

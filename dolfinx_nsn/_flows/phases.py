@@ -48,6 +48,11 @@ class Phases:
         self._last = self.everything = Everything(fields)
         self._is_new = False
 
+    @property
+    def may_select(self) -> bool:
+        """Whether there are so many phases that a selection could pay."""
+        return bool(self._widths)
+
     def select(self, lower: Floats, *states: Floats) -> Everything:
         """A selection with room around the phases of some states: the last one, if that has it."""
         if not self._widths or self._model.nodes.max(np.isinf(lower[:, self._slots]).any()):

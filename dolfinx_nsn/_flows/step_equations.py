@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.block_sum import BlockSum, Term
-from dolfinx_nsn._algebra.model import Coupling
+from dolfinx_nsn._algebra.model import Coupling, FeasibleSet
 from dolfinx_nsn._flows import contrast
 from dolfinx_nsn._flows.cache import Cache
 from dolfinx_nsn._flows.conserved import ConservedDynamics
@@ -138,6 +138,13 @@ class StepEquations:
             terms += dynamics.terms(n + self.dual_width)
         return BlockSum(self._model.layout.graph, (), terms).terms
 
+    def feasible(self) -> FeasibleSet:
+        """The bounds, narrowed to what the step can reach."""
+        feasible = self._model.feasible
+        for d in self._dynamics:
+            feasible = d.restricted(feasible)
+        return feasible
+
     def lagrangian(self) -> Lagrangian:
         """The problem for those methods, after `convexify`."""
         model, layout = self._model, self._model.layout
@@ -145,9 +152,7 @@ class StepEquations:
         inputs = [item for d in self._dynamics for item in d.inputs]
         inputs += [self._splitting.matrix, None if self.conserved else stated]
         blocks = self._blocks.get(self._assemble_blocks, *inputs)
-        (load, target), feasible = self.loads(), model.feasible
-        for d in self._dynamics:
-            feasible = d.restricted(feasible)
+        (load, target), feasible = self.loads(), self.feasible()
         objective = replace(model.objective(NO_MATRIX, load), feasible=feasible)
         if not self.conserved:
             return Lagrangian(blocks, objective, stated)
@@ -209,7 +214,7 @@ class StepEquations:
 
         def measure() -> float:
             parts = [matrix, *(BlockSum.of(model.layout.graph, flux) for flux in fluxes)]
-            is_coupled = model.energy.smooth and not model.energy.smooth.is_plain_anisotropy
+            is_coupled = model.energy.smooth and model.energy.smooth.anisotropic_slot is None
             return min(contrast.trust(model.layout, parts), contrast.COUPLED if is_coupled else 1.0)
 
         return self._trust.get(measure, matrix, *fluxes)

@@ -1,29 +1,27 @@
 """Which method solves a time step, and what follows if it fails."""
 
 from dataclasses import replace
-from enum import Enum, auto
-from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import Coupling, Objective
 from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._flows.cache import Cache
+from dolfinx_nsn._flows.kept_step import KeptStep
 from dolfinx_nsn._flows.links import Links
 from dolfinx_nsn._flows.phases import Phases
 from dolfinx_nsn._flows.selection import Everything, Lagrangian
 from dolfinx_nsn._flows.splitting import Splitting
 from dolfinx_nsn._flows.step_equations import Solution, StepEquations
+from dolfinx_nsn._flows.trust import TOO_LONG, Record, Trust
 from dolfinx_nsn._models.functional import functional_of
 from dolfinx_nsn._models.model import DiscreteModel
-from dolfinx_nsn._multigrid.kronecker import is_factorised
 from dolfinx_nsn._solvers.coupled import Coupled, EnergyBlock
 from dolfinx_nsn._solvers.descent import Descent
 from dolfinx_nsn._solvers.descent_models import Expansion, Functional, Point
-from dolfinx_nsn._solvers.gauge import Gauge
-from dolfinx_nsn._solvers.linearisations import Truncated, UnboundedProblem, Untruncated
+from dolfinx_nsn._solvers.linearisations import Truncated
 from dolfinx_nsn._solvers.newton import Accuracy, Newton
 from dolfinx_nsn._solvers.report import Recorder, TooSlow
 from dolfinx_nsn._solvers.solver import Goal, Solver
@@ -32,27 +30,7 @@ from dolfinx_nsn._stepping.controller import TOLERANCE
 # Under step control, a shorter step is cheaper than a descent of more iterations than this. Some
 # steps need more however short they are, so each failure doubles it, and successes wear it down.
 _PATIENCE = 30
-# After Newton's method has failed so often in a row although the step was short, or the levels
-# were to blame, that variant of it does not suit the model.
-FAILURES = 3
-# Each solve without the kept levels forgives this share of a failure, so they get another try.
-_FORGOTTEN = 0.05
-TOO_LONG = "Newton's method did not converge from the extrapolated guess."
-
-
-class Trust(Enum):
-    """What a step's guess is worth.
-
-    Attributes:
-        NONE: A step that may have several solutions descends from the old values.
-        NEAREST: The solution nearest to the guess is the one that is wanted.
-        FULL: Moreover, if Newton's method fails, the step is too long. That happens where a drop
-            vanishes, and a shorter step costs a tenth of a descent.
-    """
-
-    NONE = auto()
-    NEAREST = auto()
-    FULL = auto()
+_TRUNCATED = "Newton's method on the truncated system"
 
 
 class _Task(NamedTuple):
@@ -92,8 +70,8 @@ class StepProblem:
         self._model, self._equations, self._splitting = model, equations, splitting
         self._phases = Phases(model, [d.place.index for d in equations.conserved])
         self._patience = _PATIENCE if is_controlled else np.inf
-        self._solver, self._fixed = Cache[Solver](), Cache[GlobalIndices]()
-        self._untruncated_failures = self._truncated_failures = 0.0
+        self._kept = KeptStep(model, equations, self._phases.may_select)
+        self._solver, self._record = Cache[Solver](), Record()
 
     def describe(self) -> str:
         """The method that a step tries first."""
@@ -102,11 +80,7 @@ class StepProblem:
             return "Schur-Newton" if equations.conserved or model.dual else "TNNMG"
         if self._splitting.is_global or self._patience == np.inf:
             return "TNNMG or Schur-Newton if the step is convex, else descent"
-        if not self._is_unbounded:
-            return "Newton's method on the truncated system"
-        if is_factorised(model.layout.graph, model.fields.width + equations.dual_width):
-            return "Newton's method with a banded factorisation"
-        return "Newton's method on levels that are kept"
+        return self._kept.describe() if self._kept.applies else _TRUNCATED
 
     def solve(
         self, guess: Solution, trust: Trust, accuracy: Accuracy, recorder: Recorder
@@ -120,10 +94,10 @@ class StepProblem:
         # Nothing restores a stated equation afterwards, as is done for the masses.
         if self._model.dual:
             accuracy = accuracy._replace(tolerance=exact)
-        may_try = trust is not Trust.NONE and not equations.is_convexified and self._is_unbounded
-        found = self._solve_unbounded(guess, trust, accuracy, recorder) if may_try else None
-        if not may_try:
-            self._untruncated_failures = max(self._untruncated_failures - _FORGOTTEN, 0.0)
+        found = None
+        if self._tries_kept_levels(trust):
+            found = self._kept.solve(guess, trust, accuracy, recorder)
+            self.gauge = self._kept.steps.gauge
         found = found or self._solve_truncated(guess, trust, accuracy, recorder, None)
         solution, has_masses = equations.solution(found, self.gauge.scales, guess)
         if has_masses or accuracy.tolerance == exact:
@@ -146,81 +120,25 @@ class StepProblem:
             raise TooSlow("Schur-Newton and TNNMG converge from any start.")
         if model.dual:
             accuracy = accuracy._replace(tolerance=min(accuracy.tolerance, TOLERANCE))
-        if (
-            trust is Trust.NONE
-            or equations.is_convexified
-            or links.reactions
-            or not self._is_unbounded
-        ):
+        kept, may_keep = self._kept, not links.reactions and self._tries_kept_levels(trust)
+        if not (may_keep and (start := kept.start(guess))):
             found = self._solve_truncated(guess, trust, accuracy, recorder, links)
             return found, self.gauge.scales
-        steps, (u, dual) = self._untruncated, equations.point(guess.values, guess)
-        newton = self._newton_on_kept_levels(accuracy)
-        coupled = Coupled(EnergyBlock(steps.gauge, lambda _: self._begun(recorder)), links, newton)
+        self.gauge = kept.steps.gauge
+        block = EnergyBlock(self.gauge, lambda _: kept.begun(recorder))
+        coupled = Coupled(block, links, kept.newton(accuracy))
         try:
-            found = _run(coupled, links, Point(model.projected(u), dual), equations.old, recorder)
+            return _run(coupled, links, start, equations.old, recorder), self.gauge.scales
         finally:
             # Slow solves may be the levels' fault, which only the other variant can mend.
-            failures = self._untruncated_failures + (1 if coupled.is_slow else -0.1)
-            self._untruncated_failures = max(failures, 0)
-        return found, steps.gauge.scales
+            kept.record.add(not coupled.is_slow)
 
-    @property
-    def _is_unbounded(self) -> bool:
-        """Whether the steps are to be solved as an `UnboundedProblem`."""
-        model, energy = self._model, self._model.energy
-        if self._splitting.is_global or model.options.linear_solver == "direct":
-            return False
-        if energy.smooth or len(energy.potential.slopes) or model.dual or model.feasible.sums:
-            return False
-        if self._untruncated_failures >= FAILURES or not self._equations.has_terms:
-            return False
-        return not model.nodes.max(model.feasible.has_inequalities)
-
-    @cached_property
-    def _untruncated(self) -> Untruncated:
-        model, fields = self._model, self._model.fields
-        gauge = Gauge(model.nodes, [(fields.owned_rows(k), s) for k, s in enumerate(fields.slots)])
-        widths = fields.width, self._equations.dual_width
-        return Untruncated(model.layout.graph, lambda: model.levels, gauge, widths)
-
-    def _solve_unbounded(
-        self, guess: Solution, trust: Trust, accuracy: Accuracy, recorder: Recorder
-    ) -> Point | None:
-        """The solution by Newton's method on kept levels; None if that fails."""
-        model, equations, steps = self._model, self._equations, self._begun(recorder)
-        with recorder.timing("assembly"):
-            equations.check_loads()
-            u, dual = equations.point(guess.values, guess)
-            start = Point(model.projected(u), dual)
-        newton = self._newton_on_kept_levels(accuracy)
-        found = newton.solve(steps, start, equations.old, recorder)
-        if found is None and trust is Trust.FULL and not steps.is_slow:
-            raise TooSlow(TOO_LONG)
-        self._untruncated_failures = 0 if found else self._untruncated_failures + 1
-        recorder.fall_back("kept_levels", found is None)
-        return found
-
-    def _newton_on_kept_levels(self, accuracy: Accuracy) -> Newton:
-        in_cycles = 1.0 if self._untruncated.matrix.is_exact else self._equations.trust_in_cycles()
-        return Newton(accuracy, self._model.options.max_iterations, in_cycles)
-
-    def _begun(self, recorder: Recorder) -> Untruncated:
-        """The steps on kept levels, for the present data."""
-        model, equations, steps = self._model, self._equations, self._untruncated
-        with recorder.timing("assembly"):
-            load, target = equations.loads()
-            load = np.hstack([load, -target]) if equations.conserved else load
-            fixed = self._fixed.get(self._fixed_places, model.feasible)
-            self.gauge = steps.gauge
-            steps.begin(UnboundedProblem(equations.terms(), load, model.energy.pointwise, fixed))
-        return steps
-
-    def _fixed_places(self) -> GlobalIndices:
-        """The flat places in (u, w) of the Dirichlet values."""
-        lower, upper = self._model.feasible.lower, self._model.feasible.upper
-        rows, slots = (lower == upper).nonzero()
-        return rows * (lower.shape[1] + self._equations.dual_width) + slots
+    def _tries_kept_levels(self, trust: Trust) -> bool:
+        is_open = not (self._splitting.is_global or self._equations.is_convexified)
+        if trust is not Trust.NONE and is_open and self._kept.applies:
+            return True
+        self._kept.record.skip()
+        return False
 
     def _solve_truncated(
         self,
@@ -347,17 +265,15 @@ class StepProblem:
         """It may end at a saddle. So without trust it is used only where the step looks convex."""
         objective, (guess, before, _, trust, accuracy, recorder, _) = functional.objective, task
         with recorder.timing("assembly"):
-            is_wary = self._truncated_failures >= FAILURES
-            newton = self._newton(accuracy.wary() if is_wary else accuracy)
+            newton = self._newton(accuracy.wary() if self._record.is_bad else accuracy)
             room = None if objective.smooth else objective.matrix.copy()
             expansion = Expansion(functional, guess.u, room)
         if before and not expansion.is_convex:
             return None
         found = newton.solve(Truncated(self.solver, expansion), guess, old, recorder)
-        if found is None and trust is Trust.FULL and self._truncated_failures < FAILURES:
+        self._record.add(found is not None)
+        if found is None and trust is Trust.FULL and not self._record.is_bad:
             raise TooSlow(TOO_LONG)
-        # A success counts for less, or a model on which it fails in every other step would crawl.
-        self._truncated_failures = max(self._truncated_failures + (-0.25 if found else 1), 0)
         recorder.fall_back("newton", found is None)
         return found
 

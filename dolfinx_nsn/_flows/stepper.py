@@ -11,8 +11,8 @@ from dolfinx_nsn._errors import ConvergenceError, ModelError, on_every_rank
 from dolfinx_nsn._flows.blow_up import blow_up, refuse_overflow
 from dolfinx_nsn._flows.definition import Definition
 from dolfinx_nsn._flows.masses import Overfull
-from dolfinx_nsn._flows.step_problem import Trust
 from dolfinx_nsn._flows.system import System
+from dolfinx_nsn._flows.trust import Trust
 from dolfinx_nsn._models.model import NotConvex
 from dolfinx_nsn._solvers.report import Recorder, Report
 from dolfinx_nsn._solvers.schur_newton import Infeasible

@@ -25,8 +25,9 @@ from dolfinx_nsn._flows.nonconserved import NonconservedDynamics
 from dolfinx_nsn._flows.splitting import Splitting
 from dolfinx_nsn._flows.stencil import Stencil
 from dolfinx_nsn._flows.step_equations import Solution, StepEquations
-from dolfinx_nsn._flows.step_problem import StepProblem, Trust
+from dolfinx_nsn._flows.step_problem import StepProblem
 from dolfinx_nsn._flows.tangent import Tangent
+from dolfinx_nsn._flows.trust import Trust
 from dolfinx_nsn._flows.unknowns import Unknowns
 from dolfinx_nsn._flows.volume import VolumeElement
 from dolfinx_nsn._models.model import Concavity, DiscreteModel, NotConvex, Reading

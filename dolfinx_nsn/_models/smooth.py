@@ -78,11 +78,12 @@ class SmoothTerms:
         self._watch = self._regions.watch(nodes_in(terms))
 
     @property
-    def is_plain_anisotropy(self) -> bool:
-        """Whether the terms depend on the gradient of one component, and on nothing else."""
+    def anisotropic_slot(self) -> int | None:
+        """That of a component, if the terms depend on its gradient and on nothing else."""
         components = {(v.field, v.component) for v in self._variables}
         is_uniform = not any(density.varying for density in self.densities.values())
-        return len(components) == 1 and is_uniform and all(v.axis >= 0 for v in self._variables)
+        is_plain = len(components) == 1 and is_uniform and all(v.axis >= 0 for v in self._variables)
+        return self._fields.slot(*components.pop()) if is_plain else None
 
     def _rule(self, term: Term) -> Quadrature | None:
         spaces, affine = self._fields.spaces, self._regions.affine

@@ -1,8 +1,8 @@
 """Multigrid on levels that outlive the time steps.
 
-Without bounds, a step's Jacobian is a sum of scalar matrices times constant blocks, plus a block at
-each node. The step size enters the constant blocks only, and the iterate the nodal ones. So the
-policy is:
+A step's Jacobian is a sum of scalar matrices times constant blocks, plus a block at each node. The
+step size enters the constant blocks only, and the iterate the nodal ones: an unknown on its bound
+is held by a large one. So the policy is:
 
 - Galerkin products of a scalar matrix are kept for as long as that matrix is.
 - Nodal blocks are restricted like a lumped mass, and inverted, for each Jacobian.
@@ -18,7 +18,7 @@ from operator import is_
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices, block
+from dolfinx_nsn._algebra.arrays import Floats, block
 from dolfinx_nsn._algebra.block_sum import Term
 from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._multigrid import kronecker_kernels as kernels
@@ -30,8 +30,7 @@ _SWEEPS = 2
 _HELD = 0.3
 # With more unknowns at a node, a band takes more time and memory than sweeps on a chain.
 _WIDEST_BAND = 8
-# A nodal block that is this much stiffer than the rest of its row holds an unknown exactly.
-_RIGID = 1e30
+_SMOOTH = kernels.Stiff(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, 0, 0)))
 
 
 def is_factorised(graph: Graph, width: int) -> bool:
@@ -39,6 +38,17 @@ def is_factorised(graph: Graph, width: int) -> bool:
     nodes = graph.nodes
     is_chain = nodes.comm.size == 1 and graph.entries <= 3 * nodes.size
     return nodes.total <= COARSEST_NODES or (is_chain and width <= _WIDEST_BAND)
+
+
+class _PerMatrix[T]:
+    """What was derived from each of the last scalar matrices."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, tuple[Floats, T]] = {}
+
+    def of(self, scalars: tuple[Floats, ...], derive: Callable[[Floats], T]) -> tuple[T, ...]:
+        self._known = {id(s): self._known.get(id(s)) or (s, derive(s)) for s in scalars}
+        return tuple(self._known[id(s)][1] for s in scalars)
 
 
 class _Level:
@@ -55,30 +65,32 @@ class _Level:
         self.pivots = graph.nodes.zeros(width)
         self.banded = BandedSolver(graph, primal, width) if is_factorised(graph, width) else None
         self.scalars: tuple[Floats, ...] = ()
-        self._products: dict[int, tuple[Floats, Floats]] = {}
+        self._summaries, self._products = _PerMatrix[Floats](), _PerMatrix[Floats]()
 
     def take_scalars(self, scalars: tuple[Floats, ...]) -> None:
         if len(scalars) == len(self.scalars) and all(map(is_, scalars, self.scalars)):
             return
-        graph, self.scalars = self.graph, scalars
-        diagonal, ones = graph.diagonal[: self.nodes.owned], self.nodes.zeros(1) + 1
-        self._diagonals = np.hstack([matrix[diagonal, 0] for matrix in scalars])
-        self._row_sums = np.hstack([graph.multiply(matrix, ones) for matrix in scalars])
+        self.scalars = scalars
+        self.summaries = self._summaries.of(scalars, self._diagonal_and_row_sums)
         if self.banded:
             self.banded.take_scalars(scalars)
 
-    def coarse_scalars(self, transfer: Transfer) -> tuple[Floats, ...]:
-        known = self._products
-        self._products = {
-            id(s): known.get(id(s)) or (s, transfer.galerkin(s)) for s in self.scalars
-        }
-        return tuple(product for _, product in self._products.values())
+    def _diagonal_and_row_sums(self, matrix: Floats) -> Floats:
+        graph, result = self.graph, np.empty((self.nodes.owned, 2))
+        kernels.summarise(graph.sparse(matrix), graph.diagonal, result)
+        return result
 
-    def set_up(self, blocks: Floats, nodal: Floats) -> None:
+    def coarsened(self, scalars: tuple[Floats, ...], transfer: Transfer) -> tuple[Floats, ...]:
+        return self._products.of(scalars, transfer.galerkin)
+
+    def take_blocks(self, blocks: Floats, nodal: Floats) -> None:
         graph = self.graph
         self.operator = kernels.Operator(graph.starts, graph.columns, self.scalars, blocks, nodal)
-        factors, results = (self._diagonals, self._row_sums), (self.inverses, self.pivots)
-        self.hold = kernels.invert(self.operator, *factors, self._is_coarse, *results, *self._sizes)
+
+    def set_up(self, blocks: Floats, nodal: Floats, stiff: kernels.Stiff = _SMOOTH) -> None:
+        self.take_blocks(blocks, nodal)
+        inputs = self.operator, self.summaries, self._is_coarse, stiff
+        self.hold = kernels.invert(*inputs, self.inverses, self.pivots, *self._sizes)
 
     def multiply(self, x: Floats, y: Floats, with_nodal: bool) -> None:
         kernels.multiply(self.operator, with_nodal, x, y[: self.nodes.owned], *self._sizes)
@@ -114,7 +126,7 @@ class _Coarsening:
 
 
 class KroneckerMultigrid:
-    """The Jacobian of a step without bounds, and a cycle for it. All calls are collective.
+    """The Jacobian of a step, and a cycle for it. All calls are collective.
 
     Args:
         graph: The finest graph.
@@ -138,51 +150,57 @@ class KroneckerMultigrid:
         """The size of each owned unknown's diagonal, in the Schur complement for primal ones."""
         return self._fine.pivots
 
-    def begin(self, terms: Sequence[Term], fixed: GlobalIndices) -> None:
-        """Take up the scalar matrices and their blocks, and the flat places of fixed unknowns."""
+    def begin(self, terms: Sequence[Term], coarse_terms: Sequence[Term]) -> None:
+        """Take up the scalar matrices with their blocks, and similar ones for the coarse levels."""
         self._fine.take_scalars(tuple(scalars for scalars, _ in terms))
-        self._blocks, self._fixed = np.array([block for _, block in terms]), fixed
+        self._fine.take_blocks(np.array([block for _, block in terms]), _SMOOTH.coarse)
+        self._coarse_scalars = tuple(scalars for scalars, _ in coarse_terms)
+        self._coarse_blocks = np.array([block for _, block in coarse_terms])
 
-    def set_up(self, nodal: Floats) -> None:
-        """Take up the nodal blocks, whose ghosts are zero. They may be overwritten."""
-        level, self.depth = self._fine, 0
-        level.set_up(self._blocks, nodal)
-        if len(self._fixed):
-            nodal = self._hold_fixed(nodal)
+    def totals(self) -> Floats:
+        """The sum of the matrix's diagonal blocks, and that of all its blocks."""
+        fine = self._fine
+        ones = np.ones(fine.nodes.owned)
+        sums = fine.nodes.sum([ones @ summary for summary in fine.summaries])
+        return np.tensordot(sums.T, fine.operator.blocks, 1)
+
+    def set_up(self, nodal: Floats, bends: Floats | None) -> None:
+        """Take up the nodal blocks, whose ghosts are zero, and the bends of `kernels.Stiff`."""
+        level, self.depth, self._softness = self._fine, 0, None
+        scalars, blocks = self._coarse_scalars, level.operator.blocks
+        if bends is None:
+            level.set_up(blocks, nodal)
+        else:
+            self._softness = np.ones_like(level.pivots)
+            stiff = kernels.Stiff(bends, self._softness, nodal.copy())
+            level.set_up(blocks, nodal.copy(), stiff)
+            level.nodes.update(self._softness)
+            nodal = level.operator.nodal if self.is_exact else stiff.coarse
         while not level.banded and level.nodes.max(not level.hold >= _HELD):
             if self.depth == len(self._coarsenings):
                 if self.depth == len(transfers := self._levels().transfers):
                     return
                 self._coarsenings.append(_Coarsening(transfers[self.depth], *self._shape))
             coarsening, self.depth = self._coarsenings[self.depth], self.depth + 1
-            known = coarsening.level.scalars
-            coarsening.level.take_scalars(level.coarse_scalars(coarsening.transfer))
-            self.set_ups += self.depth == 1 and coarsening.level.scalars is not known
+            scalars, known = level.coarsened(scalars, coarsening.transfer), coarsening.level.scalars
             level, nodal = coarsening.level, coarsening.restricted(nodal)
-            level.set_up(self._blocks, nodal)
+            level.take_scalars(scalars)
+            self.set_ups += self.depth == 1 and level.scalars is not known
+            level.set_up(self._coarse_blocks, nodal)
         if level.banded:
-            level.banded.factorise(self._blocks, nodal, level.pivots)
+            level.banded.factorise(level.operator.blocks, nodal, level.pivots)
 
-    def _hold_fixed(self, nodal: Floats) -> Floats:
-        """Let no sweep move the fixed unknowns. Returns nodal blocks that hold coarse ones too."""
-        fine, (rows, slots) = self._fine, np.divmod(self._fixed, self._shape[1])
-        rows, slots = rows[rows < fine.nodes.owned], slots[rows < fine.nodes.owned]
-        stiffness, held = fine.pivots[rows, slots], nodal.copy()
-        nodal[rows, slots, slots] += _RIGID * stiffness
-        fine.set_up(self._blocks, nodal)
-        fine.pivots[rows, slots] = stiffness
-        held[rows, slots, slots] += stiffness
-        return nodal if self.is_exact else held
+    def without_held(self, x: Floats) -> Floats:
+        """A change, with an exact zero for each held unknown."""
+        return x if self._softness is None else x * (self._softness > 0)
 
     def multiply(self, x: Floats, y: Floats, *, with_nodal: bool = True) -> None:
         """y = matrix x, in the owned rows. The ghosts of x must be current."""
         self._fine.multiply(x, y, with_nodal)
 
     def apply(self, b: Floats, x: Floats) -> None:
-        """Overwrite x, ghosts included, with one cycle from zero. Fixed rows of b are zeroed."""
-        b.ravel()[self._fixed] = 0.0
+        """Overwrite x, ghosts included, with one cycle from zero."""
         self._cycle(0, self._fine, x, b)
-        x.ravel()[self._fixed] = 0.0
 
     def _cycle(self, depth: int, level: _Level, x: Floats, b: Floats) -> None:
         if level.banded:
@@ -193,11 +211,12 @@ class KroneckerMultigrid:
         else:
             coarse, rows = self._coarsenings[depth], level.graph.owned_rows
             coarse.b.fill(0.0)
-            coarse.transfer.restrict(rows, b, coarse.b)
+            softness = None if depth else self._softness
+            coarse.transfer.restrict(rows, b if softness is None else softness * b, coarse.b)
             coarse.level.nodes.accumulate(coarse.b)
             self._cycle(depth + 1, coarse.level, coarse.x, coarse.b)
             coarse.transfer.prolong(rows, coarse.x, x, True)
             level.nodes.update(x)
-            if not depth:
-                x.ravel()[self._fixed] = 0.0
+            if softness is not None:
+                x *= softness
         level.smooth(x, b, _SWEEPS * (2 if depth else 1))

@@ -5,14 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Block, Floats, Indices
-from dolfinx_nsn._algebra.blocks import add_scaled, copy, fill
+from dolfinx_nsn._algebra.blocks import Sparse, add_scaled, copy, fill
 from dolfinx_nsn._algebra.intrinsics import Pointer, flat, following, scratch, shifted
 from dolfinx_nsn._algebra.jit import helper, kernel
+from dolfinx_nsn._multigrid.relaxation import LARGEST_TURN
 
 # The sweeps divide by the diagonal, so concave terms must leave this share of it.
 _LEAST_DIAGONAL = 0.1
 # These shares stand in for a zero: for a mobility, and for a pivot that elimination divides by.
 _TINY, _SMALL = 1e-20, 1e-6
+# These multiples of its pivot hold an unknown. If all are held, the second still fixes the mean of
+# their chemical potential.
+_RIGID, _ALMOST_RIGID = 1e30, 1e10
+# Coarse levels see this one. With more, they could not move an interface between two pure phases.
+_PENALTY = 0.3
 
 
 class Operator(NamedTuple):
@@ -23,6 +29,20 @@ class Operator(NamedTuple):
     scalars: tuple[Floats, ...]
     blocks: Floats
     nodal: Floats
+
+
+class Stiff(NamedTuple):
+    """Curvatures that may be far above the rest of their rows, and what coarse levels see of them.
+
+    Attributes:
+        bends: That of each owned primal unknown: inf holds it. Empty if there are none.
+        softness: Gets the share of a coarse correction that each unknown takes.
+        coarse: The nodal blocks that are to be restricted, which get a penalty.
+    """
+
+    bends: Floats
+    softness: Floats
+    coarse: Floats
 
 
 @helper
@@ -95,32 +115,70 @@ def smooth(
                 add_scaled(own, -1.0, change, width)
 
 
+@kernel
+def summarise(matrix: Sparse, diagonal: Indices, result: Floats) -> None:
+    """The diagonal entry and the sum of each owned row of a scalar matrix."""
+    starts, values = flat(matrix[0]), flat(matrix[2])
+    for i in range(len(result)):
+        k, total = np.intp(starts[i]), 0.0
+        while k < starts[i + 1]:
+            total, k = total + values[k], following(k)
+        flat(result)[2 * i], flat(result)[2 * i + 1] = values[flat(diagonal)[i]], total
+
+
 @helper
-def _combine(y: Pointer, operator: Operator, factors: Floats, i: int, width: Block) -> None:
-    """y = the sum of the constant blocks, each times its factor at a node."""
-    m, count = len(width), len(operator.scalars)
+def _combine(
+    y: Pointer, operator: Operator, summaries: tuple[Floats, ...], place: int, width: Block
+) -> None:
+    """y = the sum of the constant blocks, each times one item of its scalars' summary."""
+    m = len(width)
     for a in range(m):
         fill(shifted(y, a * m), 0.0, width)
-        for t in range(count):
+        for t in range(len(summaries)):
             row = shifted(flat(operator.blocks), (t * m + a) * m)
-            add_scaled(shifted(y, a * m), flat(factors)[i * count + t], row, width)
+            add_scaled(shifted(y, a * m), flat(summaries[t])[place], row, width)
+
+
+@helper
+def _bend(
+    stiff: Stiff,
+    nodal: Pointer,
+    i: int,
+    a: int,
+    pivot: float,
+    most: float,
+    primal: Block,
+    width: Block,
+) -> float:
+    """Add an unknown's bend to its nodal block, as at most this multiple of its pivot."""
+    if not len(stiff.bends):
+        return 0.0
+    n = len(primal)
+    bend = flat(stiff.bends)[i * n + a]
+    softness = pivot / (pivot + bend)
+    flat(stiff.softness)[i * len(width) + a] = softness
+    flat(stiff.coarse)[(i * n + a) * n + a] += min(bend, _PENALTY * pivot)
+    bend = min(bend, most * pivot)
+    nodal[a * n + a] += bend
+    return bend
 
 
 @kernel
 def invert(
     operator: Operator,
-    diagonals: Floats,
-    row_sums: Floats,
+    summaries: tuple[Floats, ...],
     is_coarse: bool,
+    stiff: Stiff,
     inverses: Floats,
     pivots: Floats,
     primal: Block,
     width: Block,
 ) -> float:
-    """Invert the diagonal blocks, whose scalar factors are `diagonals`, and report their pivots.
+    """Invert the diagonal blocks, and report their pivots.
 
     On a coarse level the nodal blocks are first raised until constants cost nothing less than zero.
-    Sweeps would amplify the unstable modes of a spinodal there.
+    Sweeps would amplify the unstable modes of a spinodal there. They are also under-relaxed as in
+    `relaxation`.
 
     Returns:
         The least share of a constant that relaxing a node removes, roughly.
@@ -128,9 +186,10 @@ def invert(
     n, m, least = len(primal), len(width), 1.0
     local, sums = scratch(width, width), scratch(width, width)
     for i in range(len(inverses)):
-        _combine(local, operator, diagonals, i, width)
-        _combine(sums, operator, row_sums, i, width)
+        _combine(local, operator, summaries, 2 * i, width)
+        _combine(sums, operator, summaries, 2 * i + 1, width)
         nodal, size = shifted(flat(operator.nodal), i * n * n), shifted(flat(pivots), i * m)
+        turn = LARGEST_TURN**2
         for a in range(n):
             if is_coarse:
                 nodal[a * n + a] = max(nodal[a * n + a], -sums[a * m + a])
@@ -141,21 +200,24 @@ def invert(
                 dual = c if sums[a * m + c] != 0.0 else dual
             size[a] = max(own, _LEAST_DIAGONAL * plain)
             if not dual:
-                local[a * m + a] = size[a]
-                least = min(least, max(sums[a * m + a], total, 0.0) / size[a])
+                bend = _bend(stiff, nodal, i, a, size[a], _RIGID, primal, width)
+                local[a * m + a] = size[a] + bend
+                least = min(least, (max(sums[a * m + a], total, 0.0) + bend) / (size[a] + bend))
                 continue
             # With its chemical potential, a conserved unknown has the pivot own + inertia.
             mixed, scale = local[a * m + dual], plain + abs(own)
             size[dual] = max(-local[dual * m + dual], _TINY * mixed**2 / scale)
             inertia = mixed**2 / size[dual]
             own = max(own, _LEAST_DIAGONAL * plain - 0.5 * inertia)
-            local[a * m + a] = own if abs(own) > _SMALL * scale else _SMALL * scale
             size[a] += inertia
+            bend = _bend(stiff, nodal, i, a, size[a], _ALMOST_RIGID, primal, width)
+            own, total = own + bend, total + bend
+            local[a * m + a] = own if abs(own) > _SMALL * scale else _SMALL * scale
             # The least real part of an eigenvalue of diagonal^-1 sums, for the two of them.
             determinant = size[dual] * (own + inertia)
             half = (mixed * sums[a * m + dual] + 0.5 * size[dual] * total) / determinant
-            root = np.sqrt(max(half**2 - sums[a * m + dual] ** 2 / determinant, 0.0))
-            least = min(least, half - root)
+            square = half**2 - sums[a * m + dual] ** 2 / determinant
+            least, turn = min(least, half - np.sqrt(max(square, 0.0))), max(turn, -square)
         for a in range(m):
             reciprocal = 1.0 / local[a * m + a]
             local[a * m + a] = 1.0
@@ -167,5 +229,7 @@ def invert(
                     add_scaled(shifted(local, c * m), -factor, shifted(local, a * m), width)
                     local[c * m + a] = -factor * reciprocal
         for a in range(m):
-            copy(shifted(flat(inverses), (i * m + a) * m), shifted(local, a * m), width)
+            row = shifted(flat(inverses), (i * m + a) * m)
+            fill(row, 0.0, width)
+            add_scaled(row, LARGEST_TURN / np.sqrt(turn), shifted(local, a * m), width)
     return least

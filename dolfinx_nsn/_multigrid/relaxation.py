@@ -14,7 +14,7 @@ from dolfinx_nsn._multigrid.entries import add_entry, clear_entry
 from dolfinx_nsn._multigrid.set_up_kernels import Rows
 
 # The largest imaginary part that is left. From 0.3 to 0.7 the cycle counts hardly differ.
-_LARGEST_TURN = 0.5
+LARGEST_TURN = 0.5
 
 
 @kernel
@@ -51,6 +51,6 @@ def under_relax(matrix: Rows, primal: Block, dual: Block) -> None:
                 square = max(
                     square, rotation - (response[a * n + a] - weighted / rotation) ** 2 / 4
                 )
-        if square > _LARGEST_TURN**2:
+        if square > LARGEST_TURN**2:
             for item in range(n * n):
-                inverse[item] *= _LARGEST_TURN / np.sqrt(square)
+                inverse[item] *= LARGEST_TURN / np.sqrt(square)

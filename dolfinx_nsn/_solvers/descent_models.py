@@ -15,7 +15,7 @@ from dolfinx_nsn._solvers.primal import objective_value, project
 # At a damping of 1 the nodal Hessians are just semidefinite. Beyond this, all of it is stiffened.
 CONVEX_DAMPING = 1.5
 # The sweeps divide by the diagonal, so concave terms must leave this share of it.
-_LEAST_DIAGONAL = 0.1
+LEAST_DIAGONAL = 0.1
 # The share of the diagonal that a concave potential may borrow. Near a root, it asks for more.
 _LARGEST_LOAN = 0.5
 
@@ -250,7 +250,7 @@ class Expansion:
         if damping and self.convexifier is not None:
             added += min(damping, CONVEX_DAMPING) * self.convexifier
         diagonal = np.einsum("iaa->ia", added)
-        floor, is_floored = _LEAST_DIAGONAL * np.abs(stiffness) - stiffness, False
+        floor, is_floored = LEAST_DIAGONAL * np.abs(stiffness) - stiffness, False
         if not exact_smooth:
             is_floored = bool(graph.nodes.max((diagonal < floor)[: graph.nodes.owned].any()))
             np.maximum(diagonal, floor, out=diagonal)

@@ -11,24 +11,42 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.blocks import Sparse
 from dolfinx_nsn._algebra.intrinsics import flat, following
 from dolfinx_nsn._algebra.jit import kernel
-from dolfinx_nsn._solvers.primal import QuadraticModel
+from dolfinx_nsn._solvers.problem import PrimalProblem
 
 # Where a mass term and a concave one cancel, the response is taken to span so many cells.
 _MOST_CELLS = 100.0
+# Where a front's error is this multiple of what one sweep has moved, it has many cells to cross.
+_FINE_FRONT = 8.0
 
 
-def pinned_errors(model: QuadraticModel, owned: int, change: Floats, mismatch: Floats) -> Floats:
-    """The error of each unknown after a Newton step.
+def sweep_after(
+    problem: PrimalProblem, u: Floats, predicted: Floats, change: Floats, rough: bool, hasty: bool
+) -> tuple[Floats, bool, bool]:
+    """Sweep over u, in place, after a Newton step.
 
     Args:
-        model: The step's model.
-        owned: The number of owned nodes.
+        problem: The step's model.
+        u: The projection of `predicted`.
+        predicted: Where the linear solve has led.
         change: The linear solve's change.
-        mismatch: How far the projection and the sweeps after it have moved on.
+        rough: Whether the step's own error is so large that a front may hang.
+        hasty: Whether to stop after one sweep, unless a front has many cells to cross.
+
+    Returns:
+        The error in each function, whether a front hangs, and whether one sweep was enough.
     """
-    errors = np.abs(mismatch)
-    _amplify(model.arrays, model.stiffness, change, errors[:owned])
-    return errors
+    gauge, model = problem.gauge, problem.model
+    for once in (True, False) if hasty else (False,):
+        problem.smooth(u, 0.0 if once else gauge(change), everywhere=True, once=once)
+        mismatch = np.abs(u - predicted)
+        errors = moves = gauge.sizes(mismatch)
+        if rough:
+            owned = mismatch[: problem.nodes.owned]
+            _amplify(model.arrays, model.stiffness, np.ascontiguousarray(change), owned)
+            errors = gauge.sizes(mismatch)
+        if once and not (errors > _FINE_FRONT * moves).any():
+            return errors, False, True
+    return errors, bool((errors > moves).any()), False
 
 
 @kernel

@@ -9,8 +9,8 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import Coupling, Objective
 from dolfinx_nsn._solvers.dual import Dual, Equations
 from dolfinx_nsn._solvers.linear import LinearSolver
-from dolfinx_nsn._solvers.linear_systems import Correction, Forcing, Loads, NewtonSystem, Outer
-from dolfinx_nsn._solvers.pinning import pinned_errors
+from dolfinx_nsn._solvers.linear_systems import Forcing, Loads, NewtonSystem, Outer
+from dolfinx_nsn._solvers.pinning import sweep_after
 from dolfinx_nsn._solvers.problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder
 
@@ -18,8 +18,6 @@ from dolfinx_nsn._solvers.report import Recorder
 NEWTON_STEP_CYCLES = 30
 # Relaxing a node alone moves it by at most about twice its error. Far more shows a false solve.
 LARGEST_RELAXATION = 10.0
-# Where a front's error is this multiple of what one sweep has moved, it has many cells to cross.
-_FINE_FRONT = 8.0
 
 
 class NewtonStep(NamedTuple):
@@ -124,7 +122,10 @@ class SemismoothNewton:
                 new = problem.project(u, change.rows, 1.0, change.primal)
                 problem.apply_force(force, new)
                 u += change.primal
-                mismatch, hangs = self._sweep_after(new, u, change, forcing)
+                is_hasty = forcing.hasty and self._has_flux
+                mismatch, hangs, self._has_coarse_fronts = sweep_after(
+                    problem, new, u, change.primal, forcing.rough, is_hasty
+                )
                 recorder.tnnmg_iterations += 1
             else:
                 new, hangs = u + change.primal, False
@@ -146,21 +147,3 @@ class SemismoothNewton:
             coupling = self._equations.coupling
             self._equations.coupling = replace(coupling, target=coupling.target + loads.target)
         return loads.load if force is None else force + loads.load
-
-    def _sweep_after(
-        self, u: Floats, predicted: Floats, change: Correction, forcing: Forcing
-    ) -> tuple[Floats, bool]:
-        """Sweep over the projected u. Its distance from the prediction tells the error in each
-        function, and whether a front hangs."""
-        problem, gauge = self._problem, self._problem.gauge
-        for once in (True, False) if forcing.hasty and self._has_flux else (False,):
-            problem.smooth(u, change.size, everywhere=True, once=once)
-            mismatch = u - predicted
-            errors = moves = gauge.sizes(mismatch)
-            if forcing.rough:
-                owned = problem.nodes.owned
-                errors = gauge.sizes(pinned_errors(problem.model, owned, change.primal, mismatch))
-            if once and not (errors > _FINE_FRONT * moves).any():
-                self._has_coarse_fronts = True
-                return errors, False
-        return errors, bool((errors > moves).any())

@@ -105,6 +105,23 @@ def linearise(
             add_scaled(target, force[a] - slopes[a], shifted(vectors, a * m), reduced)
 
 
+@kernel
+def differentiate(terms: Nonsmooth, u: Floats, residual: Floats, bends: Floats) -> None:
+    """Take the potential's slope off the residual, and report its curvature: inf where held."""
+    n, stride = u.shape[1], residual.shape[1]
+    for i in range(len(bends)):
+        a = np.intp(0)
+        while a < n:
+            dof, place = i * n + a, i * stride + a
+            x = flat(u)[dof]
+            left, right = piece(terms, dof, x, 1.0)
+            slope, bend = flat(residual)[place], np.inf
+            if left < x < right:
+                slope, bend = evaluate(terms, i, dof, x, left, right)
+            flat(residual)[place] -= slope
+            flat(bends)[dof], a = bend, following(a)
+
+
 @helper
 def _has_entries(basis: Pointer, row: int, m: int) -> bool:
     """Whether any of a node's m basis vectors moves the unknown in this row."""
