@@ -132,6 +132,13 @@ class ConservedDynamics(Driven):
     def fastest_rate(self, stiffness: float) -> float:
         return self._fastest_diffusion() / self._convexity.excess * stiffness
 
+    def growth_of(self, ripple: Floats, release: float) -> float:
+        """It is exact for one wave, and too large for a mixture."""
+        place, dot, within = self.place, self.place.model.nodes.dot, ripple @ self.place.plane
+        size = dot(ripple, place.volume.apply(place.volume.mass, ripple))
+        spread = dot(within, place.volume.apply(self.flux, within)) / size
+        return (release * spread + self.gain_along(ripple)) / size
+
     def begin_step(self, formula: Formula) -> None:
         self._tau, self._base = formula.tau, formula.base[self.place.name]
         self._old, self._alpha, self._force = formula.old[self.place.name], 0.0, 0.0

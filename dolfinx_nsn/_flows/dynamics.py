@@ -130,6 +130,10 @@ class Dynamics:
         """How fast the roughest function relaxes, if the energy's curvature on it is this."""
         return 0.0
 
+    def growth_of(self, ripple: Floats, release: float) -> float:
+        """The rate at which a ripple grows, given minus the energy's second derivative along it."""
+        return 0.0
+
     def begin_step(self, formula: Formula) -> None:
         """Take up a step."""
 

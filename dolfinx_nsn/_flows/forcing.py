@@ -112,6 +112,15 @@ class Driven(Dynamics):
     def check_loads(self) -> None:
         self.forcing.check()
 
+    def gain_along(self, ripple: Floats) -> float:
+        """The product of a change in the field with what it adds to the forcing."""
+        if not self.forcing.is_coupled:
+            return 0.0
+        directions = self.place.tangent.directions
+        directions.clear()
+        directions.write({self.place.name: ripple})
+        return self.place.model.nodes.dot(ripple, self.forcing.slope())
+
 
 def source_form(
     place: Place, source: Any, test: Any, integral: Callable[[Any], ufl.Form]

@@ -56,7 +56,7 @@ class Links:
         self._each = [(field, rows) for field, (rows, _) in zip(governed, self.blocks, strict=True)]
         self._driven = equations.driven if equations else []
         self.reactions: Reactions | None = None
-        self.feedback = Feedback()
+        self.feedback, self.noise = Feedback(), np.zeros(len(governed))
 
     @cached_property
     def _energy_slope(self) -> VectorForm | None:
@@ -104,6 +104,12 @@ class Links:
     def values(self) -> Values:
         """The governed fields as their functions hold them."""
         return {field.name: self._unknowns.copy_of(field.name) for field in self.governed}
+
+    def finds_more_noise(self, values: Values) -> bool:
+        """Measure `noise`, and tell whether it is above what was known."""
+        known, largest = self.noise, self._unknowns.largest
+        self.noise = np.array([largest(f.name, f.stirring(values)) for f in self.governed])
+        return bool((self.noise > 2 * known).any())
 
     def _renew(self, recorder: Recorder) -> None:
         for field in self.governed:

@@ -97,6 +97,11 @@ class NonconservedDynamics(Driven):
     def fastest_rate(self, stiffness: float) -> float:
         return self._mobility.largest * stiffness
 
+    def growth_of(self, ripple: Floats, release: float) -> float:
+        place, (matrix, factor) = self.place, self._scaled_metric
+        friction = factor * place.model.nodes.dot(ripple, place.volume.apply(matrix, ripple))
+        return (release + self.gain_along(ripple)) / friction
+
     def begin_step(self, formula: Formula) -> None:
         self._tau, self._base = formula.tau, formula.base[self.place.name]
         self.inputs = *self._scaled_metric, formula.tau

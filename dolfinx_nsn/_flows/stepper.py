@@ -119,7 +119,12 @@ class Stepper:
         values = system.checked_start(system.unknowns.read())
         state = system.blank_state(t, values)
         if self._state is not None:
-            state = replace(self._state, t=t, peaks={}).started_from(values)
+            # A field that has decayed to its rounding keeps its scale when another is written.
+            old, largest = self._state, system.unknowns.largest
+            peaks = {
+                n: p for n, p in old.peaks.items() if not largest(n, values[n] - old.values[n])
+            }
+            state = replace(old, t=t, peaks=peaks).started_from(values)
         if system.has_static_fields:
             with self._functions_kept():
                 state = system.with_static_fields(state, self.shortest_step)
@@ -216,7 +221,10 @@ class Stepper:
             may_kink = formula.order > 1 and (has_update or clock.remaining >= clock.span)
             times = clock.age + trial.dt, clock.remaining - trial.dt
             shared = dict(zip(system.dynamics, system.problem.gauge.shared, strict=True))
-            known = Circumstances(*times, formula.order, may_kink, bool(system.governed), shared)
+            growth = partial(system.growth_rate, after.values)
+            stirring = partial(system.stirring, after.values)
+            traits = formula.order, may_kink, bool(system.governed), shared, growth, stirring
+            known = Circumstances(*times, *traits)
             error = system.norms.error_by_progress((before, after), estimate, tolerance, known)
         return replace(step, after=replace(after, peaks=error.peaks), error=error)
 

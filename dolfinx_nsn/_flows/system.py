@@ -21,6 +21,7 @@ from dolfinx_nsn._flows.dynamics import Dynamics, Place, Setting
 from dolfinx_nsn._flows.equilibrium import Equilibration
 from dolfinx_nsn._flows.fields import Conserved, Equilibrium, Governed, Nonconserved
 from dolfinx_nsn._flows.governed import GovernedField
+from dolfinx_nsn._flows.instability import growth_rate
 from dolfinx_nsn._flows.nonconserved import NonconservedDynamics
 from dolfinx_nsn._flows.splitting import Splitting
 from dolfinx_nsn._flows.stencil import Stencil
@@ -273,6 +274,14 @@ class System:
         stiffness = (sums / model.volumes[:, None])[: nodes.owned]
         largest = nodes.max(stiffness.max(axis=0, initial=0.0))
         return max(d.fastest_rate(largest[d.place.slots].max()) for d in self.dynamics.values())
+
+    def growth_rate(self, values: Values, name: str) -> float:
+        """How fast the energy lets the ripples of one of its fields grow."""
+        return growth_rate(self.dynamics[name], self.unknowns.stack(values))
+
+    def stirring(self, values: Values, name: str) -> Floats:
+        """What the rounding of the other fields has done to a governed one in the last step."""
+        return self.governed[name].stirring(values)
 
     def residual(self, name: str, test: Any) -> list[ufl.Form]:
         """Forms whose sum is a step's equation for a field, without its nonsmooth terms.

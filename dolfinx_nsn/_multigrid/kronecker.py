@@ -25,7 +25,6 @@ from dolfinx_nsn._multigrid import kronecker_kernels as kernels
 from dolfinx_nsn._multigrid.banded import BandedSolver
 from dolfinx_nsn._multigrid.levels import COARSEST_NODES, Levels, Transfer
 
-_SWEEPS = 2
 # If relaxing a node removes this share of a constant, sweeps are cheaper than a coarser level.
 _HELD = 0.3
 # With more unknowns at a node, a band takes more time and memory than sweeps on a chain.
@@ -219,4 +218,5 @@ class KroneckerMultigrid:
             level.nodes.update(x)
             if softness is not None:
                 x *= softness
-        level.smooth(x, b, _SWEEPS * (2 if depth else 1))
+        # Sweeps are cheap on a coarse level, and gain less on a saddle point system.
+        level.smooth(x, b, (2 if depth else 1) * (1 if x.shape[1] == self._shape[0] else 2))

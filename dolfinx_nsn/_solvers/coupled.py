@@ -15,7 +15,7 @@ from dolfinx_nsn._solvers.descent_models import Point
 from dolfinx_nsn._solvers.gauge import NEGLIGIBLE, Gauge
 from dolfinx_nsn._solvers.linear import SIMILAR, UNDERESTIMATE
 from dolfinx_nsn._solvers.linear_systems import Block, Forcing, Loads
-from dolfinx_nsn._solvers.newton import NOISE, Linearisation, Newton
+from dolfinx_nsn._solvers.newton import NOISE, ROUNDING, Linearisation, Newton
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.semismooth import NewtonStep
 
@@ -33,9 +33,13 @@ class Extension(Protocol):
     """Further unknowns g and their equations, and loads that depend on all unknowns.
 
     g is one flat array. All calls are collective.
+
+    Attributes:
+        noise: For each further field, how far the rounding of the others is known to move it.
     """
 
     feedback: "Feedback"
+    noise: Floats
 
     @property
     def blocks(self) -> Sequence[tuple[slice, Sequence[Any]]]:
@@ -96,7 +100,8 @@ class _JointGauge(Gauge):
             shape,
             extension.blocks,
         )
-        self._old = self.nodes.max([np.abs(old[rows]).max(initial=0.0) for rows, _ in self._blocks])
+        sizes = self.nodes.max([np.abs(old[rows]).max(initial=0.0) for rows, _ in self._blocks])
+        self._least = np.maximum(NEGLIGIBLE * sizes, extension.noise / ROUNDING)
 
     def split(self, x: Floats) -> tuple[Floats, Floats]:
         end = self._shape[0] * self._shape[1]
@@ -116,7 +121,7 @@ class _JointGauge(Gauge):
         sizes, counts = self.further_sizes(self.split(u)[1]), [len(p) for _, p in self._blocks]
         if counts:
             largest = np.maximum.reduceat(sizes, np.cumsum([0, *counts[:-1]]))
-            sizes = np.maximum(sizes, NEGLIGIBLE * np.maximum(largest, self._old).repeat(counts))
+            sizes = np.maximum(sizes, np.maximum(NEGLIGIBLE * largest, self._least).repeat(counts))
         self.scales = np.concatenate([self.inner.scales, sizes])
 
 

@@ -23,7 +23,7 @@ _LOOSE_FORCING, _TIGHT_FORCING = 0.02, 1e-4
 # A solve that follows its step begins with this one, and keeps it while its error shrinks so fast.
 _HASTY_FORCING, _HASTY_CONTRACTION = 0.1, 0.3
 # No error need be below this share of the values; and steps that stall below the second are noise.
-_ROUNDING, NOISE = 1e-13, 1e-10
+ROUNDING, NOISE = 1e-13, 1e-10
 # A front that hangs on its bounds lags in every step, so its error counts this many times.
 _LAGGING = 6.0
 # A solve whose error is hard to estimate aims at this share of the goal: a descent, which does not
@@ -60,14 +60,14 @@ class Accuracy(NamedTuple):
         changes, sizes = gauge.sizes(guess - old), gauge.sizes(old)
         shares = changes[changes > 0] / np.maximum(sizes, changes)[changes > 0]
         needed = self.of_change * shares.min() if len(shares) else NOISE
-        return min(max(_WARY_SHARE * float(needed), _ROUNDING), self.tolerance)
+        return min(max(_WARY_SHARE * float(needed), ROUNDING), self.tolerance)
 
     def goals(self, gauge: Gauge, u: Floats, guess: Floats, old: Floats) -> Floats:
         """The errors that are allowed at the iterate u, which the gauge has observed."""
         stated = self.tolerance * gauge.scales if self.tolerance < inf else inf
         if not self.follows_step:
             return np.asarray(stated)
-        needed = np.maximum(self.of_change * gauge.sizes(u - old), _ROUNDING * gauge.scales)
+        needed = np.maximum(self.of_change * gauge.sizes(u - old), ROUNDING * gauge.scales)
         if self.of_correction:
             needed = np.maximum(needed, self.of_correction * gauge.sizes(u - guess))
         return np.minimum(stated, needed)

@@ -1,6 +1,6 @@
 """The error of a step in time, on the scale of `step_tolerance`. All calls are collective."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from math import log
 from typing import NamedTuple
 
@@ -22,6 +22,9 @@ _DECAYED = 1e-4
 _ROUNDING = 1e-12
 # A field at rest in zero is stirred by this share of another's rounding.
 _PASSED_ON = 0.1
+# For a governed field that is measured, if the guess misses by this share of the change. An error
+# below the second multiple of it does not count.
+_NOISY, _STIRRED = 0.1, 100.0
 # An error along the change is one of speed, and adds up. The rest is mostly the kinks of single
 # nodes that reach a bound, which cancel. It has this weight at the default tolerance, and less at a
 # tighter one: kinks shrink only like the step, where the error of the speed does like its square.
@@ -42,6 +45,10 @@ _SLIGHT = 0.05
 # Behind a kink, as where a source is switched off, a step errs by this share of its distance from
 # the guess. That distance is then as large as its change.
 _KINK = 0.8
+# Ripples below this share of the most that a field has varied are lost in the floor of its scale.
+_FAINT = 1e-2
+# A step spans at most this many e-folds of ripples that the estimate would not see.
+_UNSEEN_GROWTH = 0.4
 
 
 class Circumstances(NamedTuple):
@@ -54,6 +61,8 @@ class Circumstances(NamedTuple):
         may_kink: Whether the data may have jumped since the steps that it builds on.
         has_tips: Whether a field may feed the fastest part of a front, as heat does a dendrite's.
         shared: For each field of the energy, the size of the largest of them in its units.
+        growth_rate: Gives the rate at which the energy lets such a field's ripples grow.
+        stirring: Gives what the rounding of all others does to any other field in this step.
     """
 
     age: float
@@ -62,6 +71,8 @@ class Circumstances(NamedTuple):
     may_kink: bool
     has_tips: bool
     shared: Mapping[str, float]
+    growth_rate: Callable[[str], float]
+    stirring: Callable[[str], Floats]
 
 
 class Error(NamedTuple):
@@ -125,11 +136,8 @@ class Norms:
             tolerance: The step tolerance, at which the rounding just counts.
             step: What else is known of it.
         """
-        (before, after), (factor, other), (age, left, order, may_kink, has_tips, shared) = (
-            states,
-            estimate,
-            step,
-        )
+        (before, after), (factor, other), dt = states, estimate, states[1].levels[-1].dt
+        age, left, order, may_kink, has_tips, shared, growth_rate, stirring = step
         worst, peaks, waking = (0.0, next(iter(other)), 0.0), dict[str, float](), dict[str, float]()
         across = _ACROSS * min(tolerance / DEFAULT_TOLERANCE, 1.0) ** 0.5 if order > 1 else 1.0
         for name, weights in self.weights.items():
@@ -144,7 +152,7 @@ class Norms:
                 waking[name] = peak
             steps, growth = STEPS, peak / (before.peaks.get(name) or peak or 1.0)
             if growth > _GROWING:
-                e_folds = log(growth) * age / after.levels[-1].dt
+                e_folds = log(growth) * age / dt
                 steps *= min(max(_E_FOLDS / e_folds, _TIGHTEST), 1.0)
             scale = steps * size
             if scale < _FADING * deviation:
@@ -163,9 +171,17 @@ class Norms:
                 )
             error = factor * max(abs(overlap) / (size or 1.0), across * far**0.5)
             roughness = far**0.5 / (size or 1.0)
+            if name not in shared and roughness > _NOISY:
+                scale += _STIRRED * self.norm(name, stirring(name)) / tolerance
             if may_kink:
                 error = max(error, _KINK * min(roughness, 1.0) ** 2 * far**0.5)
             worst = max(worst, (error / (scale or 1.0), name, roughness))
+            is_real = name in shared and deviation > _ROUNDING * max(mean, peak)
+            if is_real and deviation < max(STEPS * size, _FAINT * peak):
+                drift = self.mean_and_deviation(name, change)[0]
+                if deviation < max(STEPS * drift, _FAINT * peak):
+                    excess = (dt * growth_rate(name) / _UNSEEN_GROWTH) ** 2.5
+                    worst = max(worst, (tolerance * excess, name, roughness))
         return Error(*worst[:2], other, worst[2], peaks, waking)
 
     def _lag_of_fastest(self, weights: Floats, change: Floats, distance: Floats) -> float:
