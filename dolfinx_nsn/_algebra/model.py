@@ -19,6 +19,10 @@ from dolfinx_nsn._algebra.potential import Potential
 class SmoothPart(Protocol):
     """A convex, differentiable energy. All calls are collective and need current ghosts."""
 
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether it is: then it is defined everywhere, and its Hessian does not jump."""
+
     def value(self, u: Floats) -> float:
         """The energy."""
 

@@ -24,8 +24,9 @@ from dolfinx_nsn._spaces.assembly import Watch
 from dolfinx_nsn._spaces.layout import Layout
 
 _PREFIX = "dolfinx_nsn_governed_"
-# The factor by which the step, a row or the rows' sums may change under a kept inverse.
-_DRIFT = 2.0
+# The factor by which the step, a row or the rows' sums may change under a kept inverse. On the
+# alloy and the bubble, 2 takes twice the set-ups, and saves a twentieth of the iterations.
+_DRIFT = 4.0
 # A solver may leave this share of a residual. A cycle must move by the second of what a sweep does.
 _LEFT, _LEAST_MOVE = 0.1, 0.01
 # A residual that stands for this share of the field is rounding.

@@ -85,6 +85,11 @@ class SmoothTerms:
         is_plain = len(components) == 1 and is_uniform and all(v.axis >= 0 for v in self._variables)
         return self._fields.slot(*components.pop()) if is_plain else None
 
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether the terms are polynomials."""
+        return all(term.core.degree < np.inf for term in self._terms)
+
     def _rule(self, term: Term) -> Quadrature | None:
         spaces, affine = self._fields.spaces, self._regions.affine
         values = {v for v in term.core.variables if v.axis < 0 and not is_cellwise(spaces[v.field])}

@@ -156,13 +156,17 @@ class Expansion:
         if functional.pointwise:
             self._gradient, self._blocks = functional.pointwise.expand(u)
         self._curvature = None
+        self._hessian: Floats | None = None
         if nodal is not None and len(objective.potential.slopes):
             self._curvature = nodal.curvature(u)
             graph.nodes.update(self._curvature)
 
-    def moved_to(self, u: Floats) -> "Expansion":
-        """The expansion at another point, in the same room."""
-        return Expansion(self.functional, u, self._room)
+    def moved_to(self, u: Floats, *, is_near: bool = False) -> "Expansion":
+        """The expansion at another point, in the same room. A near one may keep the Hessian."""
+        moved, smooth = Expansion(self.functional, u, self._room), self.functional.objective.smooth
+        if is_near and smooth is not None and smooth.is_polynomial:
+            moved._hessian = self._hessian
+        return moved
 
     @cached_property
     def _with_smooth(self) -> tuple[Floats, Floats]:
@@ -173,7 +177,8 @@ class Expansion:
         if self.functional.smooth_is_convex:
             gradient, hessian = smooth.linearise(self._u)
         else:
-            gradient, hessian = smooth.gradient(self._u), smooth.hessian(self._u)
+            hessian = smooth.hessian(self._u) if self._hessian is None else self._hessian
+            gradient, self._hessian = smooth.gradient(self._u), hessian
         load = objective.load - gradient
         self._graph.multiply_add(hessian, self._u, load, 1.0)
         return objective.matrix + hessian, load

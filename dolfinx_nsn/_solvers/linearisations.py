@@ -30,14 +30,15 @@ class Truncated:
         self, point: Point, forcing: Forcing, recorder: Recorder, outer: Outer | None = None
     ) -> NewtonStep:
         """See `Linearisation`."""
+        is_near = self._last is not None and self._last.correction < SIMILAR
         with recorder.timing("assembly"):
             if self._last is None or not self._model.is_exact:
                 if self._last:
-                    self._expansion = self._expansion.moved_to(point.u)
+                    self._expansion = self._expansion.moved_to(point.u, is_near=is_near)
                 self._model = model = self._expansion.model(0.0, 0.0)
                 # The model holds a potential as it is, but the linear solve does not.
                 self.is_exact = model.is_exact and not len(model.objective.potential.slopes)
-        if self._last and self._last.correction < SIMILAR:
+        if is_near:
             self._solver.expect_similar_matrix()
         problem = self._model.objective, self._expansion.functional.coupling
         self._last = self._solver.newton_step(*problem, *point, recorder, forcing, outer)
@@ -46,5 +47,5 @@ class Truncated:
     def confirms(self, point: Point, error: float) -> bool:
         """Whether the energy is defined, and the equations hold."""
         smooth = self._expansion.functional.objective.smooth
-        is_defined = smooth is None or isfinite(smooth.value(point.u))
+        is_defined = smooth is None or smooth.is_polynomial or isfinite(smooth.value(point.u))
         return is_defined and self._solver.meets_equations(point.u, point.dual, error)
