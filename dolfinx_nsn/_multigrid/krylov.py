@@ -29,7 +29,8 @@ class KrylovResult(NamedTuple):
 
     `digits` is how many the estimate has gained on the first guess, and `rate` what the next
     solve may assume that a cycle leaves of it. `excess` is the most that the error of an iterate
-    has turned out to exceed that estimate. The next solve overwrites the arrays.
+    has turned out to exceed that estimate. `gain` is the solution's component along the first
+    guess, as a multiple of that. The next solve overwrites the arrays.
     """
 
     x: Floats
@@ -39,6 +40,7 @@ class KrylovResult(NamedTuple):
     digits: float
     rate: float = 1.0
     excess: float = 1.0
+    gain: float = 1.0
 
 
 class GMRES:
@@ -81,7 +83,7 @@ class GMRES:
         size = self._norm(weights)
         if not np.isfinite(size):
             return self._failure(1)
-        first_size, excess = size, 1.0
+        first_size, excess, gain = size, 1.0, 1.0
         goal, cycles, earlier = tolerance * size, 1, None
         coefficients, remainder = np.zeros(1), np.ones(1)
         while size * rate > goal and cycles < max_cycles:
@@ -103,7 +105,8 @@ class GMRES:
                 coefficients = np.append(np.linalg.lstsq(small, target[: k + 2])[0], 0.0)
                 remainder = target[: k + 2] - small @ coefficients[:-1]
                 previous, size = size, float(np.linalg.norm(remainder))
-                rate, iterates[k + 1, : k + 2] = min(size / previous, 1.0), coefficients
+                rate = min(max(size / previous, _BEST_RATE), 1.0)
+                iterates[k + 1, : k + 2] = coefficients
                 estimates.append(size)
                 if size * rate <= goal:
                     break
@@ -114,14 +117,15 @@ class GMRES:
             excess = max(excess, (errors / estimates[:-1]).max())
             units = np.where(lengths > 0, lengths, 1.0)[: len(remainder)]
             coefficients, remainder = coefficients / units, remainder / units
+            gain = coefficients[0] + remainder[0] if earlier is None else gain
         # The preconditioned residual is one more step, for free.
         _combine(self._basis, coefficients + remainder, remainder, rate)
         if earlier is not None:
             self._basis[0] += earlier
         digits = -np.log10(max(size * rate / first_size, 1e-16)) if first_size else 16.0
-        known = max(rate, _BEST_RATE) if cycles > 1 else 1.0
+        known = rate if cycles > 1 else 1.0
         return KrylovResult(
-            self._basis[0], self._basis[1], cycles, size * rate <= goal, digits, known, excess
+            self._basis[0], self._basis[1], cycles, size * rate <= goal, digits, known, excess, gain
         )
 
     def _failure(self, cycles: int) -> KrylovResult:

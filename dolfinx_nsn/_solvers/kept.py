@@ -29,8 +29,9 @@ from dolfinx_nsn._solvers.truncation_kernels import differentiate
 # A coarse level misses the slow motion of an interface, and then one cycle underrates an error
 # tenfold. So with coarse levels, each solve gains this factor at least, at a rate that it has seen.
 _LOOSEST = 0.3
-# A sound cycle gives about the solution. If that is this many times larger, no estimate holds.
-_SHORTFALL = 100.0
+# A sound cycle gives about the solution. If that is this many times larger, or points the other
+# way, the step has crossed a singularity or the cycle has failed, and no estimate holds.
+_MOST_GAIN = 100.0
 
 
 class Anisotropy(NamedTuple):
@@ -120,11 +121,10 @@ class OnKeptLevels:
             moved = u - start if sweeps and outer else None
             result = outer.solve(self, forcing, moved) if outer else self._solve(forcing)
         recorder.linear_iterations += result.cycles
-        (du, dw), converged = self.changes(result.x), result.converged
+        (du, dw), self.is_slow = self.changes(result.x), not result.converged
+        converged = result.converged and (outer is not None or 0 < result.gain < _MOST_GAIN)
         errors = UNDERESTIMATE * gauge.sizes(result.error.reshape(self._b.shape))
         changes = gauge.sizes(du)
-        if not outer and gauge.relative(changes) > _SHORTFALL * gauge.relative(self._first_sizes):
-            converged = False
         u, dual = u + du, Dual(dual.w + dw, dual.s) if dw.shape[1] else dual
         if sweeps and converged:
             with recorder.timing("tnnmg"):
@@ -133,7 +133,7 @@ class OnKeptLevels:
             recorder.tnnmg_iterations += 1
             errors, changes = np.maximum(errors, mismatch), gauge.sizes(u - start)
         gauge.observe(u)
-        self._changes, self.is_slow = np.maximum(changes, self._first_sizes), not converged
+        self._changes = np.maximum(changes, self._first_sizes)
         correction = gauge.relative(changes) if converged else np.inf
         recorder.count("newton_steps")
         recorder.record(correction, error := gauge.relative(errors), 1.0)

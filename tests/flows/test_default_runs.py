@@ -191,7 +191,9 @@ def exact_diffusion(stiffness, mass, start, time, free):
 
 
 @pytest.mark.parallel(1, 2)
-@pytest.mark.parametrize(("cells", "contrast"), [(4, 1.0), (24, 1.0), (24, 1e6), (24, 1e-6)])
+@pytest.mark.parametrize(
+    ("cells", "contrast"), [(4, 1.0), (24, 1.0), (24, 1e6), (32, 1e8), (24, 1e-6)]
+)
 def test_heat_enters_from_a_wall_and_passes_an_inclusion(cells, contrast):
     """The coarse levels follow the Laplacian, so a cycle barely moves a stiff inclusion."""
     msh = square(cells)
