@@ -219,4 +219,5 @@ class KroneckerMultigrid:
             if softness is not None:
                 x *= softness
         # Sweeps are cheap on a coarse level, and gain less on a saddle point system.
-        level.smooth(x, b, (2 if depth else 1) * (1 if x.shape[1] == self._shape[0] else 2))
+        is_saddle = x.shape[1] > self._shape[0]
+        level.smooth(x, b, (2 + 2 * is_saddle if depth else 1 + (is_saddle or not self.depth)))
