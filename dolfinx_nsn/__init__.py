@@ -9,10 +9,10 @@ _check_environment()
 from dolfinx_nsn import anisotropy, plot, potentials
 from dolfinx_nsn._adaptivity.flow import AdaptiveFlow
 from dolfinx_nsn._adaptivity.problem import AdaptiveProblem
+from dolfinx_nsn._dynamics.fields import Conserved, Equilibrium, Governed, Nonconserved
+from dolfinx_nsn._dynamics.rates import Dt
 from dolfinx_nsn._errors import ConvergenceError, ModelError
-from dolfinx_nsn._flows.fields import Conserved, Equilibrium, Governed, Nonconserved
 from dolfinx_nsn._flows.flow import AllenCahn, CahnHilliard, GradientFlow
-from dolfinx_nsn._flows.rates import Dt
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._problems.public import MinimizationProblem, SaddlePointProblem

@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem, jit, mesh
 from ufl.algorithms import expand_derivatives
 
-from dolfinx_nsn._models.energy import DiscreteEnergy
-from dolfinx_nsn._models.reading import Concavity, Reading
+from dolfinx_nsn._energy.energy import DiscreteEnergy
+from dolfinx_nsn._energy.reading import Concavity, Reading
 from dolfinx_nsn._spaces.assembly import MatrixForm, VectorForm
 from dolfinx_nsn._spaces.layout import Fields, Layout
 

@@ -16,7 +16,7 @@ from dolfinx_nsn._adaptivity.fronts import Fronts
 from dolfinx_nsn._adaptivity.marking import ideal_pieces, wanted_depths
 from dolfinx_nsn._adaptivity.meshes import ForestMesh
 from dolfinx_nsn._adaptivity.roots import Roots
-from dolfinx_nsn._adaptivity.transfer import Transfer
+from dolfinx_nsn._adaptivity.transfer import MeshTransfer
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._flows.evolution import Evolution
@@ -53,20 +53,20 @@ class Unreachable(Exception):
 
 
 @dataclass(frozen=True)
-class Stage[Subject]:
+class MeshStage[Subject]:
     """A mesh, and on it the user's flow or problem with its estimator."""
 
     mesh: ForestMesh
     subject: Subject
     layout: Layout
 
-    def transfer_to(self, other: "Stage[Subject]") -> Transfer:
+    def transfer_to(self, other: "MeshStage[Subject]") -> MeshTransfer:
         """The transfer to another stage's mesh."""
-        return Transfer((self.mesh, self.layout), (other.mesh, other.layout))
+        return MeshTransfer((self.mesh, self.layout), (other.mesh, other.layout))
 
 
 @dataclass(frozen=True)
-class Trial[Subject, Result]:
+class MeshTrial[Subject, Result]:
     """A solution on one stage.
 
     Attributes:
@@ -74,7 +74,7 @@ class Trial[Subject, Result]:
         fronts: For a flow, gives its fronts.
     """
 
-    stage: Stage[Subject]
+    stage: MeshStage[Subject]
     result: Result
     report: Report
     squares: Floats
@@ -143,7 +143,7 @@ class Adapter[Subject]:
         # For a mesh, the cells that were needed when it last compared well with a new one.
         self._planned = WeakKeyDictionary[ForestMesh, float]()
 
-    def first_stage(self) -> Stage[Subject]:
+    def first_stage(self) -> MeshStage[Subject]:
         """The model on a uniform refinement of the coarse mesh."""
         roots, d = self.roots, self.roots.dimension
         halvings, cells = 0, _FIRST_NODES * factorial(d)
@@ -155,7 +155,7 @@ class Adapter[Subject]:
         roots.periodic = stage.layout.periodic
         return stage
 
-    def stage(self, mesh: ForestMesh) -> Stage[Subject]:
+    def stage(self, mesh: ForestMesh) -> MeshStage[Subject]:
         """The model on a mesh."""
         built = self._model(mesh.mesh, *mesh.transfer_tags(self._tags))
         model = model_of(built)
@@ -166,15 +166,17 @@ class Adapter[Subject]:
             )
         subject = self._subject(built)
         assert model is not None
-        return Stage(mesh, subject, model.layout)
+        return MeshStage(mesh, subject, model.layout)
 
     def adapt[Result](
         self,
-        trial: Trial[Subject, Result],
-        solve: Callable[[Stage[Subject], Trial[Subject, Result]], Trial[Subject, Result]],
+        trial: MeshTrial[Subject, Result],
+        solve: Callable[
+            [MeshStage[Subject], MeshTrial[Subject, Result]], MeshTrial[Subject, Result]
+        ],
         *,
         review: bool,
-    ) -> Trial[Subject, Result]:
+    ) -> MeshTrial[Subject, Result]:
         """A trial that meets the tolerance.
 
         Args:
@@ -206,13 +208,13 @@ class Adapter[Subject]:
                 raise
             return good
 
-    def _aim(self, trial: Trial) -> float:
+    def _aim(self, trial: MeshTrial) -> float:
         """The estimate to plan for. The room around a flow's fronts lowers it by itself."""
         return self._tolerance * (
             _CLOSE if trial.fronts else _SURPLUS ** (-1 / self.roots.dimension)
         )
 
-    def _better(self, trial: Trial) -> ForestMesh | None:
+    def _better(self, trial: MeshTrial) -> ForestMesh | None:
         """A new mesh, if the present one is wasteful or hinders the fronts."""
         old, fronts = trial.stage.mesh, trial.fronts and trial.fronts()
         squares, needed = trial.squares[old.cells], self._needed_cells(trial)
@@ -230,7 +232,7 @@ class Adapter[Subject]:
             raise self._unreachable(trial, how)
         return mesh
 
-    def _needed_cells(self, trial: Trial) -> float:
+    def _needed_cells(self, trial: MeshTrial) -> float:
         pieces = ideal_pieces(trial.stage.mesh.forest, trial.squares, self._tolerance)
         return float(self.roots.comm.allreduce(pieces.sum()))
 
@@ -244,7 +246,7 @@ class Adapter[Subject]:
         ratio = max(like.forest.cell_count / like.node_count, factorial(self.roots.dimension))
         return ratio * self._max_nodes
 
-    def _note(self, trial: Trial) -> float:
+    def _note(self, trial: MeshTrial) -> float:
         estimate, nodes = trial.estimate, trial.stage.mesh.node_count
         if not np.isfinite(estimate):
             raise ModelError(
@@ -256,14 +258,14 @@ class Adapter[Subject]:
             logger.debug("%d nodes: the estimated error is %.3g", nodes, estimate)
         return estimate
 
-    def _plan(self, trial: Trial, goal: float, *, coarsen: bool, room: bool = True) -> Forest:
+    def _plan(self, trial: MeshTrial, goal: float, *, coarsen: bool, room: bool = True) -> Forest:
         forest = trial.stage.mesh.forest
         depths = wanted_depths(forest, trial.squares[trial.stage.mesh.cells], goal, coarsen=coarsen)
         if room and trial.fronts is not None:
             return forest.adapted(depths, trial.fronts().requests(depths))
         return forest.adapted(depths)
 
-    def _finer(self, trial: Trial, goal: float, coarsen: bool) -> ForestMesh:
+    def _finer(self, trial: MeshTrial, goal: float, coarsen: bool) -> ForestMesh:
         """A mesh for a goal; if that is above the cap, one with no surplus."""
         old, needed = trial.stage.mesh, self._needed_cells(trial)
         # The better a mesh resolves the solution, the more its prediction can be trusted.
@@ -279,7 +281,7 @@ class Adapter[Subject]:
                     return mesh
         raise self._unreachable(trial, f"within max_nodes = {self._max_nodes:,}")
 
-    def _unreachable(self, trial: Trial, how: str) -> Unreachable:
+    def _unreachable(self, trial: MeshTrial, how: str) -> Unreachable:
         return Unreachable(
             f"tolerance = {self._tolerance:g} cannot be met {how}: the estimated error is "
             f"{trial.estimate:.3g} on {trial.stage.mesh.node_count:,} nodes, and falls at best "

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_nsn._adaptivity.transfer import Transfer
+from dolfinx_nsn._adaptivity.transfer import MeshTransfer
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._flows.conserved import ConservedDynamics
+from dolfinx_nsn._dynamics.conserved import ConservedDynamics
 from dolfinx_nsn._flows.system import System
 from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._stepping.state import State, TimeLevel, Values
@@ -29,7 +29,7 @@ class Carrier:
         volumes: The volume of each new leaf.
     """
 
-    def __init__(self, old: System, new: System, transfer: Transfer, volumes: Floats) -> None:
+    def __init__(self, old: System, new: System, transfer: MeshTransfer, volumes: Floats) -> None:
         self._old, self._new, self._transfer, self._volumes = old, new, transfer, volumes
 
     def state(self, state: State, *others: Values) -> tuple[State, list[Values]]:

@@ -15,8 +15,8 @@ from dolfinx_nsn._adaptivity.bubbles import BubbleForm, Bubbles, by_tags
 from dolfinx_nsn._adaptivity.edges import Edges
 from dolfinx_nsn._adaptivity.local import LocalProblems
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.cache import Cache
 from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._flows.cache import Cache
 from dolfinx_nsn._models.model import Concavity, DiscreteModel
 from dolfinx_nsn._spaces.assembly import VectorForm
 from dolfinx_nsn._spaces.layout import Fields

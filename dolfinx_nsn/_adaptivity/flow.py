@@ -14,9 +14,9 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_nsn._adaptivity.adapter import (
     MAX_NODES,
     Adapter,
+    MeshStage,
+    MeshTrial,
     Request,
-    Stage,
-    Trial,
     Unreachable,
     with_total_time,
 )
@@ -61,8 +61,8 @@ class _Subject:
         return self._estimator
 
 
-type _Stage = Stage[_Subject]
-type _Trial = Trial[_Subject, Step]
+type _Stage = MeshStage[_Subject]
+type _Trial = MeshTrial[_Subject, Step]
 
 
 class AdaptiveFlow(Evolution):
@@ -157,9 +157,9 @@ class AdaptiveFlow(Evolution):
         dt = self._dt or stepper.first_step_size(start)
         for _ in range(10 if stepper.definition.timing.tolerance else 0):
             with suppress(ConvergenceError, BlowUp):
-                return stepper.attempt(controller.Trial(start, dt, self._clock), self._tally)
+                return stepper.attempt(controller.MeshTrial(start, dt, self._clock), self._tally)
             dt /= 4
-        return stepper.attempt(controller.Trial(start, dt, self._clock), self._tally)
+        return stepper.attempt(controller.MeshTrial(start, dt, self._clock), self._tally)
 
     def _advance(self) -> Report:
         try:
@@ -169,7 +169,7 @@ class AdaptiveFlow(Evolution):
         except Unreachable as failure:
             raise failure.public() from None
 
-    def _attempt(self, asked: controller.Trial) -> Attempt:
+    def _attempt(self, asked: controller.MeshTrial) -> Attempt:
         began, current, stepper = time.perf_counter(), self._stage, self.__stepper__
         first, (state, dt, *_) = stepper.attempt(asked, self._tally), asked
         # The error in time is judged on the old mesh, where no remeshing disturbs it.
@@ -275,4 +275,4 @@ def _trial(stage: _Stage, step: Step, *, moving: bool = True) -> _Trial:
         old, new = (np.hstack([state.values[name] for name in names]) for state in states)
         return Fronts(stage.mesh, estimator.edges, stage.layout.nodes, old, new)
 
-    return Trial(stage, step, step.report, squares, fronts)
+    return MeshTrial(stage, step, step.report, squares, fronts)

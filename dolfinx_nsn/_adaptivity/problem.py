@@ -10,9 +10,9 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_nsn._adaptivity.adapter import (
     MAX_NODES,
     Adapter,
+    MeshStage,
+    MeshTrial,
     Request,
-    Stage,
-    Trial,
     Unreachable,
     with_total_time,
 )
@@ -127,13 +127,17 @@ class AdaptiveProblem:
         return self.u
 
 
-def _solve_after(stage: Stage[_Subject], last: Trial[_Subject, Floats]) -> Trial[_Subject, Floats]:
+def _solve_after(
+    stage: MeshStage[_Subject], last: MeshTrial[_Subject, Floats]
+) -> MeshTrial[_Subject, Floats]:
     stage.subject.stationary.scalars = last.stage.subject.stationary.scalars
     return _solved(stage, last.stage.transfer_to(stage).interpolate(last.result), False)
 
 
-def _solved(stage: Stage[_Subject], start: Floats, is_first: bool) -> Trial[_Subject, Floats]:
+def _solved(
+    stage: MeshStage[_Subject], start: Floats, is_first: bool
+) -> MeshTrial[_Subject, Floats]:
     stationary, model = stage.subject.stationary, stage.subject.stationary.model
     model.fields.write(start, model.unknowns)
     report, u = stationary.solve(is_first=is_first), model.read()
-    return Trial(stage, u, report, stage.subject.estimator.of_minimiser(u, stationary.scalars))
+    return MeshTrial(stage, u, report, stage.subject.estimator.of_minimiser(u, stationary.scalars))

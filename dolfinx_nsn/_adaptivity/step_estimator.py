@@ -6,10 +6,10 @@ import ufl
 from dolfinx_nsn._adaptivity.bubbles import BubbleForm
 from dolfinx_nsn._adaptivity.estimator import EnergyNorm, Estimator
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._flows.cache import Cache
-from dolfinx_nsn._flows.conserved import ConservedDynamics
-from dolfinx_nsn._flows.governed import GovernedField
-from dolfinx_nsn._flows.nonconserved import NonconservedDynamics
+from dolfinx_nsn._algebra.cache import Cache
+from dolfinx_nsn._dynamics.conserved import ConservedDynamics
+from dolfinx_nsn._dynamics.governed import GovernedField
+from dolfinx_nsn._dynamics.nonconserved import NonconservedDynamics
 from dolfinx_nsn._flows.stepper import Step
 from dolfinx_nsn._flows.system import System
 from dolfinx_nsn._models.bounds import Condition, dirichlet_values

@@ -12,7 +12,7 @@ from dolfinx_nsn._spaces.layout import Layout
 _CHEBYSHEV_STEPS = 16
 
 
-class Transfer:
+class MeshTransfer:
     """The pieces in which the old and the new cells overlap. Each is a cell of one of the meshes.
 
     Args:

@@ -1,1 +1,1 @@
-"""Gradient flows of an energy, and their time stepping."""
+"""The public flows, and their runs: steps, retries, warnings and checkpoints."""

@@ -17,7 +17,7 @@ from dolfinx_nsn._output.archive import Arrays, read_archive, write_archive
 from dolfinx_nsn._output.cell_values import CellValues
 from dolfinx_nsn._output.files import on_first_rank
 from dolfinx_nsn._output.history import COLUMNS, Table
-from dolfinx_nsn._output.matching import Vertices
+from dolfinx_nsn._output.matching import MatchedVertices
 from dolfinx_nsn._output.provenance import provenance
 from dolfinx_nsn._spaces.layout import Layout
 from dolfinx_nsn._stepping.clock import Clock
@@ -54,7 +54,7 @@ def provenance_of(stepper: Stepper) -> dict[str, Any]:
 def write_checkpoint(path: Path, stepper: Stepper, progress: Progress, mesh: Arrays | None) -> None:
     """Gather a flow's state on rank 0, and write it with the record of its mesh. Collective."""
     system, state, clock = stepper.system, progress.state, progress.clock
-    vertices, nodes = Vertices(system.model.layout.space), _vertex_nodes(system.model.layout)
+    vertices, nodes = MatchedVertices(system.model.layout.space), _vertex_nodes(system.model.layout)
     local = {
         "points": vertices.points,
         "sides": vertices.sides,
@@ -125,7 +125,7 @@ class Checkpoint:
     def _state(self, stepper: Stepper) -> State:
         system, arrays, is_first = stepper.system, self.arrays, stepper.comm.rank == 0
         layout, steps = system.model.layout, arrays["steps"]
-        vertices = Vertices(layout.space)
+        vertices = MatchedVertices(layout.space)
         rows = vertices.find_in(
             arrays.get("points"), arrays.get("sides"), self.description["cells"]
         )

@@ -10,9 +10,9 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from dolfinx_nsn._dynamics.fields import Conserved, EnergyField, Field, Governed, check_potentials
+from dolfinx_nsn._dynamics.rates import refuse_rates
 from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._flows.fields import Conserved, EnergyField, Field, Governed, check_potentials
-from dolfinx_nsn._flows.rates import refuse_rates
 from dolfinx_nsn._models.model import Statement
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._stepping.controller import Controller, ErrorControl

@@ -7,10 +7,10 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from dolfinx_nsn._dynamics.fields import Conserved, Field, Nonconserved, named_fields
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.definition import Definition, Timing
 from dolfinx_nsn._flows.evolution import Evolution
-from dolfinx_nsn._flows.fields import Conserved, Field, Nonconserved, named_fields
 from dolfinx_nsn._flows.stepper import Attempt, Stepper
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._models.model import Statement

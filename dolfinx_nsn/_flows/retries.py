@@ -4,9 +4,9 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
+from dolfinx_nsn._dynamics.masses import Overfull
 from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._flows.blow_up import BlowUp, blow_up, is_growing
-from dolfinx_nsn._flows.masses import Overfull
 from dolfinx_nsn._flows.stepper import Attempt, Stepper
 from dolfinx_nsn._flows.system import System
 from dolfinx_nsn._solvers.report import logger

@@ -7,16 +7,16 @@ from functools import cache, partial
 
 import numpy as np
 
+from dolfinx_nsn._dynamics.masses import Overfull
 from dolfinx_nsn._errors import ConvergenceError, ModelError, on_every_rank
 from dolfinx_nsn._flows.blow_up import blow_up, refuse_overflow
 from dolfinx_nsn._flows.definition import Definition
-from dolfinx_nsn._flows.masses import Overfull
 from dolfinx_nsn._flows.system import System
-from dolfinx_nsn._flows.trust import Trust
 from dolfinx_nsn._models.model import NotConvex
 from dolfinx_nsn._solvers.report import Recorder, Report
 from dolfinx_nsn._solvers.schur_newton import Infeasible
 from dolfinx_nsn._solvers.tnnmg import Unbounded
+from dolfinx_nsn._step.trust import Trust
 from dolfinx_nsn._stepping.controller import Trial
 from dolfinx_nsn._stepping.error import Circumstances, Error
 from dolfinx_nsn._stepping.scheme import Formula, useful_levels

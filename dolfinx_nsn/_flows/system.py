@@ -11,30 +11,30 @@ import ufl
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.block_sum import BlockSum
+from dolfinx_nsn._algebra.cache import Cache
+from dolfinx_nsn._dynamics.conserved import ConservedDynamics
+from dolfinx_nsn._dynamics.dynamics import Dynamics, Place, Setting
+from dolfinx_nsn._dynamics.fields import Conserved, Equilibrium, Governed, Nonconserved
+from dolfinx_nsn._dynamics.governed import GovernedField
+from dolfinx_nsn._dynamics.instability import growth_rate
+from dolfinx_nsn._dynamics.nonconserved import NonconservedDynamics
+from dolfinx_nsn._dynamics.stencil import Stencil
+from dolfinx_nsn._dynamics.substitution import Substitution
+from dolfinx_nsn._dynamics.tangent import Tangent
+from dolfinx_nsn._dynamics.unknowns import Unknowns
+from dolfinx_nsn._dynamics.volume import FlowVolume
 from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._flows.cache import Cache
-from dolfinx_nsn._flows.conserved import ConservedDynamics
-from dolfinx_nsn._flows.convexity import Convexity
-from dolfinx_nsn._flows.coupling import CoupledStep
 from dolfinx_nsn._flows.definition import Definition
-from dolfinx_nsn._flows.dynamics import Dynamics, Place, Setting
-from dolfinx_nsn._flows.equilibrium import Equilibration
-from dolfinx_nsn._flows.fields import Conserved, Equilibrium, Governed, Nonconserved
-from dolfinx_nsn._flows.governed import GovernedField
-from dolfinx_nsn._flows.instability import growth_rate
-from dolfinx_nsn._flows.nonconserved import NonconservedDynamics
-from dolfinx_nsn._flows.splitting import Splitting
-from dolfinx_nsn._flows.stencil import Stencil
-from dolfinx_nsn._flows.step_equations import Solution, StepEquations
-from dolfinx_nsn._flows.step_problem import StepProblem
-from dolfinx_nsn._flows.tangent import Tangent
-from dolfinx_nsn._flows.trust import Trust
-from dolfinx_nsn._flows.unknowns import Unknowns
-from dolfinx_nsn._flows.volume import VolumeElement
 from dolfinx_nsn._models.model import Concavity, DiscreteModel, NotConvex, Reading
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.newton import Accuracy
 from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._step.coupled import CoupledStep
+from dolfinx_nsn._step.equations import Solution, StepEquations
+from dolfinx_nsn._step.equilibrium import Equilibration
+from dolfinx_nsn._step.problem import StepProblem
+from dolfinx_nsn._step.splitting import Splitting
+from dolfinx_nsn._step.trust import Trust
 from dolfinx_nsn._stepping.controller import TOLERANCE
 from dolfinx_nsn._stepping.error import Norms
 from dolfinx_nsn._stepping.scheme import Formula
@@ -76,7 +76,7 @@ class System:
         self.unknowns = Unknowns(
             model, functions, definition.potentials, definition.reads_potentials
         )
-        self.stencil, self.volume = Stencil(self.unknowns), VolumeElement(model)
+        self.stencil, self.volume = Stencil(self.unknowns), FlowVolume(model)
         shared = (
             model,
             self.unknowns,
@@ -111,7 +111,7 @@ class System:
 
     def _dynamics_of(self, place: Place, definition: Definition) -> Dynamics:
         model, field, splitting = self.model, definition.fields[place.name], self.splitting
-        convexity = Convexity(model, place.index, splitting.is_global and not splitting.lags)
+        convexity = Substitution(model, place.index, splitting.is_global and not splitting.lags)
         if isinstance(field, Nonconserved):
             return NonconservedDynamics(place, field, convexity)
         if not isinstance(field, Conserved):

@@ -1,1 +1,1 @@
-"""What is read from an energy and its constraints, and kept current."""
+"""An energy with its bounds and equations, as one discrete problem."""

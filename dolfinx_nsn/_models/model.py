@@ -14,13 +14,13 @@ from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import FeasibleSet, NodeShape, Objective
+from dolfinx_nsn._energy.energy import DiscreteEnergy
+from dolfinx_nsn._energy.reading import Concavity, NotConvex, Reading
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._meshes.levels import build_levels, check_hierarchy
 from dolfinx_nsn._models.bounds import ROUNDING, Bounds, Condition, fields_of, finite
 from dolfinx_nsn._models.coupling import DiscreteCoupling, at_zero
-from dolfinx_nsn._models.energy import DiscreteEnergy
-from dolfinx_nsn._models.reading import Concavity, NotConvex, Reading
 from dolfinx_nsn._models.rigid import free_rigid_motion
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options

@@ -17,7 +17,7 @@ from dolfinx_nsn._spaces.vertices import number_vertices, vertex_coordinates
 _TOLERANCE = 1e-7
 
 
-class Vertices:
+class MatchedVertices:
     """The vertices of a mesh. Arrays have a row for each owned one. All calls are collective.
 
     Args:

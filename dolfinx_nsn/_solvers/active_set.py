@@ -12,8 +12,8 @@ import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._solvers.dual import Dual, Equations
-from dolfinx_nsn._solvers.linear_systems import Forcing
-from dolfinx_nsn._solvers.problem import PrimalProblem
+from dolfinx_nsn._solvers.linear_systems import LinearGoal
+from dolfinx_nsn._solvers.primal_problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder
 
 # The share of a Jacobi step that releases an unknown: enough to leave the bound, and no more.
@@ -24,10 +24,10 @@ _TAIL = 3e-6
 # The steps within which the error must halve.
 _PATIENCE = 4
 # The signs of the multipliers hang on the last digits of w, and each wrong one costs steps.
-_FORCING = Forcing(1e-8)
+_FORCING = LinearGoal(1e-8)
 
 
-class Attempt(NamedTuple):
+class ActiveSetResult(NamedTuple):
     """The iterate with the least error, that error, and the number of steps that were taken."""
 
     u: Floats
@@ -49,7 +49,7 @@ class ActiveSetMethod:
 
     def attempt(
         self, u: Floats, dual: Dual, tolerance: float, max_steps: int, recorder: Recorder
-    ) -> Attempt:
+    ) -> ActiveSetResult:
         """Iterate until the tolerance is met, or the error stops falling.
 
         Unknowns that the linear solution takes beyond a bound become active, and active ones whose
@@ -60,7 +60,12 @@ class ActiveSetMethod:
             self._problem.gauge,
             self._problem.graph.owned_rows,
         )
-        best, error, steps, force = Attempt(u, dual, np.inf, 0), np.inf, 0, equations.force(dual)
+        best, error, steps, force = (
+            ActiveSetResult(u, dual, np.inf, 0),
+            np.inf,
+            0,
+            equations.force(dual),
+        )
         u = self._guess(u, force, _TAIL)[0]
         residual = equations.residual(u, dual)
         while error > tolerance and steps < min(max_steps, best.steps + _PATIENCE):
@@ -76,7 +81,7 @@ class ActiveSetMethod:
             error, steps = max(mismatch, gauge.relative(change.errors), defect), steps + 1
             recorder.record(change.size, error, 1.0)
             if error <= max(0.5 * best.error, tolerance) and error < np.inf:
-                best = Attempt(u, dual, error, steps)
+                best = ActiveSetResult(u, dual, error, steps)
         return best._replace(steps=steps)
 
     def _guess(self, predicted: Floats, force: Floats, tail: float = 0.0) -> tuple[Floats, float]:

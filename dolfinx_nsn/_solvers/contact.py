@@ -10,21 +10,21 @@ import numpy as np
 from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._solvers.line_search import Line, search_model
 from dolfinx_nsn._solvers.linear import LinearSolver
-from dolfinx_nsn._solvers.linear_systems import Correction, Forcing
-from dolfinx_nsn._solvers.problem import PrimalProblem
+from dolfinx_nsn._solvers.linear_systems import Correction, LinearGoal
+from dolfinx_nsn._solvers.primal_problem import PrimalProblem
 
 # A correction is bent if its projection allows a shorter step than this, until it allows the other.
 _SHORT, _LONG = 0.3, 0.5
 # Each round about halves the distance between the held points along a line of contact.
 _ROUNDS = 8
 # Moving single nodes leaves a residual far larger than the one that matters.
-_HELD_FORCING = Forcing(3e-3)
+_HELD_FORCING = LinearGoal(3e-3)
 # A projection that moves a value by a smaller share of it has only rounded it.
 _ROUNDING = 1e-14
 
 
 def solve_with_contacts(
-    problem: PrimalProblem, linear: LinearSolver, forcing: Forcing
+    problem: PrimalProblem, linear: LinearSolver, forcing: LinearGoal
 ) -> Correction:
     """Solve the system that `linear` has truncated, holding more unknowns if that gains more.
 

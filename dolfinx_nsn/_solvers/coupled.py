@@ -14,7 +14,7 @@ from dolfinx_nsn._multigrid.krylov import GMRES, KrylovResult
 from dolfinx_nsn._solvers.descent_models import Point
 from dolfinx_nsn._solvers.gauge import NEGLIGIBLE, Gauge
 from dolfinx_nsn._solvers.linear import SIMILAR, UNDERESTIMATE
-from dolfinx_nsn._solvers.linear_systems import Block, Forcing, Loads
+from dolfinx_nsn._solvers.linear_systems import Block, LinearGoal, Loads
 from dolfinx_nsn._solvers.newton import NOISE, ROUNDING, Linearisation, Newton
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.semismooth import NewtonStep
@@ -155,7 +155,7 @@ class Coupled:
         return Point(u, found.dual), g
 
     def step(
-        self, point: Point, forcing: Forcing, recorder: Recorder, outer: Any = None
+        self, point: Point, forcing: LinearGoal, recorder: Recorder, outer: Any = None
     ) -> NewtonStep:
         """See `Linearisation`."""
         gauge, (self._x, self._dual) = self.gauge, point
@@ -183,7 +183,7 @@ class Coupled:
         """The further blocks have checked their own solves."""
         return self._inner.confirms(Point(self.gauge.split(point.u)[0], point.dual), error)
 
-    def solve(self, block: Block, forcing: Forcing, moved: Floats | None) -> KrylovResult:
+    def solve(self, block: Block, forcing: LinearGoal, moved: Floats | None) -> KrylovResult:
         """See `Outer`."""
         extension, end = self._extension, len(block.weights)
         g = self.gauge.split(self._x)[1]

@@ -23,7 +23,7 @@ from dolfinx_nsn._solvers.descent_search import (
     has_sound_value,
 )
 from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.linear_systems import Forcing
+from dolfinx_nsn._solvers.linear_systems import LinearGoal
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.solver import Goal, Solver
 from dolfinx_nsn._solvers.stopping import Stopping
@@ -169,7 +169,7 @@ class Descent:
         point, errors = start, [inf, inf]
         for _ in range(_MODEL_STEPS):
             step = self._solver.newton_step(
-                model, functional.coupling, *point, recorder, Forcing(_FORCING, tolerance)
+                model, functional.coupling, *point, recorder, LinearGoal(_FORCING, tolerance)
             )
             if not step.error < max(errors[-2:]):
                 break

@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx_nsn._algebra.arrays import Floats, Indices
 from dolfinx_nsn._algebra.model import Coupling
 from dolfinx_nsn._solvers.linear import LinearSolver
-from dolfinx_nsn._solvers.linear_systems import Correction, DualBlocks, Forcing, NewtonSystem
+from dolfinx_nsn._solvers.linear_systems import Correction, DualBlocks, LinearGoal, NewtonSystem
 from dolfinx_nsn._solvers.primal import NO_VECTOR, NodalProblem
-from dolfinx_nsn._solvers.problem import PrimalProblem
+from dolfinx_nsn._solvers.primal_problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder
 
 # Truncated unknowns keep this fraction of their compliance, so that the Schur complement is
@@ -207,7 +207,7 @@ class Equations:
         return DualBlocks(self.coupling, self._regularisation * self._schur.s, *residual)
 
     def solve(
-        self, system: NewtonSystem, forcing: Forcing, recorder: Recorder, *, current_levels: bool
+        self, system: NewtonSystem, forcing: LinearGoal, recorder: Recorder, *, current_levels: bool
     ) -> Correction:
         """Truncate and solve a Newton system, and count the work."""
         self._linear.truncate(system, current_levels=current_levels)

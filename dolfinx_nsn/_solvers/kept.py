@@ -19,7 +19,7 @@ from dolfinx_nsn._solvers.descent_models import Point, PointwisePart
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.gauge import Gauge
 from dolfinx_nsn._solvers.linear import UNDERESTIMATE
-from dolfinx_nsn._solvers.linear_systems import Forcing, Loads, Outer
+from dolfinx_nsn._solvers.linear_systems import LinearGoal, Loads, Outer
 from dolfinx_nsn._solvers.primal import nonsmooth_terms
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.semismooth import LARGEST_RELAXATION, NewtonStep
@@ -105,7 +105,7 @@ class OnKeptLevels:
         self._is_first, self._rate, self.is_slow = True, 1.0, False
 
     def step(
-        self, point: Point, forcing: Forcing, recorder: Recorder, outer: Outer | None = None
+        self, point: Point, forcing: LinearGoal, recorder: Recorder, outer: Outer | None = None
     ) -> NewtonStep:
         """See `Linearisation`."""
         (start, dual), gauge, sweeps = point, self.gauge, self._problem.is_nonsmooth
@@ -208,7 +208,7 @@ class OnKeptLevels:
             self.gauge.observe(u)
         self._is_first = False
 
-    def _solve(self, forcing: Forcing) -> KrylovResult:
+    def _solve(self, forcing: LinearGoal) -> KrylovResult:
         gauge, first = self.gauge, self._gmres.first_guess
         self.respond(None, None, first)
         if self.matrix.is_exact:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats, Indices
 from dolfinx_nsn._solvers import kernels
-from dolfinx_nsn._solvers.problem import PrimalProblem
+from dolfinx_nsn._solvers.primal_problem import PrimalProblem
 
 # No unknown of a problem with a solution gets this large, and its square is still finite.
 HUGE = 1e100

@@ -14,7 +14,7 @@ from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._multigrid.patience import Patience
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers.gauge import Gauge
-from dolfinx_nsn._solvers.linear_systems import Correction, Forcing, Loads, NewtonSystem
+from dolfinx_nsn._solvers.linear_systems import Correction, LinearGoal, Loads, NewtonSystem
 from dolfinx_nsn._solvers.primal import NO_MATRIX
 from dolfinx_nsn._solvers.truncation import Truncation
 
@@ -172,7 +172,7 @@ class LinearSolver:
             x *= min(slope / curvature, 4.0) if slope > 0 and curvature > 0 else 1.0
         return self.truncation.expand(x)
 
-    def solve(self, forcing: Forcing) -> Correction:
+    def solve(self, forcing: LinearGoal) -> Correction:
         """Solve by GMRES, and again on new coarse levels if kept ones fail.
 
         They fail when a node turns inactive under a coarse function that had next to no energy.
@@ -196,7 +196,7 @@ class LinearSolver:
         cycles = sum(attempt.correction.cycles for attempt in attempts)
         return attempts[-1].correction._replace(cycles=cycles, repeated=len(attempts) > 1)
 
-    def _try_fitted_levels(self, forcing: Forcing, slow: _Attempt) -> list[_Attempt]:
+    def _try_fitted_levels(self, forcing: LinearGoal, slow: _Attempt) -> list[_Attempt]:
         """Solve on levels that follow this matrix, and keep them if they are clearly faster."""
         assert isinstance(self.inverse, Multigrid)
         known, fitted = self.inverse.levels, self._fit_levels(self.newton)
@@ -227,7 +227,7 @@ class LinearSolver:
         self._patience.record_trial()
         return levels
 
-    def _attempt(self, forcing: Forcing, *, impatient: bool) -> _Attempt:
+    def _attempt(self, forcing: LinearGoal, *, impatient: bool) -> _Attempt:
         """One GMRES solve, which uses up the right side."""
         weights, expand = self.weights, self.truncation.expand
         if self._gmres is None or len(self._gmres.first_guess) != len(weights):

@@ -35,7 +35,7 @@ class NewtonSystem(NamedTuple):
     dual: DualBlocks | None = None
 
 
-class Forcing(NamedTuple):
+class LinearGoal(NamedTuple):
     """How far a system is solved: to a relative error, or to an absolute one in u if that is met
     first, on the gauge's scale. If it `finishes`, it goes on to an absolute one that is near.
 
@@ -101,7 +101,7 @@ class Block(Protocol):
 class Outer(Protocol):
     """That larger system. All calls are collective."""
 
-    def solve(self, block: Block, forcing: Forcing, moved: Floats | None) -> KrylovResult:
+    def solve(self, block: Block, forcing: LinearGoal, moved: Floats | None) -> KrylovResult:
         """The block's part of the solution. `moved` is what sweeps have done to the iterate."""
 
     def loads_after(self, du: Floats, dw: Floats) -> Loads | None:

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._solvers.descent_models import Point
 from dolfinx_nsn._solvers.gauge import Gauge
-from dolfinx_nsn._solvers.linear_systems import Forcing, Outer
+from dolfinx_nsn._solvers.linear_systems import LinearGoal, Outer
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.semismooth import NEWTON_STEP_CYCLES, NewtonStep
 
@@ -87,7 +87,7 @@ class Linearisation(Protocol):
         """Measures its changes."""
 
     def step(
-        self, point: Point, forcing: Forcing, recorder: Recorder, outer: Outer | None = None
+        self, point: Point, forcing: LinearGoal, recorder: Recorder, outer: Outer | None = None
     ) -> NewtonStep:
         """Linearise at a point, and solve, alone or within an outer system. The gauge follows."""
 
@@ -118,7 +118,7 @@ class Newton:
         for _ in range(self._steps):
             relative = _HASTY_FORCING if hasty else min(max(error, _TIGHT_FORCING), _LOOSE_FORCING)
             shares = self.trust * relative, self.trust * aim * (hasty or not rough)
-            forcing = Forcing(*shares, NEWTON_STEP_CYCLES, rough=rough, hasty=hasty)
+            forcing = LinearGoal(*shares, NEWTON_STEP_CYCLES, rough=rough, hasty=hasty)
             step = problem.step(point, forcing, recorder)
             size, point, errors = step.correction, Point(step.u, step.dual), step.errors
             if not size < inf:

@@ -11,7 +11,7 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.blocks import Sparse
 from dolfinx_nsn._algebra.intrinsics import flat, following
 from dolfinx_nsn._algebra.jit import kernel
-from dolfinx_nsn._solvers.problem import PrimalProblem
+from dolfinx_nsn._solvers.primal_problem import PrimalProblem
 
 # Where a mass term and a concave one cancel, the response is taken to span so many cells.
 _MOST_CELLS = 100.0

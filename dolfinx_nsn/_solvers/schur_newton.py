@@ -7,15 +7,15 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import Coupling, Objective
 from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._options import Options
-from dolfinx_nsn._solvers.accuracy import Accuracy, Stage
 from dolfinx_nsn._solvers.anchor import unconstrained_functions
-from dolfinx_nsn._solvers.damping import StepRule
 from dolfinx_nsn._solvers.dual import Dual, Equations
-from dolfinx_nsn._solvers.functional import DualFunctional, DualLine, Point
+from dolfinx_nsn._solvers.dual_functional import DualFunctional, DualLine, DualPoint
+from dolfinx_nsn._solvers.dual_search import StepRule
 from dolfinx_nsn._solvers.linear import SIMILAR, LinearSolver
 from dolfinx_nsn._solvers.linear_systems import Correction
 from dolfinx_nsn._solvers.penalty import Penalty
 from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._solvers.shortcuts import Shortcuts, Stage
 from dolfinx_nsn._solvers.stopping import ROUNDING_FLOOR, Stopping
 from dolfinx_nsn._solvers.tnnmg import TNNMG
 
@@ -77,9 +77,9 @@ class SchurNewton:
             w <- w + t d, with t lowering h(w) = -L(u(w), w) enough.
 
         It converges from any start if u and d are accurate: C. Gräser, "Convex Minimization and
-        Phase Field Models", 2011, Theorems 5.2, 5.4 and 5.7. `Accuracy` tries with less first.
+        Phase Field Models", 2011, Theorems 5.2, 5.4 and 5.7. `Shortcuts` tries with less first.
         """
-        accuracy = Accuracy(self._first_stage(warm), stopping.tolerance, recorder)
+        accuracy = Shortcuts(self._first_stage(warm), stopping.tolerance, recorder)
         functional = DualFunctional(self.primal, self.equations, accuracy, recorder)
         rule = StepRule(self._options.damping, self._natural_length())
         estimate = _ErrorEstimate(self, stopping.tolerance)
@@ -102,7 +102,7 @@ class SchurNewton:
             return Stage.EXACT
         return Stage.SWEEPS if warm else Stage.INEXACT
 
-    def _direction(self, point: Point, accuracy: Accuracy, recorder: Recorder) -> Correction:
+    def _direction(self, point: DualPoint, accuracy: Shortcuts, recorder: Recorder) -> Correction:
         problem, equations = self._problem, self.equations
         with recorder.timing("linear"):
             if not point.is_swept:
@@ -114,8 +114,8 @@ class SchurNewton:
             return equations.solve(system, forcing, recorder, current_levels=is_tight)
 
     def _step(
-        self, functional: DualFunctional, rule: StepRule, start: Point, direction: Correction
-    ) -> tuple[float, Point]:
+        self, functional: DualFunctional, rule: StepRule, start: DualPoint, direction: Correction
+    ) -> tuple[float, DualPoint]:
         """A step size, and the point that it leads to; `start` itself if nothing is left to try."""
         equations, accuracy = self.equations, functional.accuracy
         length = equations.length(Dual(direction.w, direction.s))
@@ -153,7 +153,9 @@ class _ErrorEstimate:
         self._tolerance, self._last, self._stalled = tolerance, np.inf, 0
         self._was_regularised = False
 
-    def after(self, start: Point, direction: Correction, step: float, point: Point) -> float:
+    def after(
+        self, start: DualPoint, direction: Correction, step: float, point: DualPoint
+    ) -> float:
         """The largest of |u - predicted u|, the linear error, the primal error and the defect.
 
         The linear prediction meets the equations, so u is as wrong as it is far from it.

@@ -9,9 +9,9 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.model import Coupling, Objective
 from dolfinx_nsn._solvers.dual import Dual, Equations
 from dolfinx_nsn._solvers.linear import LinearSolver
-from dolfinx_nsn._solvers.linear_systems import Forcing, Loads, NewtonSystem, Outer
+from dolfinx_nsn._solvers.linear_systems import LinearGoal, Loads, NewtonSystem, Outer
 from dolfinx_nsn._solvers.pinning import sweep_after
-from dolfinx_nsn._solvers.problem import PrimalProblem
+from dolfinx_nsn._solvers.primal_problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder
 
 # A single Newton step whose system needs more cycles had better be taken another way.
@@ -69,7 +69,12 @@ class SemismoothNewton:
         self._has_inequalities = bool(self._problem.nodes.max(objective.feasible.has_inequalities))
 
     def step(
-        self, start: Floats, dual: Dual, forcing: Forcing, recorder: Recorder, outer: Outer | None
+        self,
+        start: Floats,
+        dual: Dual,
+        forcing: LinearGoal,
+        recorder: Recorder,
+        outer: Outer | None,
     ) -> NewtonStep:
         """Sweep to settle the active set, solve the truncated system, project, and sweep again:
 

@@ -18,10 +18,10 @@ from dolfinx_nsn._solvers.anchor import nonsmooth_unknowns, springs, weakened
 from dolfinx_nsn._solvers.dual import Dual
 from dolfinx_nsn._solvers.gauge import Gauge
 from dolfinx_nsn._solvers.linear import LinearSolver
-from dolfinx_nsn._solvers.linear_systems import Forcing, Outer
+from dolfinx_nsn._solvers.linear_systems import LinearGoal, Outer
 from dolfinx_nsn._solvers.nested import Coarsening
 from dolfinx_nsn._solvers.primal import objective_value, project
-from dolfinx_nsn._solvers.problem import PrimalProblem
+from dolfinx_nsn._solvers.primal_problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.schur_newton import SchurNewton
 from dolfinx_nsn._solvers.semismooth import NEWTON_STEP_CYCLES, NewtonStep, SemismoothNewton
@@ -154,7 +154,7 @@ class Solver:
         u: Floats,
         dual: Dual,
         recorder: Recorder,
-        forcing: Forcing,
+        forcing: LinearGoal,
         outer: Outer | None = None,
     ) -> NewtonStep:
         """One undamped semismooth Newton step, on an objective with no smooth part.

@@ -16,9 +16,9 @@ from dolfinx_nsn._algebra.model import NodeShape, Objective
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers.descent_models import LEAST_DIAGONAL, Point
 from dolfinx_nsn._solvers.gauge import Gauge
-from dolfinx_nsn._solvers.linear_systems import Forcing, Loads
+from dolfinx_nsn._solvers.linear_systems import LinearGoal, Loads
 from dolfinx_nsn._solvers.pinning import sweep_after
-from dolfinx_nsn._solvers.problem import PrimalProblem
+from dolfinx_nsn._solvers.primal_problem import PrimalProblem
 
 # A wave k costs kappa k^2 + 1 / (tau k^2), which is 2 sqrt(kappa / tau) at least. The springs have
 # this multiple of the root. An obstacle quench takes a tenth more Newton steps with 1.
@@ -82,18 +82,18 @@ class SprungSweeps:
             load = load + np.einsum("iab,ib->ia", nodal, u)
         self._problem.begin(replace(objective, matrix=matrix, load=load, smooth=None), u)
 
-    def _is_hasty(self, forcing: Forcing) -> bool:
+    def _is_hasty(self, forcing: LinearGoal) -> bool:
         """While w is wrong, more than one sweep would overshoot."""
         return forcing.hasty and self._force is not None
 
-    def before(self, start: Floats, forcing: Forcing) -> Floats:
+    def before(self, start: Floats, forcing: LinearGoal) -> Floats:
         """The point at which to truncate."""
         self._problem.apply_force(self._force, u := start.copy())
         self._problem.smooth(u, 0.0, everywhere=True, once=self._is_hasty(forcing))
         return u
 
     def after(
-        self, predicted: Point, change: Floats, loads: Loads | None, forcing: Forcing
+        self, predicted: Point, change: Floats, loads: Loads | None, forcing: LinearGoal
     ) -> tuple[Floats, Floats, bool]:
         """The next iterate, its error in each function, and whether a front hangs.
 

@@ -10,7 +10,7 @@ from dolfinx_nsn._algebra.model import FeasibleSet, Objective
 from dolfinx_nsn._algebra.potential import Potential
 from dolfinx_nsn._solvers.descent_models import Expansion, Functional, Point
 from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.linear_systems import Forcing
+from dolfinx_nsn._solvers.linear_systems import LinearGoal
 from dolfinx_nsn._solvers.primal import project
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.solver import Solver
@@ -67,7 +67,7 @@ def _negative_curvature(
     recorder, forcing = Recorder(nodes.comm, verbose=False), 0.03 if coupling is None else 1e-6
     for _ in range(_VECTORS):
         problem = replace(tangent, load=load)
-        x = solver.newton_step(problem, coupling, 0 * u, zero, recorder, Forcing(forcing)).u
+        x = solver.newton_step(problem, coupling, 0 * u, zero, recorder, LinearGoal(forcing)).u
         length = nodes.dot(x, graph.multiply(metric, x))
         for earlier in basis:
             x -= nodes.dot(earlier, graph.multiply(metric, x)) * earlier

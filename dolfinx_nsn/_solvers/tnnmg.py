@@ -12,9 +12,9 @@ from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._solvers.contact import solve_with_contacts
 from dolfinx_nsn._solvers.line_search import HUGE, Line, Minimum, search_model, search_objective
 from dolfinx_nsn._solvers.linear import LinearSolver
-from dolfinx_nsn._solvers.linear_systems import Correction, Forcing, NewtonSystem
+from dolfinx_nsn._solvers.linear_systems import Correction, LinearGoal, NewtonSystem
 from dolfinx_nsn._solvers.primal import NO_VECTOR
-from dolfinx_nsn._solvers.problem import PrimalProblem
+from dolfinx_nsn._solvers.primal_problem import PrimalProblem
 from dolfinx_nsn._solvers.report import Recorder
 
 # Growth beyond this leaves the data below the rounding error of the iterate.
@@ -24,9 +24,9 @@ _RUINED = 0.1
 # A relative change that survives rounding, and is below any tolerance.
 _VISIBLE = 5e-14
 # About what one cycle gains where multigrid works well.
-_KRYLOV_FORCING = Forcing(0.02)
+_KRYLOV_FORCING = LinearGoal(0.02)
 # The same for a start, which is no reason to try other levels.
-_POLISHING = Forcing(0.02, max_cycles=4)
+_POLISHING = LinearGoal(0.02, max_cycles=4)
 # On an active set that has all but settled, a step gains two digits.
 _SETTLED_ACCURACY, _SETTLED_CYCLES = 1e-2, 30
 
@@ -42,7 +42,7 @@ class Unbounded(ModelError):
         )
 
 
-class Progress(NamedTuple):
+class TNNMGStep(NamedTuple):
     """The outcome of one step. The correction and the error are on the gauge's scale."""
 
     correction: float
@@ -133,7 +133,7 @@ class TNNMG:
 
     def steps(
         self, u: Floats, recorder: Recorder, tolerance: float = 0.0, *, confirmed: bool = True
-    ) -> Iterator[Progress]:
+    ) -> Iterator[TNNMGStep]:
         """Go on from `smooth`, in place, until the caller stops or the most careful step is zero.
 
             u <- nonlinear Gauss-Seidel from u,
@@ -177,7 +177,7 @@ class TNNMG:
             if finishing and before is not None and problem.has_same_active_set(before, u):
                 mismatch = gauge(u - before - newton.direction)
                 error = min(error, max(gauge.relative(finishing.errors), mismatch))
-            yield Progress(correction, error, step, cycles)
+            yield TNNMGStep(correction, error, step, cycles)
 
             if was_slow and not correction:
                 return
@@ -203,7 +203,7 @@ class TNNMG:
         ):
             return None
         return self.linear.solve(
-            Forcing(_SETTLED_ACCURACY, tolerance, _SETTLED_CYCLES, finishes=True)
+            LinearGoal(_SETTLED_ACCURACY, tolerance, _SETTLED_CYCLES, finishes=True)
         )
 
     def _correct(

@@ -15,7 +15,7 @@ from dolfinx_nsn._adaptivity.marking import dorfler, wanted_depths
 from dolfinx_nsn._adaptivity.meshes import ForestMesh
 from dolfinx_nsn._adaptivity.record import forest_from, record_of
 from dolfinx_nsn._adaptivity.roots import Roots
-from dolfinx_nsn._adaptivity.transfer import Transfer
+from dolfinx_nsn._adaptivity.transfer import MeshTransfer
 from dolfinx_nsn._meshes.nesting import nesting_of
 from dolfinx_nsn._spaces.layout import Layout
 from dolfinx_nsn._spaces.vertices import vertex_coordinates
@@ -183,7 +183,7 @@ def moved(comm, dim, lumped):
     u = layouts[0].nodes.zeros(1)
     u[: len(x[0]), 0] = np.sin(40 * x[0] @ [1.0, 0.7, 0.4][:dim])
     layouts[0].nodes.update(u)
-    transfer = Transfer(*zip((old, new), layouts, strict=True))
+    transfer = MeshTransfer(*zip((old, new), layouts, strict=True))
     projection = transfer.project(u, volumes(cell_points(new.mesh))[new.cells], lumped=lumped)
     return layouts, x, u[: len(x[0]), 0], projection[: len(x[1]), 0], roots
 
@@ -221,7 +221,7 @@ def test_a_finer_mesh_takes_a_function_as_it_is(lumped):
     roots = Roots(bent_box(SELF, 2))
     old, new = (ForestMesh(towards(roots, np.full(2, 0.4), depth)) for depth in (3, 7))
     u = np.random.default_rng(0).uniform(-1, 1, (old.node_count, 1))
-    transfer = Transfer(*((built, Layout(built.mesh)) for built in (old, new)))
+    transfer = MeshTransfer(*((built, Layout(built.mesh)) for built in (old, new)))
     result = transfer.project(u, volumes(cell_points(new.mesh))[new.cells], lumped=lumped)
     expected = sample(old.space, u[:, 0], vertex_coordinates(new.space))
     assert np.allclose(result[:, 0], expected, atol=1e-12, rtol=0)

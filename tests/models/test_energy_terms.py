@@ -12,9 +12,9 @@ from energy_tools import REFUSE, SPLIT, VERTEX, Setting, wave
 from numpy.testing import assert_allclose
 from ufl import dot, grad, inner, sqrt
 
+from dolfinx_nsn._energy.energy import DiscreteEnergy
+from dolfinx_nsn._energy.reading import Reading
 from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._models.energy import DiscreteEnergy
-from dolfinx_nsn._models.reading import Reading
 from dolfinx_nsn._spaces.layout import Fields, Layout
 from dolfinx_nsn._symbolic import nodes
 from dolfinx_nsn._symbolic.calculus import Values, derivative

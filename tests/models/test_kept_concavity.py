@@ -53,7 +53,7 @@ def test_coupled_wells_are_lumped_and_follow_a_temperature_without_assembly(monk
     with monkeypatch.context() as patch:
         for name in ("pack_coefficients", "assemble_vector", "assemble_scalar"):
             patch.setattr(fem, name, None)
-        patch.setattr("dolfinx_nsn._models.lumping.Lumping.sample", None)
+        patch.setattr("dolfinx_nsn._energy.lumping.Lumping.sample", None)
         model.refresh()
     assert energy.matrix is matrix
     assert_derivatives(model, gradients + wells * s.dx(metadata=VERTEX))

@@ -10,10 +10,10 @@ from energy_tools import KEEP, Setting
 from numpy.testing import assert_allclose
 from ufl import ln
 
+from dolfinx_nsn._energy.lumping import Lumping
+from dolfinx_nsn._energy.regions import Regions
+from dolfinx_nsn._energy.weight import suspected_weight
 from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._models.lumping import Lumping
-from dolfinx_nsn._models.regions import Regions
-from dolfinx_nsn._models.weight import suspected_weight
 from dolfinx_nsn._symbolic.terms import read_energy
 
 H = 0.125

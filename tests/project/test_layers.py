@@ -11,7 +11,10 @@ LAYERS = [
     {"plot"},
     {"_adaptivity"},
     {"_flows", "_problems"},
+    {"_step"},
+    {"_dynamics"},
     {"_output", "_models", "_stepping", "_governed"},
+    {"_energy"},
     {"_meshes"},
     {"_spaces"},
     {"anisotropy"},
@@ -21,7 +24,7 @@ LAYERS = [
     {"_multigrid"},
     {"_algebra"},
     {"potentials", "_options", "_interrupt"},
-    {"_errors", "_environment", "_version"},
+    {"_errors", "_environment", "_dolfinx_internals", "_version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 

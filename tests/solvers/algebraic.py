@@ -8,7 +8,7 @@ from checks import COMM
 from dolfinx_nsn import Options
 from dolfinx_nsn._algebra.model import NodeShape
 from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.linear_systems import Forcing
+from dolfinx_nsn._solvers.linear_systems import LinearGoal
 from dolfinx_nsn._solvers.report import Recorder
 from dolfinx_nsn._solvers.solver import Solver
 
@@ -37,7 +37,7 @@ class Algebraic:
 
     def newton_step(self, forcing=1e-3, tolerance=1e-12):
         inputs = self.objective, self.coupling, self.u, self.dual, self.recorder
-        step = self.solver.newton_step(*inputs, Forcing(forcing, tolerance))
+        step = self.solver.newton_step(*inputs, LinearGoal(forcing, tolerance))
         self._take(step.u, step.dual)
         return step
 

@@ -1,0 +1,315 @@
+"""An energy in UFL, as the matrices, vectors and kernels that the solvers take."""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.block_sum import BlockSum
+from dolfinx_nsn._algebra.potential import Potential
+from dolfinx_nsn._energy.balance import Balance, balanced_components
+from dolfinx_nsn._energy.convexity import Convexity
+from dolfinx_nsn._energy.data import Data
+from dolfinx_nsn._energy.kronecker import KroneckerForms
+from dolfinx_nsn._energy.lumping import Lumping
+from dolfinx_nsn._energy.parts import FormWriter, Parts, total
+from dolfinx_nsn._energy.pointwise import Pointwise
+from dolfinx_nsn._energy.potential import LumpedPotential
+from dolfinx_nsn._energy.quadratic import QuadraticPart
+from dolfinx_nsn._energy.reading import Concavity, Reading
+from dolfinx_nsn._energy.regions import Regions
+from dolfinx_nsn._energy.smooth import SmoothTerms
+from dolfinx_nsn._energy.treatment import treat
+from dolfinx_nsn._energy.weight import VolumeElement, suspected_weight
+from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._spaces.layout import Fields
+from dolfinx_nsn._symbolic.constraints import contains
+from dolfinx_nsn._symbolic.measures import Quadrature
+from dolfinx_nsn._symbolic.nodes import MINUS_ONE, Variable, mul
+from dolfinx_nsn._symbolic.terms import Term, as_written, data_of, nodes_in, read_energy, show_terms
+
+# The estimator tests the pointwise terms with quadratic bubbles, which the vertex rule cannot see.
+_BUBBLE_DEGREE = 3
+
+
+class DiscreteEnergy:
+    """An energy in parts. All calls are collective.
+
+        E(u) = u' (implicit + concave) u / 2 - load' u + potential(u) - shift' u^2 / 2
+               + pointwise(u) + smooth(u) + explicit(u) + a constant
+
+    The attributes are set by `refresh`. An array is replaced when it changes, never overwritten.
+    Unless concavity is kept, `potential` is convex, and so is the sum of `implicit` and `smooth`.
+
+    Args:
+        energy: The energy.
+        unknowns: One function for each space of `fields`.
+        fields: Their places in the vectors.
+        reading: How to read the energy.
+        fixed_sums: The unknowns whose components sum to a constant at each node.
+
+    Attributes:
+        lower: The stated lower bounds, narrowed to where the potential is defined.
+        upper: The upper ones.
+        potential: The lumped functions of one component. If concavity is kept, these are the ones
+            that are no polynomials.
+        pointwise: The other lumped terms, if concavity is kept and there are any.
+        smooth: The implicit terms that are neither quadratic nor lumped, if any.
+        concave: The negative semidefinite matrix that was split off, if any.
+        shift: The weights of u^2/2 that were added to make the potential convex, if any.
+        concavity: Minus the lowest eigenvalue of the concave density, per unit volume.
+        lumped_concavity: The largest shift per unit volume.
+    """
+
+    lower: Floats
+    upper: Floats
+    implicit: BlockSum
+    load: Floats
+    potential: Potential
+    concave: BlockSum | None = None
+    shift: Floats | None = None
+    concavity = lumped_concavity = 0.0
+
+    def __init__(
+        self,
+        energy: ufl.Form,
+        unknowns: Sequence[fem.Function],
+        fields: Fields,
+        reading: Reading,
+        fixed_sums: Collection[int] = (),
+    ) -> None:
+        self._unknowns, self._fields, self._reading = list(unknowns), fields, reading
+        self._nodes, self._split = fields.layout.nodes, reading.concavity is Concavity.SPLIT
+        self._graph = fields.layout.graph
+        self._regions = regions = Regions(fields)
+        self._lumping = lumping = Lumping(regions)
+        self._written = read_energy(energy, unknowns)
+        self._data = Data(self._written, unknowns)
+        self._volume = VolumeElement(lumping, reading.weight, unknowns)
+        self._terms, explicit = treat(self._written, unknowns, reading, regions, self._volume)
+        terms, self._explicit_terms = self._terms, explicit.all()
+
+        components = [
+            [Variable(field, c) for c in range(space.dofmap.bs)]
+            for field, space in enumerate(fields.spaces)
+        ]
+        planes = [components[field] for field in sorted(fixed_sums)]
+        self._potential = LumpedPotential(lumping, terms.lumped, reading)
+        self._build_quadratic([v for group in components for v in group], planes)
+        checked = reading.concavity is not Concavity.KEEP
+        self.pointwise = Pointwise(lumping, terms.pointwise) if terms.pointwise else None
+        self.smooth, self._explicit = (
+            SmoothTerms(lumping, group, checked=checked) if group else None
+            for group in (terms.smooth, self._explicit_terms)
+        )
+        self._convexity = Convexity(lumping, terms, unknowns, reading, planes)
+        self._add_densities()
+
+        self._writer = FormWriter(regions, unknowns)
+        self._watch = regions.watch(nodes_in(self._written) + self._volume.start_watching())
+        self._stated: tuple[Floats, Floats] | None = None
+
+    def _build_quadratic(self, components: list[Variable], planes: list[list[Variable]]) -> None:
+        terms, refusing = self._terms.quadratic, self._reading.concavity is Concavity.REFUSE
+        if not self._split:
+            components, planes = balanced_components(self._potential, terms) if refusing else [], []
+        self._quadratic = QuadraticPart(self._lumping, terms, set(components), planes, self._volume)
+        self._balance = None
+        if refusing:
+            self._balance = Balance(self._lumping, self._quadratic, self._potential, components)
+
+    def _add_densities(self) -> None:
+        hessians = list(self._quadratic.total.entries.items()) + [
+            (measure, {key: mul(MINUS_ONE, node) for key, node in entries.items()})
+            for measure, entries in self._quadratic.concave_entries.items()
+        ]
+        smooth = self.smooth.densities if self.smooth else {}
+        self._convexity.add_densities(hessians, smooth, self._volume.node)
+
+    def refresh(self, lower: Floats, upper: Floats) -> bool:
+        """Rebuild what depends on changed data or bounds, and tell whether anything did.
+
+        Args:
+            lower: The stated lower bounds; the same array for as long as they are the same.
+            upper: The stated upper bounds.
+        """
+        stated = self._stated
+        moved = stated is None or stated[0] is not lower or stated[1] is not upper
+        if not (self._watch.changed() or moved):
+            return False
+        # Should this fail half way, the next call starts afresh.
+        force, self._stated = stated is None, None
+        new_volumes = self._volume.refresh()
+        self._data.refresh()
+        force |= new_volumes
+
+        new_matrix, new_load = self._quadratic.refresh(force)
+        if new_load:
+            self.load = -self._quadratic.linear.value
+        new_potential = force or moved or self._potential.watch.changed()
+        if new_potential := new_potential or (new_matrix and self._balance is not None):
+            self._refresh_potential(lower, upper)
+        if self._balance and new_potential:
+            self.implicit = BlockSum.of(self._graph, self._balance.matrix(self._reading))
+        for terms in (self.pointwise, self.smooth, self._explicit):
+            if terms:
+                terms.refresh(force)
+        bounds = (self.lower, self.upper) if new_potential else None
+        if self._convexity.refresh(force, bounds) and self.smooth:
+            self.smooth.set_direction(self._convexity.direction)
+        if new_matrix and not self._balance:
+            self._take_matrix()
+        for part, order in ((self.smooth, 2), (self._explicit, 1)):
+            if part:
+                part.compile(order)
+        self._writer.refresh()
+        self._watch.accept()
+        self._stated = lower, upper
+        return True
+
+    def _refresh_potential(self, lower: Floats, upper: Floats) -> None:
+        part = self._potential
+        part.refresh(lower, upper, self._balance.concave_weights() if self._balance else None)
+        self.potential, self.lower, self.upper = part.potential, part.lower, part.upper
+        if self._split:
+            self.shift, self.lumped_concavity = part.shift, 0.0
+        if self.shift is not None:
+            largest = 0.0
+            for variable in part.wells:
+                rows, slot = part.place(variable)
+                volumes = self._volume.nodal_volumes(variable.field)[rows]
+                largest = (self.shift[rows, slot] / volumes).max(initial=largest)
+            self.lumped_concavity = float(self._nodes.max(largest))
+        part.watch.accept()
+
+    def _take_matrix(self) -> None:
+        self.implicit, self.concave = self._quadratic.total.value, None
+        self.concavity = self._quadratic.concavity
+        if self._quadratic.is_split:
+            self.concave = self._concave_forms.assemble()
+            self.implicit = self.implicit - self.concave
+
+    @cached_property
+    def _concave_forms(self) -> KroneckerForms:
+        return KroneckerForms(self._regions, self._quadratic.concave_entries)
+
+    @property
+    def matrix(self) -> Floats:
+        """`implicit` with all its blocks."""
+        return self.implicit.dense
+
+    @property
+    def volumes(self) -> Floats:
+        """The integral of the weight times each node's basis function, with current ghosts."""
+        return self._volume.volumes
+
+    @property
+    def added(self) -> Floats | None:
+        """The weights of u^2/2 that are in `potential`, but not in the energy's lumped terms."""
+        return self._potential.added
+
+    def ellipticity(self, field: int | None = None) -> float:
+        """A lower bound, per unit volume, of the density's Hessian with respect to a gradient.
+
+        It is that of one unknown, or else of all together. Zero if the reading asks for none.
+        """
+        bounds = self._convexity.ellipticity
+        return float(bounds.min() if field is None else bounds[field])
+
+    def curvature(self, u: Floats) -> Floats:
+        """The second derivative of `potential` for each owned unknown, of either sign."""
+        return self._potential.curvature(u)
+
+    def potential_with_square(self, weights: Floats) -> Potential:
+        """`potential` with weights u^2/2 added for each unknown."""
+        return self._potential.with_square(weights)
+
+    def between_poles(self, u: Floats) -> tuple[Floats, Floats]:
+        """`lower` and `upper`, narrowed to the poles of the potential on either side of u."""
+        return self._potential.between_poles(u)
+
+    def explicit_gradient(self, u: Floats) -> Floats | None:
+        """The gradient of the terms named by `explicit=`, if there are any."""
+        if self._explicit is None:
+            return None
+        gradient = self._explicit.gradient(u)
+        if self._nodes.max(not np.isfinite(gradient).all()):
+            raise ModelError(
+                f"The explicit terms {as_written(self._explicit_terms)} have no finite "
+                "derivative at the current state. Keep singular terms out of explicit=."
+            )
+        return gradient
+
+    def value(self, u: Floats) -> float:
+        """The whole discrete energy of a vector whose ghosts are current."""
+        quadratic, owned = self._quadratic, self._nodes.owned
+        force = quadratic.linear.value + quadratic.total.value.multiply(u) / 2
+        with np.errstate(all="ignore"):
+            local = np.vdot(force[:owned], u[:owned]) + self._potential.local_value(u)
+            others = [
+                part.value(u) for part in (self.pointwise, self.smooth, self._explicit) if part
+            ]
+            return float(self._nodes.sum(local) + quadratic.constant.value + sum(others))
+
+    def suspected_weight(self) -> str | None:
+        """The text of a factor of all cell terms that looks like a volume element, if any."""
+        return suspected_weight(self._lumping, self._written)
+
+    def describe(self) -> str:
+        """How the terms were sorted, a line for each treatment."""
+        groups = {
+            "quadratic": self._terms.quadratic,
+            "lumped potential": self._terms.lumped,
+            "lumped pointwise": self._terms.pointwise,
+            "smooth": self._terms.smooth,
+            "explicit": self._explicit_terms,
+        }
+        lines = [
+            f"{name}: {show_terms(terms, self._unknowns, 12)}"
+            for name, terms in groups.items()
+            if terms
+        ]
+        if self.concave is not None:
+            lines.append("split: the concave part of the pointwise quadratic terms is set apart")
+        if self.shift is not None:
+            lines.append(
+                f"split: up to {self.lumped_concavity:.6g}*u**2/2 makes the potential convex"
+            )
+        return "\n".join(lines)
+
+    def terms_with(self, data: Sequence[fem.Function]) -> ufl.Form | None:
+        """The implicit terms that hold an unknown and some of these data, each by its own rule."""
+        terms, groups = self._terms, dict[Quadrature | None, list[Term]]()
+        for term in (*terms.quadratic, *terms.lumped, *terms.pointwise):
+            if term.core.variables and any(contains(x, data) for x in data_of(nodes_in([term]))):
+                groups.setdefault(term.rule, []).append(term)
+        forms = [form for rule, group in groups.items() for form in self._writer.terms(group, rule)]
+        smooth = self.smooth.form(self._unknowns) if self.smooth else []
+        return total([*forms, *(form for form in smooth if form and contains(form, data))])
+
+    def over_lumped_facets(self, integrand: Any) -> ufl.Form | None:
+        """An integral over the facets whose terms are in `potential`, if any are."""
+        domains = dict.fromkeys(t.domain for t in self._terms.lumped if t.domain.kind != "cell")
+        return total([self._regions.integral(integrand, domain) for domain in domains])
+
+    @cached_property
+    def parts(self) -> Parts:
+        """The sorted terms as UFL forms."""
+        quadratic, writer = self._quadratic, self._writer
+        concave = quadratic.concave_entries if self._split else {}
+        smooth, explicit = (
+            part.form(self._unknowns) if part else [] for part in (self.smooth, self._explicit)
+        )
+        implicit = [
+            *writer.monomials(quadratic.constant.entries, 1),
+            *writer.monomials(quadratic.linear.entries, 1),
+            *writer.monomials(quadratic.total.entries, 0.5),
+            *writer.monomials(concave, -0.5),
+            *writer.terms(self._terms.pointwise, Quadrature(_BUBBLE_DEGREE)),
+            *smooth,
+        ]
+        return Parts(total(implicit), total(writer.monomials(concave, 0.5)), total(explicit))

@@ -1,0 +1,1 @@
+"""One time step: its equations, and which method solves them."""
