@@ -1,5 +1,7 @@
 """The check, on import, that a suitable DOLFINx is installed."""
 
+import re
+import warnings
 from importlib import import_module
 from types import ModuleType
 
@@ -13,13 +15,23 @@ _REMEDY = (
 
 
 def check() -> None:
-    """Import MPI and DOLFINx, or raise an `ImportError` that says what to install."""
+    """Import MPI and DOLFINx, or raise an `ImportError` that says what to install.
+
+    A newer DOLFINx gets a warning.
+    """
     # The DOLFINx wheel finds its MPI library only after mpi4py has loaded it.
     _load("mpi4py.MPI")
     dolfinx = _load("dolfinx")
     version = str(getattr(dolfinx, "__version__", "of an unknown version"))
-    if version.split(".")[:2] != _SERIES.split("."):
+    found, tested = (list(map(int, re.findall(r"\d+", text)[:2])) for text in (version, _SERIES))
+    if found < tested:
         raise ImportError(f"dolfinx_nsn cannot use DOLFINx {version}. {_REMEDY}")
+    if found > tested:
+        warnings.warn(
+            f"dolfinx_nsn is tested with DOLFINx {_SERIES}, and this is {version}. If it fails: "
+            f"{_REMEDY}",
+            stacklevel=2,
+        )
     _load("petsc4py.PETSc")
     scalar = dolfinx.default_scalar_type.__name__
     if scalar != "float64":

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh
 
 from dolfinx_nsn._adaptivity.forest import Forest
 from dolfinx_nsn._adaptivity.fronts import Fronts
@@ -18,6 +18,7 @@ from dolfinx_nsn._adaptivity.meshes import ForestMesh
 from dolfinx_nsn._adaptivity.roots import Roots
 from dolfinx_nsn._adaptivity.transfer import MeshTransfer
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._dolfinx_internals import are_tags_of
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._flows.evolution import Evolution
 from dolfinx_nsn._interrupt import check_interrupt
@@ -134,8 +135,7 @@ class Adapter[Subject]:
                 f"{len(roots.points):,} nodes of the coarse mesh."
             )
         self._tags = [] if tags is None else list(tags) if isinstance(tags, Sequence) else [tags]
-        topology = coarse_mesh.topology._cpp_object  # noqa: SLF001
-        if not all(isinstance(t, MeshTags) and t.topology is topology for t in self._tags):
+        if not all(are_tags_of(item, coarse_mesh) for item in self._tags):
             raise ModelError("tags must be MeshTags of the coarse mesh, or a list of them.")
         self._model, self._subject = model, subject
         self._tolerance, self._max_nodes = float(tolerance), int(max_nodes)

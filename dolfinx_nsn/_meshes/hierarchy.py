@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._dolfinx_internals import are_tags_of
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._meshes.nesting import attach_nesting
 from dolfinx_nsn._meshes.refinement import build_finer, needs_repartition, transfer_tags
@@ -74,8 +75,7 @@ class MeshHierarchy:
         Returns:
             Tags on the finest mesh, in which each piece of a tagged entity has that entity's value.
         """
-        topology = self._coarse.topology._cpp_object  # noqa: SLF001
-        if not isinstance(tags, MeshTags) or tags.topology is not topology:
+        if not are_tags_of(tags, self._coarse):
             raise ModelError(
                 "transfer_tags needs MeshTags of the coarse mesh that this hierarchy was made from."
             )

@@ -12,12 +12,12 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
-import ufl
-from dolfinx import cpp, fem, graph
+from dolfinx import fem, graph
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, create_cell_partitioner, meshtags
 
 from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices
 from dolfinx_nsn._algebra.distribution import Distribution
+from dolfinx_nsn._dolfinx_internals import create_mesh, partition
 from dolfinx_nsn._meshes.subdivision import Subdivision, averages, incidence
 from dolfinx_nsn._spaces.exchange import compose, fetch, fetch_sparse, renumber_columns
 from dolfinx_nsn._spaces.vertices import geometry_nodes, number_vertices, vertex_coordinates
@@ -68,14 +68,7 @@ def build_mesh(
         mode = GhostMode.shared_facet if ghosts else GhostMode.none
         method = graph.partitioner() if repartition else _stay
         partitioner = create_cell_partitioner(method, mode, links)
-    # Given a table, as `dolfinx.mesh.create_mesh` passes it, the binding first makes an array of
-    # each row, which takes longer than building the mesh.
-    listed = [np.ascontiguousarray(cells, np.int64).ravel()]
-    elements = [like.geometry.cmaps[0]._cpp_object]  # noqa: SLF001
-    built = cpp.mesh.create_mesh(
-        like.comm, listed, elements, np.ascontiguousarray(x), partitioner, links
-    )
-    return Mesh(built, ufl.Mesh(like.ufl_domain().ufl_coordinate_element()))
+    return create_mesh(like, cells, x, partitioner, links)
 
 
 def _stay(comm: MPI.Comm, parts: int, neighbours: Any, ghosts: bool) -> Any:
@@ -91,7 +84,7 @@ def _stay(comm: MPI.Comm, parts: int, neighbours: Any, ghosts: bool) -> Any:
         cells, ranks = np.append(cells, copies // parts), np.append(ranks, copies % parts)
     starts = np.append(0, np.bincount(cells).cumsum()).astype(np.int32)
     destinations = ranks[np.argsort(cells, kind="stable")].astype(np.int32)
-    return graph.adjacencylist(destinations, starts)._cpp_object  # noqa: SLF001
+    return partition(destinations, starts)
 
 
 def transfer_tags(

@@ -10,6 +10,7 @@ from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._algebra.model import FeasibleSet
+from dolfinx_nsn._dolfinx_internals import is_made_on
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.assembly import VectorForm, Watch
 from dolfinx_nsn._spaces.layout import Fields, is_cellwise
@@ -108,9 +109,7 @@ def fields_of(bc: fem.DirichletBC, spaces: Sequence[fem.FunctionSpace]) -> list[
     """The spaces on which, or on a component of which, a condition was made."""
     if not isinstance(bc, fem.DirichletBC):
         raise ModelError(f"bcs must be a list of dolfinx.fem.dirichletbc objects, not of {bc!r}.")
-    space = getattr(bc.function_space, "_cpp_object", bc.function_space)
-    candidates = [candidate._cpp_object for candidate in spaces]  # noqa: SLF001
-    return [k for k, candidate in enumerate(candidates) if candidate.contains(space)]
+    return [k for k, space in enumerate(spaces) if is_made_on(bc, space)]
 
 
 class Bounds:

@@ -17,6 +17,7 @@ from dolfinx_nsn._algebra.arrays import Floats, Indices
 from dolfinx_nsn._algebra.blocks import copy
 from dolfinx_nsn._algebra.intrinsics import flat, following, shifted
 from dolfinx_nsn._algebra.jit import kernel
+from dolfinx_nsn._dolfinx_internals import integration_entities, kernel_address
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.compiling import compile_form
 from dolfinx_nsn._spaces.layout import Layout
@@ -72,17 +73,14 @@ class BilinearForm:
     def add_to(self, matrix: Floats) -> None:
         """Add this rank's share. Ghost rows are left to be sent to their owners."""
         form, graph, geometry = self._form, self._layout.graph, self._layout.mesh.geometry
-        constants, code = np.array(fem.pack_constants(form)), form.ufcx_form
+        constants = np.array(fem.pack_constants(form))
         size = np.prod([side.dofs.shape[1] * side.width for side in self._sides])
         tensor, coordinates = np.empty(size), np.empty(3 * geometry.dofmaps[0].shape[1])
         work = tensor, coordinates, np.zeros(2, np.uint8), np.empty(graph.nodes.size, np.int32)
         for (kind, number), coefficients in fem.pack_coefficients(form).items():
-            compiled = code.form_integrals[code.form_integral_offsets[kind.value] + number]
-            address = int(form.module.ffi.cast("uintptr_t", compiled.tabulate_tensor_float64))
-            entities = np.array(form._cpp_object.domains(kind, number))  # noqa: SLF001
-            entities = entities.reshape(-1, 1 if kind == fem.IntegralType.cell else 2)
+            entities = integration_entities(form, kind, number)
             _add_element_matrices(
-                _Integral(np.uintp(address), entities, coefficients, constants),
+                _Integral(kernel_address(form, kind, number), entities, coefficients, constants),
                 *self._sides,
                 (geometry.dofmaps[0], geometry.x),
                 (graph.starts, graph.columns, matrix),

@@ -17,6 +17,7 @@ from dolfinx_nsn._algebra.arrays import Block, Floats, Indices, Mask, block
 from dolfinx_nsn._algebra.blocks import add_scaled, copy
 from dolfinx_nsn._algebra.intrinsics import Pointer, flat, scratch, shifted, tabulate
 from dolfinx_nsn._algebra.jit import helper, kernel
+from dolfinx_nsn._dolfinx_internals import kernel_address, packed_columns
 from dolfinx_nsn._spaces.assembly import compile_form
 from dolfinx_nsn._spaces.layout import Fields
 
@@ -173,15 +174,9 @@ class Patched:
         return list(map(self._integral, self._forms))
 
     def _integral(self, form: Any) -> Integral:
-        code = form.ufcx_form.form_integrals[0].tabulate_tensor_float64
-        coefficients = form._cpp_object.coefficients  # noqa: SLF001
-        unknown = self.cells.function._cpp_object  # noqa: SLF001
-        sizes = [c.function_space.element.space_dimension for c in coefficients]
-        first = next((sum(sizes[:k]) for k, c in enumerate(coefficients) if c is unknown), -1)
-        table = np.zeros((1, sum(sizes)))
-        if len(coefficients) > (first >= 0):
-            (table,) = fem.pack_coefficients(form).values()
-        address = np.uintp(int(form.module.ffi.cast("uintptr_t", code)))
+        first, columns, has_others = packed_columns(form, self.cells.function)
+        (table,) = fem.pack_coefficients(form).values() if has_others else [np.zeros((1, columns))]
+        address = kernel_address(form, fem.IntegralType.cell, 0)
         return Integral(address, np.array(fem.pack_constants(form)), np.array(table), first)
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from dolfinx_nsn import _environment
+
 ROOT = Path(__file__).parents[2]
 
 
@@ -24,7 +26,7 @@ def dolfinx(version, scalar="float64"):
         ({"dolfinx.py": None}, "No module named 'dolfinx'"),
         ({"petsc4py/PETSc.py": None}, "importing petsc4py.PETSc failed"),
         ({"dolfinx.py": dolfinx("0.5.2")}, "DOLFINx 0.5.2"),
-        ({"dolfinx.py": dolfinx("0.12.0.dev0")}, "DOLFINx 0.12.0.dev0"),
+        ({"dolfinx.py": dolfinx("0.9.0")}, "DOLFINx 0.9.0"),
         ({"dolfinx.py": dolfinx("0.11.0", "complex128")}, "complex128"),
         ({"dolfinx.py": dolfinx("0.11.0", "float32")}, "float32"),
     ],
@@ -42,3 +44,10 @@ def test_an_unsuitable_dolfinx_is_named_with_the_remedy(tmp_path, changes, cause
     assert message.startswith("ImportError: dolfinx_nsn")
     assert cause in message
     assert "dolfinx-solver-real" in message
+
+
+@pytest.mark.parametrize("version", ["0.12.0.dev0", "1.0.0"])
+def test_a_newer_dolfinx_gets_a_warning(version, monkeypatch):
+    monkeypatch.setattr("dolfinx.__version__", version)
+    with pytest.warns(UserWarning, match=f"this is {version}.*dolfinx-solver-real"):
+        _environment.check()

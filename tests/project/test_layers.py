@@ -1,6 +1,7 @@
 """Imports point one way."""
 
 import ast
+import re
 from pathlib import Path
 
 import dolfinx_nsn
@@ -45,3 +46,9 @@ def test_imports_point_downward_and_the_solvers_know_no_forms():
                 assert rest[0] == layer or DEPTH[rest[0]] > DEPTH[layer], (path, rest)
             if layer in ("_solvers", "_multigrid", "_algebra"):
                 assert top not in ("ufl", "dolfinx"), (path, top)
+
+
+def test_one_module_knows_the_internals_of_dolfinx():
+    pattern = re.compile(r"_cpp_object|\bcpp\b|ufcx_form")
+    users = [path.name for path in PACKAGE.rglob("*.py") if pattern.search(path.read_text())]
+    assert users == ["_dolfinx_internals.py"]
