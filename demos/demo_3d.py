@@ -9,8 +9,6 @@
 # into two networks that run through each other. One argument makes the cube periodic.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -19,7 +17,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, end = (5, 1e-4) if os.environ.get("NSN_DEMO_SMALL") else (36, 0.04)
+n, end = 36, 0.04
 
 domain = mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n)
 u = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))

@@ -10,8 +10,6 @@
 # model goes into a function of the mesh, which `AdaptiveFlow` calls for each new one.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -20,7 +18,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-g, tolerance, end = (1e-3, 0.3, 1e-5) if os.environ.get("NSN_DEMO_SMALL") else (4e-5, 0.15, 0.3)
+g, tolerance, end = 4e-5, 0.15, 0.3
 rng = np.random.default_rng(3)
 centres, radii = rng.uniform(0.15, 0.85, (10, 2, 1)), rng.uniform(0.04, 0.13, (10, 1))
 

@@ -16,8 +16,6 @@
 # The normal is written as on paper, though a pure phase has none.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -27,7 +25,7 @@ from ufl import dot, grad
 
 import dolfinx_nsn as nsn
 
-n, end = (12, 0.01) if os.environ.get("NSN_DEMO_SMALL") else (90, 40)
+n, end = 90, 40
 k, coupling, theta, D = 0.14, 20, 0.9, 6.267
 
 domain = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [72, 72]], [n, n])

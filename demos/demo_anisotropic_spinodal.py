@@ -12,8 +12,6 @@
 # $p$. Its threefold symmetry makes the droplets triangular.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -22,7 +20,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, end = (20, 1e-5) if os.environ.get("NSN_DEMO_SMALL") else (112, 0.03)
+n, end = 112, 0.03
 
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 u = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))

@@ -13,8 +13,6 @@
 # model is an example of pyMoBiMP.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -23,7 +21,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, end = (12, 1e-4) if os.environ.get("NSN_DEMO_SMALL") else (128, 1.5)
+n, end = 128, 1.5
 
 domain = mesh.create_unit_interval(MPI.COMM_WORLD, n)
 V, (r,) = fem.functionspace(domain, ("Lagrange", 1)), ufl.SpatialCoordinate(domain)

@@ -15,8 +15,6 @@
 # The flow keeps the chemical potential in `w`, so the surface tension can be written with it.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import basix.ufl
@@ -27,7 +25,7 @@ from ufl import div, dot, grad
 
 import dolfinx_nsn as nsn
 
-n, end = (4, 0.01) if os.environ.get("NSN_DEMO_SMALL") else (24, 3.0)
+n, end = 24, 3.0
 sigma, epsilon = 24.5, 0.5 / n
 
 domain = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [0.5, 2]], [n, 4 * n])

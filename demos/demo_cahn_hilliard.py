@@ -14,8 +14,6 @@
 # The flow chooses its own time steps, and $\mu$ is `flow.w`.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -24,7 +22,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, end = (12, 1e-6) if os.environ.get("NSN_DEMO_SMALL") else (96, 2.5e-4)
+n, end = 96, 2.5e-4
 
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 c = fem.Function(fem.functionspace(domain, ("Lagrange", 1)), name="c")

@@ -11,8 +11,6 @@
 # as many Newton steps for each. A given `dt` makes all four take the same time steps.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -21,7 +19,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, end = (12, 4e-3) if os.environ.get("NSN_DEMO_SMALL") else (128, 0.04)
+n, end = 128, 0.04
 
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 u = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))

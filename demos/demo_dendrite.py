@@ -15,8 +15,6 @@
 # one quadrant. The phase follows the energy, and the temperature has an equation of its own.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -25,7 +23,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, end = (12, 1e-5) if os.environ.get("NSN_DEMO_SMALL") else (120, 0.12)
+n, end = 120, 0.12
 epsilon, tau, K = 0.01, 3e-4, 1.6
 
 domain = mesh.create_rectangle(

@@ -11,8 +11,6 @@
 # value and 1. The energy is convex in each unknown but not in both, so the problem is `local`.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -21,7 +19,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, loads = (8, [0.01, 0.02]) if os.environ.get("NSN_DEMO_SMALL") else (64, [0.1, 0.15, 0.2, 0.25])
+n, loads = 64, [0.1, 0.15, 0.2, 0.25]
 young, nu, length = 100, 0.3, 0.04
 
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)

@@ -11,8 +11,6 @@
 # wells are not convex, and are written as they stand.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -21,7 +19,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, orientations, end = (12, 2, 0.1) if os.environ.get("NSN_DEMO_SMALL") else (80, 8, 60)
+n, orientations, end = 80, 8, 60
 
 domain = mesh.create_rectangle(
     MPI.COMM_WORLD, [[0.0, 0.0], [120.0, 120.0]], [n, n], mesh.CellType.quadrilateral

@@ -11,8 +11,6 @@
 # resolves.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -21,7 +19,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-refinements = 3 if os.environ.get("NSN_DEMO_SMALL") else 8
+refinements = 8
 
 square = mesh.create_rectangle(MPI.COMM_WORLD, [[-1.0, -1.0], [1.0, 1.0]], [2, 2])
 hierarchy = nsn.MeshHierarchy(square, refinements)

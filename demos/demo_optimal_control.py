@@ -10,8 +10,6 @@
 # Point Problems". The state equation is a constraint, written as its weak form.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -20,7 +18,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n = 8 if os.environ.get("NSN_DEMO_SMALL") else 128
+n = 128
 
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 V, Q = fem.functionspace(domain, ("Lagrange", 1)), fem.functionspace(domain, ("DG", 0))

@@ -12,8 +12,6 @@
 #   + 10 \, \eta_1^2 \eta_2^2 + \frac{3}{2} \big(|\nabla c|^2 + |\nabla \eta|^2\big) \, dx.$$
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -22,7 +20,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, end = (12, 0.01) if os.environ.get("NSN_DEMO_SMALL") else (100, 40)
+n, end = 100, 40
 
 domain = mesh.create_rectangle(
     MPI.COMM_WORLD, [[0.0, 0.0], [140.0, 140.0]], [n, n], mesh.CellType.quadrilateral

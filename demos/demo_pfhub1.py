@@ -11,8 +11,6 @@
 # grow as the pattern coarsens.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -21,7 +19,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, end = (12, 0.5) if os.environ.get("NSN_DEMO_SMALL") else (100, 1000)
+n, end = 100, 1000
 variant = "1a"
 
 corners = [[0.0, 0.0], [200.0, 200.0]]

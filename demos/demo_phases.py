@@ -11,8 +11,6 @@
 # 120 degrees.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -21,7 +19,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, end = (12, 1e-4) if os.environ.get("NSN_DEMO_SMALL") else (80, 0.06)
+n, end = 80, 0.06
 
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 u = fem.Function(fem.functionspace(domain, ("Lagrange", 1, (4,))))

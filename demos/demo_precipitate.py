@@ -11,8 +11,6 @@
 # along its axes, and the precipitate turns its faces towards them.
 
 # %%
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -21,7 +19,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, end = (12, 1e-6) if os.environ.get("NSN_DEMO_SMALL") else (80, 0.1)
+n, end = 80, 0.1
 g, C11, C12, C44 = 4e-4, 250, 150, 100
 
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)

@@ -157,9 +157,9 @@ class AdaptiveFlow(Evolution):
         dt = self._dt or stepper.first_step_size(start)
         for _ in range(10 if stepper.definition.timing.tolerance else 0):
             with suppress(ConvergenceError, BlowUp):
-                return stepper.attempt(controller.MeshTrial(start, dt, self._clock), self._tally)
+                return stepper.attempt(controller.Trial(start, dt, self._clock), self._tally)
             dt /= 4
-        return stepper.attempt(controller.MeshTrial(start, dt, self._clock), self._tally)
+        return stepper.attempt(controller.Trial(start, dt, self._clock), self._tally)
 
     def _advance(self) -> Report:
         try:
@@ -169,7 +169,7 @@ class AdaptiveFlow(Evolution):
         except Unreachable as failure:
             raise failure.public() from None
 
-    def _attempt(self, asked: controller.MeshTrial) -> Attempt:
+    def _attempt(self, asked: controller.Trial) -> Attempt:
         began, current, stepper = time.perf_counter(), self._stage, self.__stepper__
         first, (state, dt, *_) = stepper.attempt(asked, self._tally), asked
         # The error in time is judged on the old mesh, where no remeshing disturbs it.

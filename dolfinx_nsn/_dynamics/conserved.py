@@ -29,8 +29,8 @@ class ConservedDynamics(Driven):
     """du/dt + div(velocity u) = div(mobility grad w) + source, and w = dE/du.
 
     With the mass matrix M and the mobility's stiffness matrix K, a step adds the equation
-    M (u - base) + tau K w = tau forcing. The solver's unknown is z = w + alpha u; see `Substitution`.
-    Both are in the coordinates of the field's plane.
+    M (u - base) + tau K w = tau forcing. The solver's unknown is z = w + alpha u; see
+    `Substitution`. Both are in the coordinates of the field's plane.
 
     Attributes:
         mobility: The mobility.

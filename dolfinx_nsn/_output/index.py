@@ -32,7 +32,13 @@ class Frame(NamedTuple):
 
     @classmethod
     def of(cls, grid: ET.Element) -> Self:
-        """The entry for a `Grid` element."""
+        """The entry for a `Grid` element, with what ParaView needs and others leave out."""
+        # Its reader aborts without a value, and reads single precision unless told both.
+        for information in grid.iter("Information"):
+            information.attrib.setdefault("Value", "JSON")
+        for item in grid.iter("DataItem"):
+            item.set("Precision", "8")
+            item.attrib.setdefault("NumberType", "Float")
         (time,), (checksum,) = grid.findall("Time"), grid.findall("Information[@Name='checksum']")
         ET.indent(grid)
         grid.tail = "\n"
@@ -71,7 +77,9 @@ def last_frame(path: Path) -> Frame | None:
             while _FRAME not in (end := _before(file, size, length)) and length < size:
                 length *= 2
             if end.endswith(_TAIL):
-                return Frame.of(ET.fromstring(end[end.rindex(_FRAME) : -len(_TAIL)]))
+                frame = Frame.of(ET.fromstring(text := end[end.rindex(_FRAME) : -len(_TAIL)]))
+                # An earlier release's index is to be written anew.
+                return frame if frame.xml == text else None
     return None
 
 

@@ -19,7 +19,7 @@ import ufl
 from dolfinx import fem, io
 from dolfinx.mesh import Mesh
 
-from dolfinx_nsn._errors import ModelError, on_every_rank
+from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._output.components import Components, count_components
 from dolfinx_nsn._output.files import check_writable, on_first_rank
 from dolfinx_nsn._output.index import Frame, append_frame, last_frame, read_frames, write_frames
@@ -64,7 +64,7 @@ class Series:
         size = _size(functions, with_mesh=is_new)
         piece = self._comm.bcast(on_first_rank(self._comm, lambda: self._next_piece(size)))
         parts = (part for function in functions.values() for part in components.of(function))
-        with on_every_rank(self._comm), io.XDMFFile(mesh.comm, piece, "w") as file:
+        with io.XDMFFile(mesh.comm, piece, "w") as file:
             if is_new:
                 file.write_mesh(mesh)
             for label, part in zip(labels, parts, strict=True):
@@ -87,8 +87,6 @@ class Series:
         written = ET.parse(piece).getroot()
         for item in written.iter("DataItem"):
             item.text = f"{self._folder.name}/{item.text}"
-            # Readers assume four bytes, and DOLFINx writes eight.
-            item.set("Precision", "8")
         for attribute, label in zip(written.iter("Attribute"), labels, strict=True):
             attribute.set("Name", label)
         if elements := [*written.iter("Topology"), *written.iter("Geometry")]:

@@ -100,6 +100,9 @@ def test_a_series_of_the_first_release_goes_on(tmp_path):
     add_frame(tmp_path / "u.xdmf", 2.0)
     add_frame(tmp_path / "u.xdmf", 3.0)
     assert_frames(tmp_path / "u.xdmf", [0.0, 1.0, 2.0, 3.0])
+    text = (tmp_path / "u.xdmf").read_text()
+    assert text.count("<DataItem") == text.count("NumberType=")
+    assert text.count("<Information") + text.count("<Time") == text.count(" Value=")
 
 
 @pytest.mark.parallel(1, 2)

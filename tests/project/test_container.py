@@ -9,6 +9,7 @@ import venv
 from pathlib import Path
 
 import pytest
+from small_demos import shrunk
 
 ROOT = Path(__file__).parents[2]
 STEPS = [line.split() for line in (ROOT / "docker/Dockerfile").read_text().splitlines() if line]
@@ -26,6 +27,8 @@ def image(tmp_path_factory):
                 shutil.copytree(source, folder / target, ignore=ignore, dirs_exist_ok=True)
             else:
                 shutil.copy(source, folder / target)
+    for demo in folder.glob("demos/demo_*.py"):
+        demo.write_text(shrunk(demo))
     # It sees this environment's packages, as the image's pip sees DOLFINx, and cannot change them.
     venv.create(python, symlinks=True)
     (packages,) = python.glob("lib/*/site-packages")
@@ -39,7 +42,7 @@ def image(tmp_path_factory):
     (python / "bin/jupyter").chmod(0o755)
     path = [python / "bin", Path(sys.executable).parent, os.environ["PATH"]]
     environment = os.environ | {"PATH": os.pathsep.join(map(str, path)), "PIP_NO_INDEX": "1"}
-    environment |= {"NSN_DEMO_SMALL": "1", "PYTHONPATH": ""}
+    environment |= {"PYTHONPATH": ""}
 
     def run(*command, cwd, status=0, **variables):
         done = subprocess.run(
