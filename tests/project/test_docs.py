@@ -21,7 +21,7 @@ def name(page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text()], ids=name)
-def test_code_blocks_run(page, tmp_path, monkeypatch):
+def test_code_blocks_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(), {"__name__": "__main__"}
     blocks = list(BLOCK.finditer(text))
@@ -30,6 +30,9 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
         # With the lines of the page, so that a traceback points into it.
         code = "\n" * text.count("\n", 0, block.start(2)) + textwrap.dedent(block[2])
         exec(compile(code, page, "exec"), namespace)
+        printed = capsys.readouterr().out
+        if shown := re.match(r"\n\n```text\n(.*?)```", text[block.end() :], re.DOTALL):
+            assert printed == shown[1]
 
 
 def test_links_lead_to_files():
