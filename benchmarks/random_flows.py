@@ -35,6 +35,10 @@ MOST_STEPS = 3000
 OVERSHOOT, LEAST_PULL = 1e-7, 1e-13
 # A variation below this share of the values is not told from rounding.
 ROUNDING_NOISE = 1e-8
+# Radau's tolerances. It resolves no variation below ten times the first.
+RTOL, ATOL = 1e-5, 1e-9
+# After so many e-folds on an unstable state, errors below ATOL decide where and when it falls.
+UNDECIDED = np.log(BOUND / ATOL)
 
 
 class Structure(NamedTuple):
@@ -359,6 +363,9 @@ class Reference:
     Args:
         model: The model.
         distortion: Given a field's response, a matrix that multiplies its rates.
+
+    Attributes:
+        e_folds: The most that the fastest perturbation has grown, as a logarithm.
     """
 
     def __init__(self, model, distortion=lambda response: np.eye(len(response))):
@@ -393,6 +400,8 @@ class Reference:
         self._reactions = factor @ np.kron(model.reactions, np.eye(nodes))
         self._profiles = factor @ block_diag(*(field.profile[:, None] for field in fields))
         self._y = np.zeros((len(fields), nodes))
+        self.e_folds = self._growth = 0.0
+        self._watches_growth = any(field.curvature < 0 for field in fields)
 
     def _free_rate(self, y, source):
         slope = self._quartic * y**3 + self._cross * y * y[self._partner] ** 2
@@ -435,8 +444,8 @@ class Reference:
             start,
             end - begin,
             jac=lambda s, y: scale @ self._free_jacobian(y),
-            rtol=1e-5,
-            atol=1e-9,
+            rtol=RTOL,
+            atol=ATOL,
             max_step=0.05,
         )
 
@@ -458,6 +467,10 @@ class Reference:
             y = np.clip(path(late), self._lower, self._upper)
             y[held] = start[held]
             self._y = y.reshape(self._y.shape)
+            if self._watches_growth:
+                rate = np.linalg.eigvals(scale @ self._free_jacobian(y)).real.max()
+                self._growth = max(self._growth + rate * (late - solver.t_old), 0.0)
+                self.e_folds = max(self.e_folds, self._growth)
             yield end if late == solver.t_bound else begin + late, lambda s, p=path: p(s - begin)
             if is_event:
                 return
@@ -514,7 +527,7 @@ class Outcome(NamedTuple):
         error: The largest at any node after any step, as a share of the field's range, divided by
             the amplification. It should be within `BOUND`.
         amplification: How many times `STEP_ERROR` of that range the distorted references stray
-            from the true one; at least 1.
+            from the true one; at least 1. It is infinite if no leg could be compared.
         steps: Those of the whole run.
     """
 
@@ -527,7 +540,8 @@ def compare(model):
     """Run a model both ways.
 
     A field's range is over space and time, up to the end of the leg. It begins again when all
-    fields are written, since earlier errors are then gone.
+    fields are written, since earlier errors are then gone. From a leg on which the reference has
+    rested on an unstable state for too long, the flow only has to reach its end.
     """
     simulation, reference = Simulation(model), Reference(model)
     distorted = [Reference(model, distortion) for distortion in (hastened, deflected)]
@@ -542,11 +556,14 @@ def compare(model):
         path = right(samples)
         lowest = np.minimum(lowest, path.min(axis=(0, 2)))
         highest = np.maximum(highest, path.max(axis=(0, 2)))
+        if reference.e_folds > UNDECIDED:
+            results.append((0.0, np.inf))
+            continue
         for other in distorted:
             strayed = np.maximum(
                 strayed, np.abs(other.run(leg)[1](samples) - path).max(axis=(0, 2))
             )
-        extent = np.maximum(highest - lowest, noise)
+        extent = np.maximum(highest - lowest, noise + 10 * RTOL * np.abs(path).max(axis=(0, 2)))
         amplifications = np.maximum(strayed / (STEP_ERROR * extent), 1)
         errors = np.abs(found - right(shares)).max(axis=(0, 2)) / (extent * amplifications)
         results += zip(np.nan_to_num(errors, nan=np.inf), amplifications, strict=True)

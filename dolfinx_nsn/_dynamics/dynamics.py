@@ -25,6 +25,7 @@ from dolfinx_nsn._dynamics.unknowns import Unknowns
 from dolfinx_nsn._dynamics.volume import FlowVolume
 from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._stepping.scheme import Formula
+from dolfinx_nsn._stepping.state import Values
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,10 @@ class Dynamics:
     def growth_of(self, ripple: Floats, release: float) -> float:
         """The rate at which a ripple grows, given minus the energy's second derivative along it."""
         return 0.0
+
+    def stirring(self, values: Values) -> Floats | None:
+        """How far the last bits of the other fields move it in this step, through its sources."""
+        return None
 
     def begin_step(self, formula: Formula) -> None:
         """Take up a step."""

@@ -18,6 +18,7 @@ from dolfinx_nsn._dynamics.undefined import Suspects
 from dolfinx_nsn._energy.parts import total
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.assembly import VectorForm
+from dolfinx_nsn._stepping.state import Values
 from dolfinx_nsn._symbolic.constraints import contains
 
 
@@ -111,6 +112,18 @@ class Driven(Dynamics):
 
     def check_loads(self) -> None:
         self.forcing.check()
+
+    def stirring(self, values: Values) -> Floats | None:
+        name, directions = self.place.name, self.place.tangent.directions
+        if all(cause == name for cause, _ in self.forcing.causes):
+            return None
+        directions.write_last_bits(values, but=name)
+        push = self.forcing.slope()
+        directions.clear()
+        directions.write({name: np.ones_like(values[name])})
+        with np.errstate(all="ignore"):
+            moves = push / (self.inertia() + np.abs(self.forcing.slope()))
+        return np.where(np.isfinite(moves), moves, 0.0)
 
     def gain_along(self, ripple: Floats) -> float:
         """The product of a change in the field with what it adds to the forcing."""

@@ -103,9 +103,7 @@ class GovernedField:
     def stirring(self, values: Values) -> Floats:
         """How far the last bits of the other fields have moved it in the last step."""
         directions = self._setting.tangent.directions
-        directions.clear()
-        others = {name: array for name, array in values.items() if name != self.name}
-        directions.write({n: np.spacing(v) * (1 + v.view(np.int64) % 2) for n, v in others.items()})
+        directions.write_last_bits(values, but=self.name)
         self.set_direction(self.inverse.apply(self.slope(), checked=False))
         return directions.fields[self.name].x.array.reshape(values[self.name].shape)
 

@@ -139,6 +139,12 @@ class Copies:
         self._unknowns.copy(values, self.fields)
         self._unknowns.copy(potentials or {}, self.potentials)
 
+    def write_last_bits(self, values: Values, but: str) -> None:
+        """Set one field to zero, and the others to a pattern of their rounding errors."""
+        self.clear()
+        others = {name: array for name, array in values.items() if name != but}
+        self.write({n: np.spacing(v) * (1 + v.view(np.int64) % 2) for n, v in others.items()})
+
     def clear(self) -> None:
         """Set all to zero."""
         for function in (*self.fields.values(), *self.potentials.values()):

@@ -279,9 +279,9 @@ class System:
         """How fast the energy lets the ripples of one of its fields grow."""
         return growth_rate(self.dynamics[name], self.unknowns.stack(values))
 
-    def stirring(self, values: Values, name: str) -> Floats:
-        """What the rounding of the other fields has done to a governed one in the last step."""
-        return self.governed[name].stirring(values)
+    def stirring(self, values: Values, name: str) -> Floats | None:
+        """What the rounding of the other fields has done to one in the last step."""
+        return (self.governed.get(name) or self.dynamics[name]).stirring(values)
 
     def residual(self, name: str, test: Any) -> list[ufl.Form]:
         """Forms whose sum is a step's equation for a field, without its nonsmooth terms.

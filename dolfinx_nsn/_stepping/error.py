@@ -22,8 +22,8 @@ _DECAYED = 1e-4
 _ROUNDING = 1e-12
 # A field at rest in zero is stirred by this share of another's rounding.
 _PASSED_ON = 0.1
-# For a governed field that is measured, if the guess misses by this share of the change. An error
-# below the second multiple of it does not count.
+# What a source or a residual passes on is measured, if the guess misses by this share of the
+# change. An error below the second multiple of it does not count.
 _NOISY, _STIRRED = 0.1, 100.0
 # An error along the change is one of speed, and adds up. The rest is mostly the kinks of single
 # nodes that reach a bound, which cancel. It has this weight at the default tolerance, and less at a
@@ -62,7 +62,7 @@ class Circumstances(NamedTuple):
         has_tips: Whether a field may feed the fastest part of a front, as heat does a dendrite's.
         shared: For each field of the energy, the size of the largest of them in its units.
         growth_rate: Gives the rate at which the energy lets such a field's ripples grow.
-        stirring: Gives what the rounding of all others does to any other field in this step.
+        stirring: Gives what the rounding of all others does to a field in this step, if known.
     """
 
     age: float
@@ -72,7 +72,7 @@ class Circumstances(NamedTuple):
     has_tips: bool
     shared: Mapping[str, float]
     growth_rate: Callable[[str], float]
-    stirring: Callable[[str], Floats]
+    stirring: Callable[[str], Floats | None]
 
 
 class Error(NamedTuple):
@@ -171,8 +171,8 @@ class Norms:
                 )
             error = factor * max(abs(overlap) / (size or 1.0), across * far**0.5)
             roughness = far**0.5 / (size or 1.0)
-            if name not in shared and roughness > _NOISY:
-                scale += _STIRRED * self.norm(name, stirring(name)) / tolerance
+            if roughness > _NOISY and (noise := stirring(name)) is not None:
+                scale += _STIRRED * self.norm(name, noise) / tolerance
             if may_kink:
                 error = max(error, _KINK * min(roughness, 1.0) ** 2 * far**0.5)
             worst = max(worst, (error / (scale or 1.0), name, roughness))

@@ -8,8 +8,8 @@ from benchmarks import random_flows
 from benchmarks.random_flows import BOUND, STRUCTURES, Simulation, compare, draw
 
 
-# In these, a ripple grows unseen, rounding stirs a field at zero, and one has decayed to nothing.
-@pytest.mark.parametrize("seed", [*range(3 * len(STRUCTURES)), 125, 566, 1071, 1167])
+# In the last ones, rounding stirs a field that rests, or a source damps an unstable ripple.
+@pytest.mark.parametrize("seed", [*range(3 * len(STRUCTURES)), 566, 1071, 1167, 2085])
 def test_a_random_model_follows_radau(seed):
     model = draw(seed)
     outcome = compare(model)

@@ -527,3 +527,13 @@ def test_many_periods_of_a_smooth_source_give_no_warning(caplog):
     with caplog.at_level(logging.WARNING, "dolfinx_nsn"):
         run(flow, 20 * np.pi)
     assert not warnings_in(caplog)
+
+
+@pytest.mark.parallel(1, 2)
+def test_a_faint_ripple_grows_while_a_source_carries_the_mean_along():
+    """In a parabola, the wave k grows at the rate k^2 (1 - g k^2), whatever the mean."""
+    msh, g, k = mesh.create_unit_interval(COMM, 50), 0.02, np.pi
+    u = function(msh, lambda x: 1e-8 * np.cos(k * x[0]))
+    flow = nsn.CahnHilliard((g * u.dx(0) ** 2 - u**2) / 2 * ufl.dx, u, source=0.1)
+    flow.run(until=1.0)
+    assert np.log(np.ptp(gather(u)) / 2e-8) == pytest.approx(k**2 * (1 - g * k**2), rel=0.02)
