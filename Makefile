@@ -1,4 +1,4 @@
-# `make env PYTHON=/path/to/python` chooses the interpreter. Every other target calls `make env`.
+# `make env PYTHON=/path/to/python` chooses the interpreter. Every other target builds .venv too.
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
@@ -8,14 +8,15 @@ API := build/api
 .PHONY: env test demo lint bench pfhub papers notebooks docs
 
 env:
-	@PYTHON="$(PYTHON)" .ci/make-env
+	@PYTHON="$(PYTHON)" .ci/make-env dev
 
 test: env
 	@.ci/system-libraries check egl gmsh
 	$(BIN)/python -m pytest -m "not launched" -n 2 --dist worksteal
 	$(BIN)/python -m pytest -m launched
 
-demo: env
+demo:
+	@PYTHON="$(PYTHON)" .ci/make-env plot
 	@.ci/system-libraries check egl
 	$(BIN)/python demos/demo_anisotropic_spinodal.py
 
