@@ -10,7 +10,7 @@ from dolfinx_nsn._solvers.dual import Dual, Equations
 from dolfinx_nsn._solvers.linear_systems import Correction
 from dolfinx_nsn._solvers.primal import objective_value
 from dolfinx_nsn._solvers.report import Recorder
-from dolfinx_nsn._solvers.shortcuts import PrimalWork, Shortcuts, Stage
+from dolfinx_nsn._solvers.shortcuts import PrimalWork, Shortcuts
 from dolfinx_nsn._solvers.tnnmg import TNNMG
 
 
@@ -50,12 +50,10 @@ class DualFunctional:
         u: Floats,
         moved: float = 0.0,
         searching: bool = False,
-        solved_at: Floats | None = None,
     ) -> DualPoint:
         """Minimise over u, in place, as accurately as the stage or a line search asks.
 
-        `moved` is the size of the change that led to u, if there was one. If that was a full
-        Newton step, `solved_at` is the point on whose active set it was solved for.
+        `moved` is the size of the change that led to u, if there was one.
         """
         problem, accuracy, recorder = self.primal.problem, self.accuracy, self.recorder
         with recorder.timing("tnnmg"):
@@ -64,8 +62,6 @@ class DualFunctional:
             error = self.primal.smooth(u, moved)
             on_model = not problem.model.is_exact
             work = accuracy.primal(error, moved, on_model=on_model, searching=searching)
-            if work.steps and solved_at is not None and self._is_prediction(u, solved_at, error):
-                work = PrimalWork(0)
             if work.steps:
                 error = self._minimise(u, work)
             else:
@@ -73,12 +69,6 @@ class DualFunctional:
                 if on_model:
                     problem.gauge.observe(u)
         return DualPoint(dual, u, force, self.equations.residual(u, dual), error, not work.steps)
-
-    def _is_prediction(self, u: Floats, solved_at: Floats, swept: float) -> bool:
-        """Whether the sweeps saw only the error of the linear solve, which has its own estimate."""
-        problem, accuracy = self.primal.problem, self.accuracy
-        is_last = accuracy.stage == Stage.SWEEPS and swept <= accuracy.tolerance
-        return is_last and problem.is_piecewise_linear and problem.has_same_active_set(u, solved_at)
 
     def _minimise(self, u: Floats, work: PrimalWork) -> float:
         """Go on from the sweeps with TNNMG steps. Returns the error that they leave."""
@@ -99,7 +89,7 @@ class DualFunctional:
             u = problem.project(start.u, direction.rows, step, direction.primal)
             problem.model.expand_at(problem.objective, u)
         dual = start.dual.plus(step, Dual(direction.w, direction.s))
-        return self.at(dual, u, step * direction.size, searching, start.u if step == 1 else None)
+        return self.at(dual, u, step * direction.size, searching)
 
     def value(self, point: DualPoint) -> float:
         """h at a point."""
