@@ -219,12 +219,16 @@ class Stepper:
             tolerance = system.controller.tolerance or 1.0
             clock, has_update = trial.clock, self.definition.timing.update is not None
             may_kink = formula.order > 1 and (has_update or clock.remaining >= clock.span)
-            times = clock.age + trial.dt, clock.remaining - trial.dt
-            shared = dict(zip(system.dynamics, system.problem.gauge.shared, strict=True))
-            growth = partial(system.growth_rate, after.values)
-            stirring = partial(system.stirring, after.values)
-            traits = formula.order, may_kink, bool(system.governed), shared, growth, stirring
-            known = Circumstances(*times, *traits)
+            known = Circumstances(
+                age=clock.age + trial.dt,
+                left=clock.remaining - trial.dt,
+                order=formula.order,
+                may_kink=may_kink,
+                has_tips=bool(system.governed),
+                shared=dict(zip(system.dynamics, system.problem.gauge.shared, strict=True)),
+                growth_rate=partial(system.growth_rate, after.values),
+                stirring=partial(system.stirring, after.values),
+            )
             error = system.norms.error_by_progress((before, after), estimate, tolerance, known)
         return replace(step, after=replace(after, peaks=error.peaks), error=error)
 
