@@ -75,7 +75,7 @@ class Mobility:
             anchored = fem.Constant(mesh, 1.0) * expression
             self._samples = compile_expression(mesh.comm, anchored, points)
         self._watch = Watch(mesh.comm, [expression])
-        self.version = 0
+        self.version, self.vanishes = 0, False
         self._noise = fem.Constant(mesh, 0.0)
         size = ufl.tr(expression) if expression.ufl_shape else expression
         self.cleaned = ufl.conditional(size > self._noise, 1.0, 0.0) * expression

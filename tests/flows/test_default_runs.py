@@ -207,3 +207,9 @@ def test_heat_enters_from_a_wall_and_passes_an_inclusion(cells, contrast):
     nsn.AllenCahn(energy, u, bcs=[wall]).run(until=0.2)
     assert gather(u) == pytest.approx(right, abs=0.02)
     assert (gather(u)[free[:, 0] < 1e-9] == 1).all()
+
+
+def test_a_flow_that_waits_for_its_start_names_its_solver():
+    u = function(square(10), lambda x: 0 * x[0])
+    flow = nsn.CahnHilliard((ufl.grad(u) ** 2 - u**2) * ufl.dx, u, constraints=[abs(u) <= 1])
+    assert "levels that are kept" in str(flow)
