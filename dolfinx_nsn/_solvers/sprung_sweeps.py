@@ -88,7 +88,7 @@ class SprungSweeps:
 
     def before(self, start: Floats, forcing: LinearGoal) -> Floats:
         """The point at which to truncate."""
-        self._problem.apply_force(self._force, u := start.copy())
+        self._problem.apply_force(self._force, u := self._problem.feasible_point(start))
         self._problem.smooth(u, 0.0, everywhere=True, once=self._is_hasty(forcing))
         return u
 

@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from dolfinx_nsn._algebra.cache import Cache
+from dolfinx_nsn._algebra.model import Objective
 from dolfinx_nsn._models.functional import functional_of
 from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._multigrid.kronecker import is_factorised
@@ -35,7 +37,7 @@ class KeptStep:
         self, model: DiscreteModel, equations: StepEquations, has_many_phases: bool
     ) -> None:
         self._model, self._equations, self._has_many_phases = model, equations, has_many_phases
-        self.record = Record()
+        self.record, self._objective = Record(), Cache[Objective]()
 
     @property
     def _is_nonsmooth(self) -> bool:
@@ -72,21 +74,31 @@ class KeptStep:
         widths = fields.width, self._equations.dual_width
         return OnKeptLevels(model.layout.graph, lambda: model.levels, gauge, widths, model.options)
 
+    def _bounded(self) -> Objective:
+        """The energy's potential, and the bounds of the step for the present data."""
+        model, equations = self._model, self._equations
+
+        def build() -> Objective:
+            objective = model.objective(NO_MATRIX, model.energy.load)
+            objective = replace(objective, feasible=equations.feasible())
+            if not len(objective.potential.slopes):
+                return objective
+            return functional_of(model, objective).beside_poles_of(equations.old).objective
+
+        # A governed field may move them within a step.
+        inputs = equations.formula, model.feasible, model.energy.potential
+        return self._objective.get(build, *inputs)
+
     def start(self, guess: Solution) -> Point | None:
         """The feasible point nearest to a guess; None if the potential is concave there."""
-        model = self._model
-        objective = model.objective(NO_MATRIX, model.energy.load)
-        objective = replace(objective, feasible=self._equations.feasible())
-        u, dual = self._equations.point(guess.values, guess)
-        self._objective = objective
+        model, objective = self._model, self._bounded()
+        (u, dual), feasible = self._equations.point(guess.values, guess), objective.feasible
+        if model.nodes.max(not feasible.is_everything):
+            u = np.minimum(np.maximum(u, feasible.lower), feasible.upper)
         if len(objective.potential.slopes):
-            functional = functional_of(model, objective).beside_poles_of(self._equations.old)
-            self._objective = functional.objective
-        lower, upper = self._objective.feasible.lower, self._objective.feasible.upper
-        if model.nodes.max(not self._objective.feasible.is_everything):
-            u = np.minimum(np.maximum(u, lower), upper)
-        if len(objective.potential.slopes):
-            is_concave = (model.energy.curvature(u) < 0) & (lower < u) & (u < upper)
+            is_concave = (
+                (model.energy.curvature(u) < 0) & (feasible.lower < u) & (u < feasible.upper)
+            )
             if model.nodes.max(is_concave[: model.nodes.owned].any()):
                 return None
         return Point(u, dual)
@@ -100,15 +112,14 @@ class KeptStep:
         return Newton(accuracy, model.options.max_iterations, in_cycles)
 
     def begun(self, recorder: Recorder) -> OnKeptLevels:
-        """The steps, for the present data and the bounds of the last `start`."""
+        """The steps, for the present data."""
         model, equations, energy = self._model, self._equations, self._model.energy
         with recorder.timing("assembly"):
             (load, target), anisotropy = equations.loads(), None
             load = np.hstack([load, -target]) if equations.conserved else load
             if energy.smooth and (slot := energy.smooth.anisotropic_slot) is not None:
                 anisotropy = Anisotropy(energy.smooth, slot, stiffness_matrix(model.layout))
-            objective = replace(self._objective, potential=energy.potential)
-            further = objective, energy.pointwise, anisotropy, self._is_nonsmooth
+            further = self._bounded(), energy.pointwise, anisotropy, self._is_nonsmooth
             self.steps.begin(BoxProblem(equations.terms(), load, *further))
         return self.steps
 

@@ -213,3 +213,16 @@ def test_a_flow_that_waits_for_its_start_names_its_solver():
     u = function(square(10), lambda x: 0 * x[0])
     flow = nsn.CahnHilliard((ufl.grad(u) ** 2 - u**2) * ufl.dx, u, constraints=[abs(u) <= 1])
     assert "levels that are kept" in str(flow)
+
+
+@pytest.mark.parallel(1, 2)
+def test_a_bound_follows_a_governed_field_within_the_step():
+    """The ceiling rises as 2 - exp(-t), and u is pressed against it."""
+    msh = square(10)
+    u, ceiling = (function(msh, lambda x: 1 + 0 * x[0]) for _ in range(2))
+    law = (nsn.Dt(ceiling) + ceiling - 2) * ufl.TestFunction(ceiling.function_space) * ufl.dx
+    fields = [nsn.Nonconserved(u), nsn.Governed(ceiling, law)]
+    energy = (ufl.grad(u) ** 2 - 50 * u) * ufl.dx
+    nsn.GradientFlow(energy, fields, constraints=[u <= ceiling]).run(until=1)
+    assert gather(ceiling) == pytest.approx(2 - np.exp(-1), rel=0.02)
+    assert gather(u) == pytest.approx(gather(ceiling), rel=1e-4)
