@@ -9,6 +9,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.domain import extract_unique_domain
 
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._symbolic.constraints import functions_of
 from dolfinx_nsn._symbolic.printing import show
 
 
@@ -64,7 +65,7 @@ def rates_in(item: Any) -> list[Rate]:
     """The time derivatives in a form or an expression; none in anything else."""
     if not isinstance(item, ufl.Form | classes.Expr):
         return []
-    return [function for function in extract_coefficients(item) if isinstance(function, Rate)]
+    return [function for function in functions_of(item) if isinstance(function, Rate)]
 
 
 def refuse_rates(item: Any, what: str) -> None:

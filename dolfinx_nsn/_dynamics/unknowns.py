@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from ufl.algorithms.analysis import extract_coefficients
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._stepping.state import Values
-from dolfinx_nsn._symbolic.constraints import contains
+from dolfinx_nsn._symbolic.constraints import contains, functions_of
 
 
 class Unknowns:
@@ -121,7 +120,7 @@ class Copies:
 
     def of(self, item: Any, among: Any = None) -> dict[fem.Function, fem.Function]:
         """The copy of each that a form or an expression holds; of all, or of some functions."""
-        unknowns, held, found = self._unknowns, set(extract_coefficients(item)), {}
+        unknowns, held, found = self._unknowns, set(functions_of(item)), {}
         held &= held if among is None else set(among)
         for functions, copies in (
             (unknowns.functions, self.fields),

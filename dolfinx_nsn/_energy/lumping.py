@@ -90,6 +90,12 @@ class Lumping:
         with np.errstate(all="ignore"):
             return self.weights(field, domain, node) / self.weights(field, domain)
 
+    def table(self, field: int, items: Sequence[tuple[Node, Domain]]) -> list[Floats]:
+        """The `values` of several nodes, which share what they have in common."""
+        nodes = [node for node, _ in items if is_continuous(node)]
+        known = dict(zip(nodes, self._sampler(field).continuous(nodes), strict=True))
+        return [known[n] if n in known else self.values(field, domain, n) for n, domain in items]
+
     def sample(self, host: Domain, nodes: Sequence[Node], *, corners: bool = True) -> Floats:
         """A row of values for each of many points on this rank, or one row if nothing varies."""
         if all(node.uniform for node in nodes):

@@ -96,12 +96,13 @@ class _NodalDensity:
     def refresh(self) -> None:
         lumping, values, finite = self._lumping, Values(), True
         columns, rows = iter(self._columns), lumping.fields.owned_rows(self._field)
+        varying = iter(lumping.table(self._field, [item for item in self._data if item[0].varying]))
         for k, (node, domain) in enumerate(self._data):
             weights = lumping.weights(self._field, domain)
             if node is ONE:
                 next(columns)[:] = weights
             elif node.varying:
-                (column := next(columns))[:] = lumping.values(self._field, domain, node)
+                (column := next(columns))[:] = next(varying)
                 finite &= bool(np.isfinite(column[rows]).all(where=weights[rows] > 0))
             else:
                 self._inputs[k] = values(node)

@@ -130,7 +130,7 @@ class SmoothTerms:
         for measure, shape in self._shapes.items():
             entries: Entries = derivatives(shape, rank) if rank else {(): self._for_values(shape)}
             keys = sorted(entries)
-            nodes = without_angles([entries[key] for key in keys])
+            nodes = without_angles(tuple(entries[key] for key in keys))
             self._floor = max(self._floor, smallest_safe(nodes))
             entries = dict(zip(keys, nodes, strict=True))
             if measure[0] == CELLS and not self._fields.layout.has_cells:

@@ -57,7 +57,13 @@ def compile_kernels(
 
 
 def _options(chosen: dict[str, Any] | None = None) -> dict[str, Any]:
-    return ffcx.get_options((chosen or {}) | {"scalar_type": np.float64})
+    return _default_options() | (chosen or {})
+
+
+@functools.cache
+def _default_options() -> dict[str, Any]:
+    """FFCx formats them for its log in each call, which takes as long as loading a form."""
+    return ffcx.get_options({"scalar_type": np.float64})
 
 
 def _ffcx(sources: Sources, options: dict[str, Any], folder: Path) -> Any:

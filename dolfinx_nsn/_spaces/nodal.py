@@ -1,7 +1,9 @@
 """Values of expressions that are free of the unknowns, at the cells' corners and at the nodes."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import basix
 import numpy as np
@@ -21,15 +23,18 @@ from dolfinx_nsn._symbolic.printing import show
 from dolfinx_nsn._symbolic.translation import Reader, subexpressions
 
 VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+_continuity = WeakKeyDictionary[Node, bool]()
 
 
 def is_continuous(node: Node) -> bool:
     """Whether all cells around a vertex give a node the same value there."""
-    return all(
-        isinstance(item, uc.SpatialCoordinate)
-        or (isinstance(item, uc.Coefficient) and item.ufl_element() in ufl.H1)
-        for item, _ in (field.payload for field in leaves([node], "field"))
-    )
+    if node not in _continuity:
+        _continuity[node] = all(
+            isinstance(item, uc.SpatialCoordinate)
+            or (isinstance(item, uc.Coefficient) and item.ufl_element() in ufl.H1)
+            for item, _ in (field.payload for field in leaves([node], "field"))
+        )
+    return _continuity[node]
 
 
 def is_constant_in_cells(node: Node) -> bool:
@@ -64,7 +69,8 @@ class CellPoints:
         if stored := self._stored(item, component):
             values, dofs = stored[0], stored[1][:cells]
             if self._corners or dofs.shape[1] == 1:
-                return values[np.broadcast_to(dofs, self.shape).ravel()[chosen]]
+                dofs = dofs if dofs.shape == self.shape else np.broadcast_to(dofs, self.shape)
+                return values.take(dofs.ravel()[chosen])
             return values[dofs[chosen]].mean(axis=1)
         if field not in self._compiled:
             if any(isinstance(x, uc.GeometricFacetQuantity) for x in subexpressions(item)):
@@ -108,7 +114,6 @@ class NodeSampler:
         self.space = layout.cell_space if self.cellwise else layout.space
         self.fields = Fields(layout, [self.space])
         self._points = CellPoints(layout, corners=not self.cellwise)
-        self._one_each: Any = None
         self._volumes: Floats | None = None
 
     def extreme(self, node: Node, reduce: Any = np.maximum, *, snap: bool = False) -> Floats:
@@ -116,9 +121,21 @@ class NodeSampler:
         nodes = self.layout.nodes
         if node.uniform:
             return np.full(nodes.size, float(Values(snap=snap)(node)))
-        chosen = self._representatives() if is_continuous(node) else slice(None)
-        (values,) = self._points.evaluate([node], chosen, snap=snap)
-        targets = self.fields.nodes[0][self._dofs()[chosen]]
+        if is_continuous(node):
+            return self.continuous([node], reduce, snap=snap)[0]
+        (values,) = self._points.evaluate([node], snap=snap)
+        return self._reduced(self.fields.nodes[0][self._dofs()], values, reduce)
+
+    def continuous(
+        self, items: Sequence[Node], reduce: Any = np.maximum, *, snap: bool = False
+    ) -> list[Floats]:
+        """The same for several continuous nodes, for which one cell at each vertex will do."""
+        chosen, targets = self._representatives
+        found = self._points.evaluate(items, chosen, snap=snap)
+        return [self._reduced(targets, values, reduce) for values in found]
+
+    def _reduced(self, targets: Indices, values: Any, reduce: Any) -> Floats:
+        nodes = self.layout.nodes
         result = np.full(nodes.size, -np.inf if reduce is np.maximum else np.inf)
         with np.errstate(invalid="ignore"):
             reduce.at(result, targets, np.asarray(values, float))
@@ -158,12 +175,12 @@ class NodeSampler:
     def _dofs(self) -> Any:
         return self.space.dofmap.list[: self.layout.owned_cells].ravel()
 
-    def _representatives(self) -> Any:
-        if self._one_each is None:
-            dofs, found = self._dofs(), np.full(len(self.fields.nodes[0]), -1)
-            found[dofs] = np.arange(len(dofs))
-            self._one_each = found[found >= 0]
-        return self._one_each
+    @cached_property
+    def _representatives(self) -> tuple[Any, Indices]:
+        """One corner of a cell for each dof, and its node."""
+        dofs, found = self._dofs(), np.full(len(self.fields.nodes[0]), -1)
+        found[dofs] = np.arange(len(dofs))
+        return found[found >= 0], self.fields.nodes[0][found >= 0]
 
 
 class NodalValues:

@@ -26,6 +26,7 @@ from dolfinx_nsn._symbolic.nodes import (
     mul,
     number,
     power,
+    remembered,
     subtract,
     summands,
     walk,
@@ -56,6 +57,7 @@ _RULES: dict[str, Callable[[Node, Node], Node]] = {
 }
 
 
+@remembered
 def derivative(root: Node, variable: Variable) -> Node:
     """The derivative, taken branch by branch where there are conditions."""
     found: dict[Node, Node] = {}
@@ -67,8 +69,9 @@ def derivative(root: Node, variable: Variable) -> Node:
     return found[root]
 
 
+@remembered
 def derivatives(density: Node, order: int) -> dict[tuple[Variable, ...], Node]:
-    """The derivatives of order 1 or 2 that do not vanish."""
+    """The derivatives of order 1 or 2 that do not vanish. Do not change the result."""
     first = {a: derivative(density, a) for a in sorted(density.variables)}
     if order == 1:
         return {(a,): node for a, node in first.items() if node is not ZERO}
@@ -121,6 +124,10 @@ class Values:
 
     def __call__(self, root: Node) -> Any:
         """The value of a node."""
+        if root in self._values:
+            return self._values[root]
+        if not root.args:
+            return self._values.setdefault(root, self._compute(root))
         with np.errstate(all="ignore"):
             for node in walk([root], lambda n: n not in self._values):
                 if node not in self._values:
@@ -199,7 +206,8 @@ def _multiple_of_angle(node: Node) -> tuple[int, Node] | None:
     return None
 
 
-def without_angles(roots: Sequence[Node]) -> list[Node]:
+@remembered
+def without_angles(roots: tuple[Node, ...]) -> list[Node]:
     """Write sin and cos of k atan2(y, x) by powers of (x + iy)/r, which are far cheaper."""
 
     def turn(x: Node, y: Node, count: int) -> tuple[Node, Node]:

@@ -161,7 +161,12 @@ def _why_not(item: Any) -> str:
 
 def contains(item: Any, unknowns: Sequence[Any]) -> bool:
     """Whether an expression or form depends on any of the unknowns."""
-    return not set(unknowns).isdisjoint(extract_coefficients(item))
+    return not set(unknowns).isdisjoint(functions_of(item))
+
+
+def functions_of(item: Any) -> Sequence[Any]:
+    """The functions in an expression, or in a form, which remembers them."""
+    return item.coefficients() if isinstance(item, ufl.Form) else extract_coefficients(item)
 
 
 def is_affine(item: Any, derivatives: Iterable[Any], unknowns: Sequence[Any]) -> bool:

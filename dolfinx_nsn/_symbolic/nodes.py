@@ -7,7 +7,8 @@ collected, and equal expressions are one object, so that different spellings mee
 import math
 import zlib
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from functools import lru_cache, wraps
+from typing import Any, NamedTuple, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -64,11 +65,10 @@ class Node:
     Attributes:
         variables: The variables that occur.
         varying: Whether a field occurs.
+        has_data: Whether a field or a constant does. Without, it belongs to no mesh.
         degree: The polynomial degree in the variables, or inf.
         order: A sorting key that does not depend on values or on object counters.
     """
-
-    __slots__ = ("__weakref__", "args", "degree", "op", "order", "payload", "variables", "varying")
 
     def __init__(self, op: str, args: tuple["Node", ...], payload: Any) -> None:
         self.op, self.args, self.payload = op, args, payload
@@ -76,6 +76,7 @@ class Node:
             [payload] if op == "variable" else []
         ).union(*(a.variables for a in args))
         self.varying: bool = op == "field" or any(a.varying for a in args)
+        self.has_data: bool = op in ("field", "constant") or any(a.has_data for a in args)
         self.degree: float = self._degree()
         label = payload if op in ("variable", "slot") else 0
         plain = self.uniform and op != "slot" and not any(a.order for a in args)
@@ -108,6 +109,21 @@ def _intern(key: Any, op: str, args: tuple[Node, ...] = (), payload: Any = None)
     if node is None:
         node = _known[op, key] = Node(op, args, payload)
     return node
+
+
+def remembered[Function: Callable[..., Any]](function: Function) -> Function:
+    """Keep the results for a node, or a tuple of them, for the same model on the next mesh.
+
+    Nodes with data are not kept, as they would keep their mesh alive.
+    """
+    cached = lru_cache(maxsize=256)(function)
+
+    @wraps(function)
+    def either(roots: Any, *others: Any) -> Any:
+        has_data = any(n.has_data for n in roots) if isinstance(roots, tuple) else roots.has_data
+        return (function if has_data else cached)(roots, *others)
+
+    return cast(Function, either)
 
 
 def leaf(op: str, payload: Any, key: Any = None) -> Node:

@@ -5,7 +5,18 @@ from collections.abc import Sequence, Set
 from functools import reduce
 
 from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._symbolic.nodes import ONE, ZERO, Node, Variable, add, call, is_natural, mul, walk
+from dolfinx_nsn._symbolic.nodes import (
+    ONE,
+    ZERO,
+    Node,
+    Variable,
+    add,
+    call,
+    is_natural,
+    mul,
+    remembered,
+    walk,
+)
 
 # Multiplying out takes about a second for this many products.
 MAX_PRODUCTS = 20_000
@@ -19,6 +30,7 @@ class TooManyProducts(ModelError):
 type Polynomial = dict[Node, Node]
 
 
+@remembered
 def expand(root: Node) -> Polynomial:
     """Multiply out sums, products and natural powers. Other functions stay as they are."""
 
