@@ -9,7 +9,10 @@ _check_environment()
 from dolfinx_nsn import anisotropy, plot, potentials
 from dolfinx_nsn._adaptivity.flow import AdaptiveFlow
 from dolfinx_nsn._adaptivity.problem import AdaptiveProblem
-from dolfinx_nsn._dynamics.fields import Conserved, Equilibrium, Governed, Nonconserved
+from dolfinx_nsn._dynamics.conserved import Conserved
+from dolfinx_nsn._dynamics.equilibrium import Equilibrium
+from dolfinx_nsn._dynamics.fields import Governed
+from dolfinx_nsn._dynamics.nonconserved import Nonconserved
 from dolfinx_nsn._dynamics.rates import Dt
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._flows.flow import AllenCahn, CahnHilliard, GradientFlow

@@ -13,6 +13,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.rounding import LAST_DIGITS
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._symbolic.calculus import Values
 from dolfinx_nsn._symbolic.nodes import leaf, leaves
@@ -20,8 +21,6 @@ from dolfinx_nsn._symbolic.translation import Reader
 
 # Several times as many as the check of an energy's convexity takes, so that it finds no more dents.
 _DIRECTIONS = 2**14
-# A dent that is shallower than this, relative to the curve's size, is rounding.
-_ROUNDING = 1e-14
 # Each zoom narrows the search for a bridge's ends eightfold, from the spacing of the directions to
 # rounding. That accuracy matters for an end at a kink of gamma.
 _ZOOMS = 13
@@ -41,7 +40,7 @@ def missing_sectors(gamma: Callable[[Expr], Expr]) -> list[tuple[float, float]]:
     sectors = []
     for start, end in zip(starts[ends > starts + 1], ends[ends > starts + 1], strict=True):
         arc = points.take(np.arange(start, end + 1), axis=0, mode="wrap")
-        if (arc @ _normal(arc[0], arc[-1])).min() < 1 - _ROUNDING / (spacing * (end - start)):
+        if (arc @ _normal(arc[0], arc[-1])).min() < 1 - LAST_DIGITS / (spacing * (end - start)):
             width = spacing * min(2, (end - start) / 3)
             sectors.append(_common_tangent(curve, spacing * start, spacing * end, width))
     return sectors

@@ -13,6 +13,7 @@ from dolfinx_nsn._energy.energy import DiscreteEnergy
 from dolfinx_nsn._energy.reading import Concavity, Reading
 from dolfinx_nsn._spaces.assembly import MatrixForm, VectorForm
 from dolfinx_nsn._spaces.layout import Fields, Layout
+from dolfinx_nsn._symbolic.terms import read_energy
 
 VERTEX = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 REFUSE, SPLIT, KEEP = Concavity
@@ -44,7 +45,9 @@ class Setting:
     def read(self, energy, lower=-np.inf, upper=np.inf, concavity=SPLIT, fixed_sums=(), **options):
         form = energy if isinstance(energy, ufl.Form) else energy * self.dx
         reading = Reading(concavity, **options)
-        result = DiscreteEnergy(form, [self.u], self.fields, reading, fixed_sums)
+        result = DiscreteEnergy(
+            read_energy(form, [self.u]), [self.u], self.fields, reading, fixed_sums
+        )
         self.bounds = self.fields.zeros() + lower, self.fields.zeros() + upper
         assert result.refresh(*self.bounds)
         return result

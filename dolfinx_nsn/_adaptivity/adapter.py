@@ -24,7 +24,7 @@ from dolfinx_nsn._flows.evolution import Evolution
 from dolfinx_nsn._interrupt import check_interrupt
 from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._problems.stationary import Stationary
-from dolfinx_nsn._solvers.report import Report, logger
+from dolfinx_nsn._solvers.monitor.report import Report, logger
 from dolfinx_nsn._spaces.layout import Layout
 
 MAX_NODES = 2_000_000

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from dolfinx_nsn._adaptivity.transfer import MeshTransfer
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._dynamics.conserved import ConservedDynamics
+from dolfinx_nsn._dynamics.conservation import Conservation
 from dolfinx_nsn._flows.system import System
 from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._stepping.state import State, TimeLevel, Values
@@ -54,7 +54,7 @@ class Carrier:
         if name in self._new.governed:
             return self._governed(name, arrays)
         projected, dynamics = self._projected(arrays), self._new.dynamics[name]
-        if not isinstance(dynamics, ConservedDynamics):
+        if not isinstance(dynamics, Conservation):
             return projected
         return [self._conserved(dynamics, *pair) for pair in zip(arrays, projected, strict=True)]
 
@@ -63,7 +63,7 @@ class Carrier:
         together = self._transfer.project(np.hstack(vectors), self._volumes, lumped=lumped)
         return [np.ascontiguousarray(part) for part in np.hsplit(together, len(vectors))]
 
-    def _conserved(self, dynamics: ConservedDynamics, old: Floats, u: Floats) -> Floats:
+    def _conserved(self, dynamics: Conservation, old: Floats, u: Floats) -> Floats:
         """A projection with the weighted mass of the old values; within the bounds if need be.
 
         Where the mobility vanishes, a step could not remove what lies beyond a bound.

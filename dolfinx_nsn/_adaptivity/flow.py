@@ -32,7 +32,7 @@ from dolfinx_nsn._flows.flow import GradientFlow
 from dolfinx_nsn._flows.stepper import Attempt, Step, Stepper
 from dolfinx_nsn._flows.system import System
 from dolfinx_nsn._interrupt import deferred_interrupts
-from dolfinx_nsn._solvers.report import Report
+from dolfinx_nsn._solvers.monitor.report import Report
 from dolfinx_nsn._stepping import controller
 from dolfinx_nsn._stepping.state import State, Values
 

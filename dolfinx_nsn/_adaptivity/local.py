@@ -8,8 +8,8 @@ from dolfinx_nsn._adaptivity.edges import Edges
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._models.model import DiscreteModel
-from dolfinx_nsn._solvers.primal import NO_MATRIX, nonsmooth_terms
-from dolfinx_nsn._solvers.scalar import Nonsmooth, relax
+from dolfinx_nsn._solvers.primal.objective import NO_MATRIX, nonsmooth_terms
+from dolfinx_nsn._solvers.primal.scalar import Nonsmooth, relax
 
 
 class LocalProblems:

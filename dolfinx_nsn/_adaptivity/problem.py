@@ -22,7 +22,7 @@ from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._interrupt import deferred_interrupts
 from dolfinx_nsn._problems.public import MinimizationProblem, with_local_problems
 from dolfinx_nsn._problems.stationary import Stationary
-from dolfinx_nsn._solvers.report import Report
+from dolfinx_nsn._solvers.monitor.report import Report
 from dolfinx_nsn._symbolic.slopes import slope_along
 
 

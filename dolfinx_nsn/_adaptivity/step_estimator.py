@@ -7,9 +7,8 @@ from dolfinx_nsn._adaptivity.bubbles import BubbleForm
 from dolfinx_nsn._adaptivity.estimator import EnergyNorm, Estimator
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.cache import Cache
-from dolfinx_nsn._dynamics.conserved import ConservedDynamics
+from dolfinx_nsn._dynamics.conservation import Conservation
 from dolfinx_nsn._dynamics.governed import GovernedField
-from dolfinx_nsn._dynamics.nonconserved import NonconservedDynamics
 from dolfinx_nsn._flows.stepper import Step
 from dolfinx_nsn._flows.system import System
 from dolfinx_nsn._models.bounds import Condition, dirichlet_values
@@ -34,7 +33,7 @@ class StepEstimator:
         self._balances = {
             name: BubbleForm(self.edges, d.balance(self._energy.bubbles.like(d.place.function)))
             for name, d in system.dynamics.items()
-            if isinstance(d, ConservedDynamics)
+            if isinstance(d, Conservation)
         }
         self._diagonals = {name: Cache[Floats]() for name in names}
         self._governed = [
@@ -60,9 +59,9 @@ class StepEstimator:
         mass = (edges.masses * edges.middle(weights))[:, None]
         for name, d in system.dynamics.items():
             slots = d.place.slots
-            if isinstance(d, NonconservedDynamics):
-                inertia[:, slots] = self._metric(d) / tau
-            elif isinstance(d, ConservedDynamics):
+            if (metric := d.metric) is not None:
+                inertia[:, slots] = self._on_bubbles(name, metric) / tau
+            elif isinstance(d, Conservation):
                 # The bubble of w is eliminated, and follows that of u afterwards.
                 conductance = self._conductance(d)
                 resistance = 1 / np.where(conductance > 0, conductance, np.inf)
@@ -82,11 +81,11 @@ class StepEstimator:
         total = squares @ np.full(u.shape[1], 1 / (norm or 1.0))
         return edges.share(total + sum(field.squares() for field in self._governed))
 
-    def _metric(self, dynamics: NonconservedDynamics) -> Floats:
-        matrix, known = dynamics.metric, self._diagonals[dynamics.place.name]
+    def _on_bubbles(self, name: str, matrix: Floats) -> Floats:
+        known = self._diagonals[name]
         return known.get(lambda: self.edges.diagonal(np.einsum("icc->ic", matrix)), matrix)
 
-    def _conductance(self, dynamics: ConservedDynamics) -> Floats:
+    def _conductance(self, dynamics: Conservation) -> Floats:
         """The flux matrix on the bubbles; zero where nothing flows, or the potential is fixed."""
         matrix, plane = dynamics.flux, dynamics.place.plane
 
@@ -125,10 +124,10 @@ class _GovernedEstimator:
         self._fields, self._edges = Fields(layout, [field.function.function_space]), energy.edges
         test = energy.bubbles.like(field.function)
         self._residual = BubbleForm(energy.edges, system.residual(field.name, test))
-        self._inverse_tau = system.stencil.inverse_tau
+        self._inverse_tau = system.past.inverse_tau
         self._jacobian = MatrixForm(self._fields, self._fields, [[field.jacobian]])
         self._watch = Watch(layout.comm, [ufl.replace(field.jacobian, {self._inverse_tau: 1.0})])
-        self._norm = EnergyNorm(system.model, energy.edges)
+        self._norm, self._current = EnergyNorm(system.model, energy.edges), Cache[None]()
         held = dirichlet_values(self._fields, [Condition(bc, [0]) for bc in field.bcs])[0]
         self._is_free = ~held[energy.edges.ends].all(axis=0)
         self._drives = [
@@ -149,16 +148,18 @@ class _GovernedEstimator:
             total += self._norm(self._at_rest, released)[1]
         return total
 
+    def _take_jacobian(self) -> None:
+        inverse_tau = float(self._inverse_tau.value)
+        whole, self._inverse_tau.value = self._jacobian.assemble(), 0.0
+        self._at_rest, self._inverse_tau.value = self._jacobian.assemble(), inverse_tau
+        inertia = np.einsum("icc->ic", whole - self._at_rest) / inverse_tau
+        self._masses = self._edges.diagonal(inertia)
+        self._credit = self._released_norm(inertia) * _RELEASED_SHARE**2
+
     def squares(self) -> Floats:
         """The squared relative error on each edge."""
         inverse_tau = float(self._inverse_tau.value)
-        if self._watch.changed():
-            whole, self._inverse_tau.value = self._jacobian.assemble(), 0.0
-            self._at_rest, self._inverse_tau.value = self._jacobian.assemble(), inverse_tau
-            inertia = np.einsum("icc->ic", whole - self._at_rest) / inverse_tau
-            self._masses = self._edges.diagonal(inertia)
-            self._credit = self._released_norm(inertia) * _RELEASED_SHARE**2
-            self._watch.accept()
+        self._current.get(self._take_jacobian, self._watch.version())
         stiffness, norm = self._norm(self._at_rest, self._fields.read([self._function]))
         norm += self._credit
         resistance = stiffness + np.minimum(inverse_tau * self._masses, stiffness)

@@ -12,7 +12,7 @@ from dolfinx_nsn._algebra import arrays
 from dolfinx_nsn._algebra.arrays import Block, Floats, GlobalIndices, Indices
 from dolfinx_nsn._algebra.blocks import Sparse, add_scaled, copy
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.intrinsics import flat, following, scratch, shifted
+from dolfinx_nsn._algebra.intrinsics import flat, next_index, scratch, shifted
 from dolfinx_nsn._algebra.jit import kernel
 
 # A matrix with 1 x 1 blocks, and the block that each of its entries multiplies.
@@ -174,7 +174,7 @@ def _add_term(scalars: Floats, items: GlobalIndices, factors: Floats, result: Fl
         m = np.intp(0)
         while m < len(items):
             flat(result)[k * size + flat(items)[m]] += flat(scalars)[k] * flat(factors)[m]
-            m = following(m)
+            m = next_index(m)
 
 
 @kernel
@@ -195,7 +195,7 @@ def _add_selected(
                 while own[a] >= 0 and b < width:
                     if other[b] >= 0:
                         target[b] += flat(scalars)[k] * source[other[b]]
-                    b = following(b)
+                    b = next_index(b)
 
 
 @kernel
@@ -208,5 +208,5 @@ def _add_products(matrix: Sparse, x: Floats, y: Floats, width: Block) -> None:
         k = np.intp(starts[i])
         while k < starts[i + 1]:
             add_scaled(total, values[k], shifted(flat(x), columns[k] * n), width)
-            k = following(k)
+            k = next_index(k)
         copy(shifted(flat(y), i * n), total, width)

@@ -13,7 +13,7 @@ from numba.core import types
 from numba.extending import intrinsic
 
 from dolfinx_nsn._algebra.arrays import Block, Floats, Indices, Mask
-from dolfinx_nsn._algebra.intrinsics import Pointer, flat, following, scratch, shifted
+from dolfinx_nsn._algebra.intrinsics import Pointer, flat, next_index, scratch, shifted
 from dolfinx_nsn._algebra.jit import helper
 
 # A matrix as kernels take it: row starts, columns and values.
@@ -124,7 +124,7 @@ def row_product(
         neighbour = shifted(x, columns[k] * stride)
         for a in range(m):
             add_terms(shifted(terms, a * n), shifted(values, (k * m + a) * n), neighbour, width)
-        k = following(k)
+        k = next_index(k)
     for a in range(m):
         total = 0.0
         for b in range(n):
@@ -164,7 +164,7 @@ def steady_force(
         for a in range(n):
             add_terms(shifted(terms, a * n), shifted(values, (k * n + a) * n), difference, width)
             add_scaled(shifted(sums, a * n), 1.0, shifted(values, (k * n + a) * n), width)
-        k = following(k)
+        k = next_index(k)
     for a in range(n):
         total = 0.0
         for b in range(n):
@@ -178,7 +178,7 @@ def mark_row(starts: Indices, columns: Indices, i: int, marks: Mask) -> None:
     k, end = np.intp(flat(starts)[i]), flat(starts)[i + 1]
     while k < end:
         flat(marks)[flat(columns)[k]] = True
-        k = following(k)
+        k = next_index(k)
 
 
 @helper
@@ -188,4 +188,4 @@ def clear_row(starts: Indices, matrix: Floats, i: int) -> None:
     k, end = starts[i] * size, starts[i + 1] * size
     while k < end:
         flat(matrix)[k] = 0.0
-        k = following(k)
+        k = next_index(k)

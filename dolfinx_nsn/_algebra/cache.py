@@ -20,6 +20,10 @@ class Cache[T]:
             self._entry = inputs, build()
         return self._entry[1]
 
+    def clear(self) -> None:
+        """Forget the result."""
+        self._entry = None
+
 
 def _same(new: Any, old: Any) -> bool:
     return new is old or bool(np.isscalar(new) and np.isscalar(old) and new == old)

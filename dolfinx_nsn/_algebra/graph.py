@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from dolfinx_nsn._algebra.arrays import Block, Floats, GlobalIndices, Indices, Mask, block
 from dolfinx_nsn._algebra.blocks import Sparse, add_scaled, clear_row, mark_row, row_product
 from dolfinx_nsn._algebra.distribution import Distribution, Halo
-from dolfinx_nsn._algebra.intrinsics import flat, following, scratch, shifted
+from dolfinx_nsn._algebra.intrinsics import flat, next_index, scratch, shifted
 from dolfinx_nsn._algebra.jit import kernel
 
 # Beyond this many rows, those that a sweep has passed would have left the cache.
@@ -217,7 +217,7 @@ def _multiply_powers(matrix: Sparse, squared: bool, x: Floats, y: Floats) -> Non
                 while k < starts[i + 1]:
                     entry = abs(values[(k * m + a) * n + b])
                     total += (entry * entry if squared else entry) * flat(x)[columns[k] * n + b]
-                    k = following(k)
+                    k = next_index(k)
                 flat(y)[i * m + a] += total
 
 

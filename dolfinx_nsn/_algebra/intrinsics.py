@@ -33,7 +33,7 @@ def shifted(typing_context: Any, pointer: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def following(typing_context: Any, index: Any) -> Any:
+def next_index(typing_context: Any, index: Any) -> Any:
     """index + 1, in a loop that LLVM must neither unroll nor vectorise.
 
     The rows of a sparse matrix are too short to repay either. An empty instruction prevents both.

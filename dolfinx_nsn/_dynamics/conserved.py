@@ -1,5 +1,7 @@
 """Cahn-Hilliard dynamics."""
 
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -9,15 +11,17 @@ from dolfinx import fem
 from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._algebra.block_sum import BlockSum, Term
 from dolfinx_nsn._algebra.cache import Cache
-from dolfinx_nsn._algebra.model import FeasibleSet
-from dolfinx_nsn._dynamics.dynamics import Blocks, Place
-from dolfinx_nsn._dynamics.fields import Conserved, listed_conditions
-from dolfinx_nsn._dynamics.forcing import Driven, Forcing, source_form, velocity_of
+from dolfinx_nsn._algebra.problems import FeasibleSet
+from dolfinx_nsn._dynamics.conservation import Conservation
+from dolfinx_nsn._dynamics.dynamics import Blocks
+from dolfinx_nsn._dynamics.fields import EnergyField, listed_conditions
+from dolfinx_nsn._dynamics.forcing import Forcing, source_form, velocity_of
+from dolfinx_nsn._dynamics.held import HeldValues
 from dolfinx_nsn._dynamics.masses import Masses
 from dolfinx_nsn._dynamics.mobility import Mobility
 from dolfinx_nsn._dynamics.rates import Dt
-from dolfinx_nsn._dynamics.substitution import Diffusion, Substitution
-from dolfinx_nsn._dynamics.trapped import Trapped
+from dolfinx_nsn._dynamics.setting import Place
+from dolfinx_nsn._dynamics.substitution import Diffusion
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._models.bounds import Condition, dirichlet_values
 from dolfinx_nsn._spaces.assembly import MatrixForm, stiffness_matrix
@@ -25,22 +29,53 @@ from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._stepping.scheme import Formula
 
 
-class ConservedDynamics(Driven):
-    """du/dt + div(velocity u) = div(mobility grad w) + source, and w = dE/du.
+@dataclass(frozen=True, eq=False)
+class Conserved(EnergyField):
+    """A field with du/dt + div(velocity u) = div(mobility grad w) + source, where w = dE/du.
 
-    With the mass matrix M and the mobility's stiffness matrix K, a step adds the equation
-    M (u - base) + tau K w = tau forcing. The solver's unknown is z = w + alpha u; see
-    `Substitution`. Both are in the coordinates of the field's plane.
+    Nothing diffuses through the boundary unless `source` or `potential_bcs` says so.
 
-    Attributes:
-        mobility: The mobility.
-        masses: Measures and restores the field's masses.
+    Args:
+        u: A scalar or vector-valued P1 or Q1 `Function`. It holds the start, which must meet the
+            bounds, and is updated in place.
+        mobility: A number, a symmetric matrix or a UFL expression, nowhere negative. A matrix acts
+            in space for a scalar `u`, and between the components of a vector-valued one.
+        source: An expression, which is a rate per volume; or a form with a test function, which is
+            taken as written. It may contain the fields, and `Dt` of expressions in them.
+        velocity: A vector that carries `u`, through the boundary too. It may contain the fields.
+        bcs: Dirichlet conditions on `u`.
+        potential_bcs: Dirichlet conditions, made on the space of `u`, that fix w.
+        potential: A `Function` on the space of `u`, in which the flow keeps w. Residuals, sources,
+            velocities and mobilities may contain it.
     """
 
-    def __init__(self, place: Place, field: Conserved, convexity: Substitution) -> None:
-        super().__init__(place)
+    u: fem.Function
+    _: KW_ONLY
+    mobility: Any = 1
+    source: Any = None
+    velocity: Any = None
+    bcs: Sequence[fem.DirichletBC] | None = None
+    potential_bcs: Sequence[fem.DirichletBC] | None = None
+    potential: fem.Function | None = None
+
+
+class ConservedDynamics(Conservation, kind=Conserved):
+    """du/dt + div(velocity u) = div(mobility grad w) + source, and w = dE/du.
+
+    The solver's unknown is z = w + alpha u; see `Substitution`. Both are in the coordinates of the
+    field's plane.
+    """
+
+    def __init__(self, place: Place, field: Conserved) -> None:
+        super().__init__(place, field)
         layout, u = place.model.layout, place.function
-        self._convexity, self._potential = convexity, place.unknowns.potentials[place.name]
+        if place.model.dual and place.model.dual.nodewise:
+            raise ModelError(
+                f"A flow cannot hold the constraint {place.model.dual.nodewise[0].name} beside a "
+                "conserved field. It takes bounds, a fixed sum of all components of a field, and "
+                "integral equations."
+            )
+        self._convexity, self._potential = place.convexity, place.unknowns.potentials[place.name]
         self.dual_width = place.plane.shape[1]
         self._duals = slice(place.first_dual, place.first_dual + self.dual_width)
         self.mobility = Mobility(place, field.mobility, in_space=True)
@@ -53,7 +88,7 @@ class ConservedDynamics(Driven):
             self._flux_form = MatrixForm(fields, fields, [[self._diffusion(trial, test)]])
         self._flux, self._rate = Cache[Floats](), Cache[float]()
         self.masses = Masses(place)
-        self._trapped = Trapped(place, self.masses)
+        self._held_values = HeldValues(place, self.masses)
 
         test = ufl.TestFunction(u.function_space)
         source = source_form(place, field.source, test, place.volume.integral)
@@ -81,7 +116,6 @@ class ConservedDynamics(Driven):
 
     @property
     def has_reservoir(self) -> bool:
-        """Whether the potential is fixed anywhere, so that the step does not fix the mass."""
         return bool(self._bcs)
 
     def refresh(self) -> None:
@@ -102,8 +136,6 @@ class ConservedDynamics(Driven):
 
     @property
     def flux(self) -> Floats:
-        """K. Its blocks are 1 x 1 unless the mobility couples the components."""
-
         def assemble() -> Floats:
             if self._flux_form is None:
                 stiffness, number = self.scaled_flux
@@ -117,7 +149,6 @@ class ConservedDynamics(Driven):
 
     @property
     def scaled_flux(self) -> tuple[Floats, float]:
-        """K as a matrix times a number, so that all uniform mobilities share the Laplacian."""
         if self._flux_form is None:
             return stiffness_matrix(self.place.model.layout), self.mobility.number or 0.0
         return self.flux, 1.0
@@ -145,7 +176,6 @@ class ConservedDynamics(Driven):
         self._absorption = 0.0
 
     def absorb(self, share: float) -> None:
-        """Note the most that the source takes from u within this step, for a unit of w."""
         self._absorption = max(self._absorption, share)
 
     def terms(self, width: int) -> list[Term]:
@@ -160,7 +190,7 @@ class ConservedDynamics(Driven):
         convexity = self._convexity
         self._step = Diffusion(self._tau, self.mobility.largest, self._fastest_diffusion())
         if self._bcs:
-            self._alpha = convexity.reservoir_alpha(self._step)
+            self._alpha = 0.0  # The substitution would jump beside the nodes where w is fixed.
         elif concavity is None:
             self._alpha = convexity.alpha(self._step)
         else:
@@ -176,17 +206,15 @@ class ConservedDynamics(Driven):
 
     @property
     def accuracy_factor(self) -> float:
-        """The factor on the solver's tolerance: an error in u reaches w through alpha."""
         alpha = self.place.model.nodes.max(np.max(self._alpha, initial=0.0))
         return max(self._force / (self._force + alpha), 1e-5) if self._force else 1.0
 
     @property
     def spans_cells(self) -> bool:
-        """Whether the step smooths u over about a cell, so that a coarser mesh can see it."""
         return self._convexity.spans_cells(self._step)
 
     def blocks(self) -> Blocks:
-        """With the plane P, B = P' M and C = tau K, the substitution turns
+        """The matrices after the substitution. With the plane P, B = P' M and C = tau K, that turns
 
         right = B into B - alpha C P', and adds alpha (P B + B' P' - alpha P C P') to the matrix.
         """
@@ -245,18 +273,15 @@ class ConservedDynamics(Driven):
             self.check_sum()
 
     def check_sum(self) -> None:
-        """Refuse the last forcing if it changes a fixed sum of the components."""
         self.masses.check_sum(self._base, self._reference)
 
     def inertia(self) -> Floats:
         return np.broadcast_to(self.place.model.volumes[:, None] / self._tau, self._base.shape)
 
     def mass_defect(self, values: Floats) -> Floats:
-        """The mass of each component beyond what the forcing brings, as the functions stand."""
         return self._net(values - self._base, self.forcing.assemble())
 
     def mass_slope(self, direction: Floats | None) -> Floats:
-        """Its derivative along the tangent's directions, of which this is the field's own."""
         return self._net(0 * self._base if direction is None else direction, self.forcing.slope())
 
     def _net(self, change: Floats, forcing: Floats) -> Floats:
@@ -265,18 +290,16 @@ class ConservedDynamics(Driven):
         return self.masses.of(change).sum(axis=0) - self._tau * gains
 
     def restricted(self, feasible: FeasibleSet) -> FeasibleSet:
-        return feasible if self.is_open else self._trapped.without_absent(feasible, self._base)
+        return feasible if self.is_open else self._held_values.without_absent(feasible, self._base)
 
     def start(self, values: Floats, potential: Floats) -> Floats:
-        """The z that belongs to these values and this potential."""
         if self.mobility.vanishes and not self.place.volume.lumped:
-            potential = self._trapped.holding(potential, self.flux, self._base, self._force)
+            potential = self._held_values.holding(potential, self.flux, self._base, self._force)
         z = potential + self._alpha * values
         z = z @ self.place.plane if self.place.on_simplex else z
         return z if self._held is None else z * ~self._held
 
     def potential(self, values: Floats, dual: Floats, *, is_change: bool = False) -> Floats:
-        """The potential that belongs to these values and the whole dual vector; or its change."""
         plane, on_simplex = self.place.plane, self.place.on_simplex
         w = dual[:, self._duals] - self._alpha * (values @ plane if on_simplex else values)
         if self._held is not None:
@@ -284,7 +307,6 @@ class ConservedDynamics(Driven):
         return w @ plane.T if on_simplex else w
 
     def restore_mass(self, values: Floats, size: float) -> bool:
-        """Make it exact, in place, if the bounds leave room. `size` is a typical value."""
         return self.has_reservoir or self.masses.restore(values, self._reference, size)
 
     def dissipation(self, values: Floats, potential: Floats | None) -> float:
@@ -296,12 +318,10 @@ class ConservedDynamics(Driven):
         return [-self.place.volume.product(ufl.inner(self._potential, test))]
 
     def balance(self, test: Any) -> list[ufl.Form]:
-        """Forms that sum to zero by the conservation law."""
         rate = self.place.volume.product(ufl.inner(Dt(self.place.function), test))
-        rate = self.place.stencil.with_differences(rate, "")
+        rate = self.place.past.with_differences(rate, "")
         return [rate, self._diffusion(self._potential, test), *self.forcing.negated(test)]
 
     @property
     def held(self) -> Mask | None:
-        """Where `potential_bcs` fix the potential, if anywhere."""
         return self._held

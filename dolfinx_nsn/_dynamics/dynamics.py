@@ -7,75 +7,19 @@ That problem is to minimise over u, and to maximise over w,
 u holds all fields of the energy side by side, and w the potentials of the conserved ones.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
-from scipy.linalg import helmert
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.block_sum import BlockSum, Term
-from dolfinx_nsn._algebra.model import FeasibleSet
-from dolfinx_nsn._dynamics.stencil import Stencil
-from dolfinx_nsn._dynamics.tangent import Tangent
-from dolfinx_nsn._dynamics.unknowns import Unknowns
-from dolfinx_nsn._dynamics.volume import FlowVolume
-from dolfinx_nsn._models.model import DiscreteModel
+from dolfinx_nsn._algebra.problems import FeasibleSet
+from dolfinx_nsn._dynamics.fields import EnergyField
+from dolfinx_nsn._dynamics.forcing import Forcing
+from dolfinx_nsn._dynamics.setting import Place
 from dolfinx_nsn._stepping.scheme import Formula
 from dolfinx_nsn._stepping.state import Values
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What the equations of all fields of a flow share."""
-
-    model: DiscreteModel
-    unknowns: Unknowns
-    stencil: Stencil
-    tangent: Tangent
-    volume: FlowVolume
-
-    def discretised(self, form: ufl.Form, what: str) -> ufl.Form:
-        """A user's form, with differences for its time derivatives, and defined in a pure phase."""
-        return self.tangent.guarded(self.stencil.with_differences(form, what))
-
-
-@dataclass(frozen=True)
-class Place(Setting):
-    """A field of the energy within its flow.
-
-    Attributes:
-        index: Its number among the model's unknowns.
-        first_dual: The slot of w at which its potential would start.
-    """
-
-    name: str
-    index: int
-    first_dual: int
-
-    @property
-    def function(self) -> fem.Function:
-        """The user's function."""
-        return self.model.unknowns[self.index]
-
-    @property
-    def slots(self) -> slice:
-        """Its slots in u."""
-        return self.model.fields.slots[self.index]
-
-    @property
-    def on_simplex(self) -> bool:
-        """Whether its components have a fixed sum."""
-        return self.index in self.model.fixed_sums
-
-    @cached_property
-    def plane(self) -> Floats:
-        """Orthonormal columns that span the directions in which it can move."""
-        width = self.slots.stop - self.slots.start
-        return helmert(width).T if self.on_simplex else np.eye(width)
 
 
 class Blocks(NamedTuple):
@@ -100,28 +44,45 @@ class Blocks(NamedTuple):
         return cls(matrix, *(BlockSum(matrix.graph, shape) for shape in ((d, n), (n, d), (d, d))))
 
 
+_KINDS: dict[type, type["Dynamics"]] = {}
+
+
+def dynamics_of(field: EnergyField) -> type["Dynamics"]:
+    """The class that gives a user's field its equations."""
+    return next(_KINDS[kind] for kind in type(field).__mro__ if kind in _KINDS)
+
+
 class Dynamics:
-    """The dynamics of an `Equilibrium`, which add nothing, and the interface of the others.
+    """The interface of a kind of field. Its defaults add nothing.
+
+    A new kind is one file, with the user's dataclass and a subclass that names it as its `kind`.
+    One that conserves its field by means of a potential derives from `Conservation`.
 
     For a step, call `begin_step`. Then take its `terms`; or call `convexify`, and take its `blocks`
     unless `inputs` are as before. Call `add_loads` before each solve. All calls are collective.
 
     Attributes:
+        is_static: Whether the field follows from the others at all times, the start included.
         dual_width: The slots that it takes in w.
         inputs: What its blocks are built from.
         has_terms: Whether its matrices are scalar ones times constant blocks.
         is_open: Whether anything but the energy drives the field.
+        forcing: Its source and its transport.
     """
 
-    dual_width = 0
+    is_static, dual_width = False, 0
     inputs: tuple[Any, ...] = ()
     has_terms, is_open = True, False
 
-    def __init__(self, place: Place) -> None:
-        self.place = place
+    def __init_subclass__(cls, kind: type[EnergyField] | None = None) -> None:
+        if kind is not None:
+            _KINDS[kind] = cls
+
+    def __init__(self, place: Place, field: Any) -> None:
+        self.place, self.forcing = place, Forcing(place)
 
     def refresh(self) -> None:
-        """Follow changes in the data and in the stencil's lagged fields."""
+        """Follow changes in the data and in the lagged fields."""
 
     def convex_limit(self) -> float:
         """The longest fully implicit step that a splitting shows to be a convex problem."""
@@ -134,10 +95,6 @@ class Dynamics:
     def growth_of(self, ripple: Floats, release: float) -> float:
         """The rate at which a ripple grows, given minus the energy's second derivative along it."""
         return 0.0
-
-    def stirring(self, values: Values) -> Floats | None:
-        """How far the last bits of the other fields move it in this step, through its sources."""
-        return None
 
     def begin_step(self, formula: Formula) -> None:
         """Take up a step."""
@@ -161,6 +118,37 @@ class Dynamics:
 
     def check_loads(self) -> None:
         """Refuse those last loads, if the sources are undefined or ask for the impossible."""
+        self.forcing.check()
+
+    def add_forcing(self, forcing: Floats, load: Floats, target: Floats) -> None:
+        """Add what a vector of its forcing does to the step's vectors."""
+        load[:, self.place.slots] += forcing
+
+    def inertia(self) -> Floats:
+        """The forcing that moves the whole field by 1 within the step."""
+        return self.place.model.nodes.zeros(len(self.place.plane))
+
+    def stirring(self, values: Values) -> Floats | None:
+        """How far the last bits of the other fields move it in this step, through its sources."""
+        name, directions = self.place.name, self.place.tangent.directions
+        if all(cause == name for cause, _ in self.forcing.causes):
+            return None
+        directions.write_last_bits(values, but=name)
+        push = self.forcing.slope()
+        directions.clear()
+        directions.write({name: np.ones_like(values[name])})
+        with np.errstate(all="ignore"):
+            moves = push / (self.inertia() + np.abs(self.forcing.slope()))
+        return np.where(np.isfinite(moves), moves, 0.0)
+
+    def gain_along(self, ripple: Floats) -> float:
+        """The product of a change in the field with what it adds to the forcing."""
+        if not self.forcing.is_coupled:
+            return 0.0
+        directions = self.place.tangent.directions
+        directions.clear()
+        directions.write({self.place.name: ripple})
+        return self.place.model.nodes.dot(ripple, self.forcing.slope())
 
     def restricted(self, feasible: FeasibleSet) -> FeasibleSet:
         """The bounds, narrowed to what the step can reach."""
@@ -169,6 +157,11 @@ class Dynamics:
     def dissipation(self, values: Floats, potential: Floats | None) -> float:
         """The energy that the mobility dissipates in the step that ends at these values."""
         return 0.0
+
+    @property
+    def metric(self) -> Floats | None:
+        """The matrix that times (u - base) / tau is its friction, for the error estimator."""
+        return None
 
     def forces(self, test: Any) -> list[ufl.Form]:
         """Forms that, with dE/du along `test`, sum to zero where no bound holds the field."""

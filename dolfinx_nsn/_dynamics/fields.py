@@ -1,4 +1,4 @@
-"""The kinds of dynamics that a user can give a field."""
+"""The fields of a flow as the user lists them, and the checks on that list."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -16,63 +16,11 @@ from dolfinx_nsn._symbolic.constraints import contains
 from dolfinx_nsn._symbolic.names import names_in_callers
 
 
-@dataclass(frozen=True, eq=False)
-class Conserved:
-    """A field with du/dt + div(velocity u) = div(mobility grad w) + source, where w = dE/du.
-
-    Nothing diffuses through the boundary unless `source` or `potential_bcs` says so.
-
-    Args:
-        u: A scalar or vector-valued P1 or Q1 `Function`. It holds the start, which must meet the
-            bounds, and is updated in place.
-        mobility: A number, a symmetric matrix or a UFL expression, nowhere negative. A matrix acts
-            in space for a scalar `u`, and between the components of a vector-valued one.
-        source: An expression, which is a rate per volume; or a form with a test function, which is
-            taken as written. It may contain the fields, and `Dt` of expressions in them.
-        velocity: A vector that carries `u`, through the boundary too. It may contain the fields.
-        bcs: Dirichlet conditions on `u`.
-        potential_bcs: Dirichlet conditions, made on the space of `u`, that fix w.
-        potential: A `Function` on the space of `u`, in which the flow keeps w. Residuals, sources,
-            velocities and mobilities may contain it.
-    """
+class EnergyField:
+    """A field that the energy drives. Each kind is a dataclass, and has a `Dynamics`."""
 
     u: fem.Function
-    _: KW_ONLY
-    mobility: Any = 1
-    source: Any = None
-    velocity: Any = None
-    bcs: Sequence[fem.DirichletBC] | None = None
-    potential_bcs: Sequence[fem.DirichletBC] | None = None
-    potential: fem.Function | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Nonconserved:
-    """A field with du/dt + velocity . grad u = -mobility dE/du + source.
-
-    The arguments are those of `Conserved`. A matrix mobility acts between the components.
-    """
-
-    u: fem.Function
-    _: KW_ONLY
-    mobility: Any = 1
-    source: Any = None
-    velocity: Any = None
-    bcs: Sequence[fem.DirichletBC] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Equilibrium:
-    """A field that minimises the energy at all times, the start included.
-
-    Args:
-        u: A scalar or vector-valued P1 or Q1 `Function`, such as a displacement.
-        bcs: Dirichlet conditions on `u`. They must leave no rigid motion free.
-    """
-
-    u: fem.Function
-    _: KW_ONLY
-    bcs: Sequence[fem.DirichletBC] | None = None
+    bcs: Sequence[fem.DirichletBC] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +42,6 @@ class Governed:
     petsc_options: Mapping[str, Any] | None = None
 
 
-type EnergyField = Conserved | Nonconserved | Equilibrium
 type Field = EnergyField | Governed
 
 _EXAMPLE = "[Conserved(c), Nonconserved(eta)]"
@@ -115,7 +62,7 @@ def named_fields(fields: Any, energy: Any) -> dict[str, Field]:
     """A user's fields by distinct names, in their order, or a `ModelError` that names the fault."""
     listed = list(fields) if isinstance(fields, list | tuple) else [fields]
     for field in listed:
-        if not isinstance(field, Conserved | Nonconserved | Equilibrium | Governed):
+        if not isinstance(field, EnergyField | Governed):
             raise ModelError(
                 f"fields holds a {type(field).__name__}. Give each Function its dynamics, as in "
                 f"{_EXAMPLE}."

@@ -1,6 +1,5 @@
 """Sources and transport: what drives a field besides its energy."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -12,13 +11,12 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._dynamics.dynamics import Dynamics, Place
 from dolfinx_nsn._dynamics.rates import refuse_rates
-from dolfinx_nsn._dynamics.undefined import Suspects
-from dolfinx_nsn._energy.parts import total
+from dolfinx_nsn._dynamics.setting import Place
+from dolfinx_nsn._dynamics.suspects import Suspects
+from dolfinx_nsn._energy.form_writer import total
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.assembly import VectorForm
-from dolfinx_nsn._stepping.state import Values
 from dolfinx_nsn._symbolic.constraints import contains
 
 
@@ -42,9 +40,9 @@ class Forcing:
     def __init__(
         self,
         place: Place,
-        source: ufl.Form | None,
-        transport: ufl.Form | None,
-        written: ufl.Form | None,
+        source: ufl.Form | None = None,
+        transport: ufl.Form | None = None,
+        written: ufl.Form | None = None,
     ) -> None:
         self._place, self._written, unknowns = place, written, place.unknowns
         self._discretised = partial(place.discretised, what=f"The source of {place.name}")
@@ -95,44 +93,6 @@ class Forcing:
         """Minus the forms, with another test function."""
         form = self._form
         return [-ufl.replace(form, {form.arguments()[0]: test})] if form else []
-
-
-class Driven(Dynamics):
-    """Dynamics that may have a source and a velocity."""
-
-    forcing: Forcing
-
-    @abstractmethod
-    def add_forcing(self, forcing: Floats, load: Floats, target: Floats) -> None:
-        """Add what a vector of its forcing does to the step's vectors."""
-
-    @abstractmethod
-    def inertia(self) -> Floats:
-        """The forcing that moves the whole field by 1 within the step."""
-
-    def check_loads(self) -> None:
-        self.forcing.check()
-
-    def stirring(self, values: Values) -> Floats | None:
-        name, directions = self.place.name, self.place.tangent.directions
-        if all(cause == name for cause, _ in self.forcing.causes):
-            return None
-        directions.write_last_bits(values, but=name)
-        push = self.forcing.slope()
-        directions.clear()
-        directions.write({name: np.ones_like(values[name])})
-        with np.errstate(all="ignore"):
-            moves = push / (self.inertia() + np.abs(self.forcing.slope()))
-        return np.where(np.isfinite(moves), moves, 0.0)
-
-    def gain_along(self, ripple: Floats) -> float:
-        """The product of a change in the field with what it adds to the forcing."""
-        if not self.forcing.is_coupled:
-            return 0.0
-        directions = self.place.tangent.directions
-        directions.clear()
-        directions.write({self.place.name: ripple})
-        return self.place.model.nodes.dot(ripple, self.forcing.slope())
 
 
 def source_form(

@@ -11,10 +11,10 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._dynamics.dynamics import Setting
 from dolfinx_nsn._dynamics.fields import Governed, listed_conditions
 from dolfinx_nsn._dynamics.rates import rates_in
-from dolfinx_nsn._dynamics.undefined import Suspects
+from dolfinx_nsn._dynamics.setting import Setting
+from dolfinx_nsn._dynamics.suspects import Suspects
 from dolfinx_nsn._dynamics.unknowns import Copies
 from dolfinx_nsn._energy.forms import Integrals
 from dolfinx_nsn._errors import ConvergenceError, ModelError
@@ -66,7 +66,7 @@ class GovernedField:
             k: options.pop(k) for k in list(options) if k.startswith(("snes_", "npc_"))
         }
         self.has_own_newton, self._has_options = bool(self._for_snes), bool(field.petsc_options)
-        forms = Linearised(linearised, self.jacobian, setting.stencil.inverse_tau)
+        forms = Linearised(linearised, self.jacobian, setting.past.inverse_tau)
         self.inverse = Inverse(self.dofs, layout, forms, options)
         self._residual = compile_form(self.form)
         self._slope = compile_form(setting.tangent.slope(linearised))
@@ -112,7 +112,7 @@ class GovernedField:
 
         def slope(direction: Floats) -> Floats:
             self.set_direction(direction)
-            return self.inverse.levels.with_secants(self.dofs.vector(self._own_slope), direction)
+            return self.inverse.modes.with_secants(self.dofs.vector(self._own_slope), direction)
 
         if not self.dofs.largest(self.residual()) < np.inf:
             raise ConvergenceError(
@@ -146,7 +146,7 @@ class GovernedField:
     def _content(self) -> tuple[Any, Copies] | None:
         """The residual's terms under a Dt, without it, as a form in copies of the fields."""
         rates, setting = rates_in(self._written), self._setting
-        if self.is_static or self.function.ufl_shape or not self.dofs.levels:
+        if self.is_static or self.function.ufl_shape or not self.dofs.modes:
             return None
         if all(rate.is_selection for rate in rates):
             return None

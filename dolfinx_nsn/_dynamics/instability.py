@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._dynamics.dynamics import Dynamics
-from dolfinx_nsn._solvers.descent_models import nodal_curvature
+from dolfinx_nsn._solvers.nonconvex.functional import nodal_curvature
 
 
 def growth_rate(dynamics: Dynamics, u: Floats) -> float:

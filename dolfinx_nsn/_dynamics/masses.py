@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from dolfinx_nsn._algebra.arrays import Floats, Indices
-from dolfinx_nsn._algebra.jit import kernel
-from dolfinx_nsn._dynamics.dynamics import Place
+from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._dynamics.setting import Place
 from dolfinx_nsn._errors import ModelError
 
 # The share of its distance to a bound by which a value may move.
@@ -74,12 +73,33 @@ class Masses:
 
     def shifts(self, u: Floats, size: float) -> list[Floats]:
         """For each component, how `restore` would move u for the share 1."""
-        room, width = self._room(u, size), u.shape[1]
-        result = np.zeros((width, *u.shape))
-        for unit, shift in zip(np.eye(width), result, strict=True):
-            _move(room, self.piece, self._place.on_simplex, np.tile(unit, (self._count, 1)), shift)
-            self._nodes.update(shift)
-        return list(result)
+        room = self._room(u, size)
+        units = np.eye(u.shape[1])
+        return [self._shift(room, np.tile(unit, (self._count, 1))) for unit in units]
+
+    def _shift(self, room: Floats, shares: Floats) -> Floats:
+        """Each value's room times the share of its piece; less a mean that keeps a fixed sum."""
+        shift, own = np.zeros(room.shape), room[: len(self.piece)]
+        moves = own * (shares[0] if self._count == 1 else shares[self.piece])
+        if self._place.on_simplex:
+            moves -= own * (moves.sum(axis=1) / _totals(own))[:, None]
+        shift[: len(own)] = moves
+        self._nodes.update(shift)
+        return shift
+
+    def _response(self, room: Floats) -> Floats:
+        """How the masses of each piece answer to the shares in `_shift`."""
+        identity, own = np.eye(room.shape[1]), room[: len(self.piece)]
+        if not self._place.on_simplex:
+            return self.of(room)[:, :, None] * identity
+        weighted = own * (self._volumes / _totals(own))[:, None]
+        pieces = (
+            [slice(None)] if self._count == 1 else [self.piece == k for k in range(self._count)]
+        )
+        exchange = self._nodes.sum([weighted[rows].T @ own[rows] for rows in pieces]) * (
+            1 - identity
+        )
+        return exchange.sum(axis=2)[:, :, None] * identity - exchange
 
     def restore(self, u: Floats, reference: Floats, size: float) -> bool:
         """Give u the masses of `reference`. Values move by shares of their distance to a bound.
@@ -90,47 +110,14 @@ class Masses:
         if self._count == 1 and not self._nodes.max(not self._place.model.feasible.is_everything):
             u += defect / self._nodes.sum(self._volumes.sum())
             return True
-        room, width, fixed_sum = self._room(u, size), u.shape[1], self._place.on_simplex
-        response = np.zeros((self._count, width, width))
-        _add_response(room, self._volumes, self.piece, fixed_sum, response)
-        response = self._nodes.sum(response)
+        response = self._response(room := self._room(u, size))
         shares = np.einsum("pab,pb->pa", np.linalg.pinv(response, rtol=1e-13), defect)
-        _move(
-            room, self.piece, fixed_sum, shares := np.clip(shares, -LARGEST_SHARE, LARGEST_SHARE), u
-        )
-        self._nodes.update(u)
+        u += self._shift(room, shares := np.clip(shares, -LARGEST_SHARE, LARGEST_SHARE))
         left = np.abs(defect - np.einsum("pab,pb->pa", response, shares)).max()
         return bool(left <= 1e-14 * size * self._nodes.sum(self._volumes.sum()))
 
 
-@kernel
-def _add_response(
-    room: Floats, volumes: Floats, piece: Indices, fixed_sum: bool, result: Floats
-) -> None:
-    """Add how the masses answer to the shares in `_move`."""
-    width = room.shape[1]
-    for i in range(len(piece)):
-        total = 0.0
-        for a in range(width):
-            total += room[i, a]
-        for a in range(width if total > 0.0 else 0):
-            for b in range(width):
-                if not fixed_sum:
-                    result[piece[i], a, b] += volumes[i] * room[i, a] * (a == b)
-                elif a != b:
-                    exchange = volumes[i] * room[i, a] * room[i, b] / total
-                    result[piece[i], a, a] += exchange
-                    result[piece[i], a, b] -= exchange
-
-
-@kernel
-def _move(room: Floats, piece: Indices, fixed_sum: bool, shares: Floats, u: Floats) -> None:
-    width = room.shape[1]
-    for i in range(len(piece)):
-        total = weighted = 0.0
-        for a in range(width):
-            total += room[i, a]
-            weighted += room[i, a] * shares[piece[i], a]
-        common = weighted / total if fixed_sum and total > 0.0 else 0.0
-        for a in range(width):
-            u[i, a] += room[i, a] * (shares[piece[i], a] - common)
+def _totals(room: Floats) -> Floats:
+    """The room of all components of each node; inf where there is none."""
+    totals = room.sum(axis=1)
+    return np.where(totals > 0, totals, np.inf)

@@ -8,15 +8,16 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._dynamics.dynamics import Place
+from dolfinx_nsn._algebra.cache import Cache
+from dolfinx_nsn._algebra.rounding import LAST_DIGITS
 from dolfinx_nsn._dynamics.forcing import as_expression
 from dolfinx_nsn._dynamics.rates import refuse_rates
+from dolfinx_nsn._dynamics.setting import Place
 from dolfinx_nsn._errors import ModelError, refuse_if
 from dolfinx_nsn._spaces.assembly import Watch
 from dolfinx_nsn._spaces.compiling import compile_expression
 from dolfinx_nsn._symbolic.printing import show
 
-_ROUNDING = 1e-14
 # For a mobility that depends on a normal, UFL would choose a rule of up to a hundred points.
 _DEGREE_WITH_NORMAL = 3
 
@@ -61,7 +62,7 @@ class Mobility:
         self.couples_components = bool(expression.ufl_shape and shape)
         self.follows_fields = place.unknowns.are_in(expression)
         if self.follows_fields:
-            expression = place.stencil.lagged(expression)
+            expression = place.past.lagged(expression)
         written, expression = expression, place.tangent.guarded(expression)
         self.degree = None if expression is written else _DEGREE_WITH_NORMAL
         if self.couples_components and self._on_simplex:
@@ -74,16 +75,18 @@ class Mobility:
             # The factor ties an expression of constants alone to the mesh.
             anchored = fem.Constant(mesh, 1.0) * expression
             self._samples = compile_expression(mesh.comm, anchored, points)
-        self._watch = Watch(mesh.comm, [expression])
+        self._watch, self._checked = Watch(mesh.comm, [expression]), Cache[None]()
         self.version, self.vanishes = 0, False
         self._noise = fem.Constant(mesh, 0.0)
         size = ufl.tr(expression) if expression.ufl_shape else expression
         self.cleaned = ufl.conditional(size > self._noise, 1.0, 0.0) * expression
 
     def refresh(self) -> None:
-        """Evaluate at the stencil's lagged fields, and refuse what is negative or not finite."""
-        if not self._watch.changed():
-            return
+        """Evaluate at the lagged fields, and refuse what is negative or not finite."""
+        self.version = self._watch.version()
+        self._checked.get(self._check, self.version)
+
+    def _check(self) -> None:
         values, layout = self._sample(), self._layout
         sound = np.isfinite(values).all()
         refuse_if(
@@ -103,10 +106,8 @@ class Mobility:
             )
         # On the simplex a matrix always has one zero eigenvalue.
         moving = values[..., 1:] if self.couples_components and self._on_simplex else values
-        self.vanishes = bool(layout.nodes.max((moving <= _ROUNDING * self.largest).any()))
-        self._noise.value = _ROUNDING * self.largest
-        self.version += 1
-        self._watch.accept()
+        self.vanishes = bool(layout.nodes.max((moving <= LAST_DIGITS * self.largest).any()))
+        self._noise.value = LAST_DIGITS * self.largest
 
     @property
     def number(self) -> float | None:

@@ -1,5 +1,7 @@
 """Allen-Cahn dynamics."""
 
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
@@ -10,12 +12,12 @@ from dolfinx import fem
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.block_sum import BlockSum, Term
 from dolfinx_nsn._algebra.cache import Cache
-from dolfinx_nsn._dynamics.dynamics import Blocks, Place
-from dolfinx_nsn._dynamics.fields import Nonconserved
-from dolfinx_nsn._dynamics.forcing import Driven, Forcing, source_form, velocity_of
+from dolfinx_nsn._dynamics.dynamics import Blocks, Dynamics
+from dolfinx_nsn._dynamics.fields import EnergyField
+from dolfinx_nsn._dynamics.forcing import Forcing, source_form, velocity_of
 from dolfinx_nsn._dynamics.mobility import Mobility
 from dolfinx_nsn._dynamics.rates import Dt
-from dolfinx_nsn._dynamics.substitution import Substitution
+from dolfinx_nsn._dynamics.setting import Place
 from dolfinx_nsn._spaces.assembly import MatrixForm
 from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._stepping.scheme import Formula
@@ -26,16 +28,30 @@ _FROZEN = 1e-14
 _STILL = 1e-100
 
 
-class NonconservedDynamics(Driven):
+@dataclass(frozen=True, eq=False)
+class Nonconserved(EnergyField):
+    """A field with du/dt + velocity . grad u = -mobility dE/du + source.
+
+    The arguments are those of `Conserved`. A matrix mobility acts between the components.
+    """
+
+    u: fem.Function
+    _: KW_ONLY
+    mobility: Any = 1
+    source: Any = None
+    velocity: Any = None
+    bcs: Sequence[fem.DirichletBC] | None = None
+
+
+class NonconservedDynamics(Dynamics, kind=Nonconserved):
     """drag (du/dt + velocity . grad u - source) + dE/du = 0, with drag = 1 / mobility.
 
     A step adds |u - base|^2 / (2 tau) to the energy, in the metric of the drag.
     """
 
-    def __init__(self, place: Place, field: Nonconserved, convexity: Substitution) -> None:
-        super().__init__(place)
+    def __init__(self, place: Place, field: Nonconserved) -> None:
+        super().__init__(place, field)
         layout, u = place.model.layout, place.function
-        self._convexity = convexity
         self._mobility = mobility = Mobility(place, field.mobility, in_space=False)
         self._floor = fem.Constant(layout.mesh, 0.0)
         if mobility.couples_components:
@@ -92,15 +108,17 @@ class NonconservedDynamics(Driven):
         return self._metric_form.assemble()
 
     def convex_limit(self) -> float:
-        return self._convexity.allen_cahn_limit(self._mobility.largest)
+        return self.place.convexity.allen_cahn_limit(self._mobility.largest)
 
     def fastest_rate(self, stiffness: float) -> float:
         return self._mobility.largest * stiffness
 
     def growth_of(self, ripple: Floats, release: float) -> float:
+        return (release + self.gain_along(ripple)) / self._friction_along(ripple)
+
+    def _friction_along(self, change: Floats) -> float:
         place, (matrix, factor) = self.place, self._scaled_metric
-        friction = factor * place.model.nodes.dot(ripple, place.volume.apply(matrix, ripple))
-        return (release + self.gain_along(ripple)) / friction
+        return factor * place.model.nodes.dot(change, place.volume.apply(matrix, change))
 
     def begin_step(self, formula: Formula) -> None:
         self._tau, self._base = formula.tau, formula.base[self.place.name]
@@ -124,19 +142,13 @@ class NonconservedDynamics(Driven):
         if self.forcing:
             self.add_forcing(self.forcing.assemble(), load, target)
 
-    def add_forcing(self, forcing: Floats, load: Floats, target: Floats) -> None:
-        load[:, self.place.slots] += forcing
-
     def inertia(self) -> Floats:
         (matrix, factor), ones = self._scaled_metric, np.ones_like(self._base)
         return np.abs(self.place.volume.apply(matrix, ones)) * (factor / self._tau)
 
     def dissipation(self, values: Floats, potential: Floats | None) -> float:
-        change, place, (matrix, factor) = values - self._base, self.place, self._scaled_metric
-        return (
-            factor / self._tau * place.model.nodes.dot(change, place.volume.apply(matrix, change))
-        )
+        return self._friction_along(values - self._base) / self._tau
 
     def forces(self, test: Any) -> list[ufl.Form]:
         friction = self._friction(Dt(self.place.function), test)
-        return [self.place.stencil.with_differences(friction, ""), *self.forcing.negated(test)]
+        return [self.place.past.with_differences(friction, ""), *self.forcing.negated(test)]

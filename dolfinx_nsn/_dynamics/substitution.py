@@ -21,7 +21,7 @@ from dolfinx_nsn._models.model import DiscreteModel
 _SHARE = 0.25
 # The share that may be used to outweigh concave terms, so that some gradient term is left.
 _LARGEST_SHARE = 0.9
-# Against the time in which the roughest mode decays, that of a mode as long as a few cells.
+# A wave of a few cells decays this many times more slowly than the roughest one.
 _SPAN = 3e3
 
 
@@ -144,15 +144,8 @@ class Substitution:
         """
         extra = 1 / np.maximum(2 * step.tau * self._rates(flux), 1 / (force or inf) + 1e-300)
         self._model.nodes.update(extra)
-        # Each of the two parts takes at most twice its own loss from the other.
+        # The gradient term loses (a + b)^2 <= 2 a^2 + 2 b^2, so a shrinks by the root of 2.
         return self.local_alpha(step, concavity) / 2**0.5 + extra * (force > 0)
-
-    def reservoir_alpha(self, step: Diffusion) -> float:
-        """The alpha where w is fixed on some nodes. The substitution then jumps beside those."""
-        if not step.rate:
-            return 0.0
-        cell_stiffness = self._ellipticity * step.rate / (step.mobility * self.excess**2)
-        return _SHARE * min(1 / (step.tau * step.rate), cell_stiffness)
 
     def typical_force(self, step: Diffusion) -> float:
         """The size of the forces that a change of u by its own size calls up, per unit of u."""

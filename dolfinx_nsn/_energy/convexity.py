@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.cache import Cache
 from dolfinx_nsn._energy.density import Density, Fault, Terms
 from dolfinx_nsn._energy.forms import Entries
 from dolfinx_nsn._energy.kinks import KinkSearch
@@ -51,7 +52,8 @@ class Convexity:
         self._keep = reading.concavity is Concavity.KEEP
         self._densities: list[Density] = []
         self._volume = ONE
-        self._ranges: Ranges = {}
+        self._judged: Ranges | None = None
+        self._ranges, self._is_checked = Cache[Ranges](), Cache[None]()
         self._watch = lumping.regions.watch([])
         self.ellipticity = np.zeros(len(unknowns))
         self.direction: Point = {}
@@ -93,31 +95,29 @@ class Convexity:
             is_cellwise(spaces[v.field]) or (affine and v.axis >= 0) for v in variables
         )
 
-    def refresh(self, force: bool, bounds: tuple[Floats, Floats] | None) -> bool:
-        """Check again if need be, and tell whether that was so.
+    def refresh(self, lower: Floats, upper: Floats) -> None:
+        """Check again if the data have changed, or the bounds in a way that matters."""
+        has_values = self._terms.smooth or self._terms.pointwise
+        ranges = (
+            self._ranges.get(lambda: self._extremes(lower, upper), lower, upper)
+            if has_values
+            else {}
+        )
+        if self._is_outdated(ranges):
+            self._is_checked.clear()
+        self._is_checked.get(lambda: self._check(ranges), self._watch.version())
 
-        Args:
-            force: Whether to check in any case.
-            bounds: The lower and upper bounds, if they may have changed.
-        """
-        ranges = self._ranges
-        if bounds is not None and (self._terms.smooth or self._terms.pointwise):
-            ranges = self._extremes(*bounds)
-        if not (force or self._is_outdated(ranges) or self._watch.changed()):
-            return False
-        if force or not self._keep:
+    def _check(self, ranges: Ranges) -> None:
+        if self._judged is None or not self._keep:
             self._refuse_kinks(ranges)
         for density in self._densities:
             self._judge(density, ranges)
-        self._ranges = ranges
-        self._watch.accept()
-        return True
+        self._judged = ranges
 
     def _is_outdated(self, ranges: Ranges) -> bool:
-        if not self._keep:
-            return ranges != self._ranges
+        if (old := self._judged) is None or not self._keep:
+            return ranges != old
         values = {v for density in self._densities for v in density.variables if v.axis < 0}
-        old = self._ranges
         return any(ranges[v][0] < old[v][0] or ranges[v][1] > old[v][1] for v in values)
 
     def _extremes(self, lower: Floats, upper: Floats) -> Ranges:

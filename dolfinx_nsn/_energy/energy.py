@@ -10,27 +10,28 @@ from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.block_sum import BlockSum
+from dolfinx_nsn._algebra.cache import Cache
 from dolfinx_nsn._algebra.potential import Potential
 from dolfinx_nsn._energy.balance import Balance, balanced_components
 from dolfinx_nsn._energy.convexity import Convexity
 from dolfinx_nsn._energy.data import Data
+from dolfinx_nsn._energy.form_writer import FormWriter, Parts, total
 from dolfinx_nsn._energy.kronecker import KroneckerForms
 from dolfinx_nsn._energy.lumping import Lumping
-from dolfinx_nsn._energy.parts import FormWriter, Parts, total
 from dolfinx_nsn._energy.pointwise import Pointwise
 from dolfinx_nsn._energy.potential import LumpedPotential
 from dolfinx_nsn._energy.quadratic import QuadraticPart
+from dolfinx_nsn._energy.quadrature import treat
 from dolfinx_nsn._energy.reading import Concavity, Reading
 from dolfinx_nsn._energy.regions import Regions
 from dolfinx_nsn._energy.smooth import SmoothTerms
-from dolfinx_nsn._energy.treatment import treat
 from dolfinx_nsn._energy.weight import VolumeElement, suspected_weight
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._symbolic.constraints import contains
 from dolfinx_nsn._symbolic.measures import Quadrature
 from dolfinx_nsn._symbolic.nodes import MINUS_ONE, Variable, mul
-from dolfinx_nsn._symbolic.terms import Term, as_written, data_of, nodes_in, read_energy, show_terms
+from dolfinx_nsn._symbolic.terms import Term, as_written, data_of, nodes_in, show_terms
 
 # The estimator tests the pointwise terms with quadratic bubbles, which the vertex rule cannot see.
 _BUBBLE_DEGREE = 3
@@ -46,7 +47,7 @@ class DiscreteEnergy:
     Unless concavity is kept, `potential` is convex, and so is the sum of `implicit` and `smooth`.
 
     Args:
-        energy: The energy.
+        written: The terms of the energy. The reading sorts and splits them.
         unknowns: One function for each space of `fields`.
         fields: Their places in the vectors.
         reading: How to read the energy.
@@ -63,6 +64,7 @@ class DiscreteEnergy:
         shift: The weights of u^2/2 that were added to make the potential convex, if any.
         concavity: Minus the lowest eigenvalue of the concave density, per unit volume.
         lumped_concavity: The largest shift per unit volume.
+        version: Counts the changes.
     """
 
     lower: Floats
@@ -76,7 +78,7 @@ class DiscreteEnergy:
 
     def __init__(
         self,
-        energy: ufl.Form,
+        written: list[Term],
         unknowns: Sequence[fem.Function],
         fields: Fields,
         reading: Reading,
@@ -87,7 +89,7 @@ class DiscreteEnergy:
         self._graph = fields.layout.graph
         self._regions = regions = Regions(fields)
         self._lumping = lumping = Lumping(regions)
-        self._written = read_energy(energy, unknowns)
+        self._written = written
         self._data = Data(self._written, unknowns)
         self._volume = VolumeElement(lumping, reading.weight, unknowns)
         self._terms, explicit = treat(self._written, unknowns, reading, regions, self._volume)
@@ -111,7 +113,8 @@ class DiscreteEnergy:
 
         self._writer = FormWriter(regions, unknowns)
         self._watch = regions.watch(nodes_in(self._written) + self._volume.start_watching())
-        self._stated: tuple[Floats, Floats] | None = None
+        self._current, self._load, self._direction = Cache[None](), Cache[Floats](), Cache[None]()
+        self._has_potential, self._has_matrix, self.version = Cache[None](), Cache[None](), 0
 
     def _build_quadratic(self, components: list[Variable], planes: list[list[Variable]]) -> None:
         terms, refusing = self._terms.quadratic, self._reading.concavity is Concavity.REFUSE
@@ -137,41 +140,34 @@ class DiscreteEnergy:
             lower: The stated lower bounds; the same array for as long as they are the same.
             upper: The stated upper bounds.
         """
-        stated = self._stated
-        moved = stated is None or stated[0] is not lower or stated[1] is not upper
-        if not (self._watch.changed() or moved):
-            return False
-        # Should this fail half way, the next call starts afresh.
-        force, self._stated = stated is None, None
-        new_volumes = self._volume.refresh()
-        self._data.refresh()
-        force |= new_volumes
+        known = self.version
+        self._current.get(lambda: self._rebuild(lower, upper), self._watch.version(), lower, upper)
+        return self.version != known
 
-        new_matrix, new_load = self._quadratic.refresh(force)
-        if new_load:
-            self.load = -self._quadratic.linear.value
-        new_potential = force or moved or self._potential.watch.changed()
-        if new_potential := new_potential or (new_matrix and self._balance is not None):
-            self._refresh_potential(lower, upper)
-        if self._balance and new_potential:
-            self.implicit = BlockSum.of(self._graph, self._balance.matrix(self._reading))
+    def _rebuild(self, lower: Floats, upper: Floats) -> None:
+        self.version += 1
+        self._volume.refresh()
+        self._data.refresh()
+        self._quadratic.refresh(self.volumes)
+        linear, matrix = self._quadratic.linear.value, self._quadratic.total.value
+        self.load = self._load.get(lambda: -linear, linear)
+        inputs = self._potential.watch.version(), self.volumes, matrix if self._balance else None
+        self._has_potential.get(lambda: self._take_potential(lower, upper), lower, upper, *inputs)
         for terms in (self.pointwise, self.smooth, self._explicit):
             if terms:
-                terms.refresh(force)
-        bounds = (self.lower, self.upper) if new_potential else None
-        if self._convexity.refresh(force, bounds) and self.smooth:
-            self.smooth.set_direction(self._convexity.direction)
-        if new_matrix and not self._balance:
-            self._take_matrix()
-        for part, order in ((self.smooth, 2), (self._explicit, 1)):
-            if part:
-                part.compile(order)
+                terms.refresh()
+        self._convexity.refresh(self.lower, self.upper)
+        if smooth := self.smooth:
+            direction = self._convexity.direction
+            self._direction.get(lambda: smooth.set_direction(direction), direction)
+            smooth.compile(2)
+        if self._explicit:
+            self._explicit.compile(1)
+        if not self._balance:
+            self._has_matrix.get(self._take_matrix, matrix, self.volumes)
         self._writer.refresh()
-        self._watch.accept()
-        self._stated = lower, upper
-        return True
 
-    def _refresh_potential(self, lower: Floats, upper: Floats) -> None:
+    def _take_potential(self, lower: Floats, upper: Floats) -> None:
         part = self._potential
         part.refresh(lower, upper, self._balance.concave_weights() if self._balance else None)
         self.potential, self.lower, self.upper = part.potential, part.lower, part.upper
@@ -184,7 +180,8 @@ class DiscreteEnergy:
                 volumes = self._volume.nodal_volumes(variable.field)[rows]
                 largest = (self.shift[rows, slot] / volumes).max(initial=largest)
             self.lumped_concavity = float(self._nodes.max(largest))
-        part.watch.accept()
+        if self._balance:
+            self.implicit = BlockSum.of(self._graph, self._balance.matrix(self._reading))
 
     def _take_matrix(self) -> None:
         self.implicit, self.concave = self._quadratic.total.value, None

@@ -13,7 +13,7 @@ from dolfinx_nsn._spaces.assembly import VectorForm
 from dolfinx_nsn._spaces.layout import is_cellwise
 from dolfinx_nsn._spaces.nodal import CellPoints, NodeSampler, is_constant_in_cells, is_continuous
 from dolfinx_nsn._symbolic.calculus import Slots, Values
-from dolfinx_nsn._symbolic.measures import VERTEX, Domain, Quadrature
+from dolfinx_nsn._symbolic.measures import CELLS, VERTEX, Domain, Quadrature
 from dolfinx_nsn._symbolic.nodes import CONDITIONS, ONE, ZERO, Node, call, leaves, separate
 
 
@@ -35,7 +35,9 @@ class Lumping:
         """The integral of a factor times each basis function, by the vertex rule."""
         sampler = self._sampler(field)
         key, rule = (sampler.cellwise, domain), None if sampler.cellwise else VERTEX
-        if key not in self._weights:
+        if domain == CELLS and self.regions.affine and not self.layout.has_cells:
+            self._weights[key] = self.layout.volumes  # The rule is exact there.
+        elif key not in self._weights:
             self._weights[key] = self.integrals(field, domain, ONE, rule)
         weights = self._weights[key]
         if factor is ONE:

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats, Indices
-from dolfinx_nsn._algebra.intrinsics import flat, following, shifted, tabulate
+from dolfinx_nsn._algebra.cache import Cache
+from dolfinx_nsn._algebra.intrinsics import flat, next_index, shifted, tabulate
 from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._energy.data import not_finite
 from dolfinx_nsn._energy.kernels import compile_nodes
@@ -36,12 +37,11 @@ class Pointwise:
         self._densities = [_NodalDensity(lumping, group) for group in groups.values()]
         self._watch = lumping.regions.watch(nodes_in(terms))
 
-    def refresh(self, force: bool) -> None:
+    def refresh(self) -> None:
         """Follow changes in the data."""
-        if force or self._watch.changed():
-            for density in self._densities:
-                density.refresh()
-            self._watch.accept()
+        version = self._watch.version()
+        for density in self._densities:
+            density.current.get(density.take_data, version)
 
     def value(self, u: Floats) -> float:
         """The sum over all ranks; NaN or inf where f is not defined."""
@@ -92,8 +92,9 @@ class _NodalDensity:
         varying = [k for k, (node, _) in enumerate(self._data) if node.varying or node is ONE]
         self._varying = np.array(varying, np.int32)
         self._columns = np.zeros((len(varying), lumping.layout.nodes.size))
+        self.current = Cache[None]()
 
-    def refresh(self) -> None:
+    def take_data(self) -> None:
         lumping, values, finite = self._lumping, Values(), True
         columns, rows = iter(self._columns), lumping.fields.owned_rows(self._field)
         varying = iter(lumping.table(self._field, [item for item in self._data if item[0].varying]))
@@ -153,9 +154,9 @@ def _evaluate(
     for node in range(rows[0], rows[1]):
         k = a = j = np.intp(0)
         while k < len(varying):
-            given[flat(varying)[k]], k = flat(columns)[k * columns.shape[1] + node], following(k)
+            given[flat(varying)[k]], k = flat(columns)[k * columns.shape[1] + node], next_index(k)
         while a < width:
-            unknowns[a], a = flat(u)[node * width + a], following(a)
+            unknowns[a], a = flat(u)[node * width + a], next_index(a)
         tabulate(address, results, given, given, given)
         while j < count:
             a, b = flat(places)[2 * j], flat(places)[2 * j + 1]
@@ -164,4 +165,4 @@ def _evaluate(
             else:
                 own = shifted(flat(blocks), node * width * width)
                 own[a * width + b] = own[b * width + a] = results[j]
-            results[j], j = 0.0, following(j)
+            results[j], j = 0.0, next_index(j)

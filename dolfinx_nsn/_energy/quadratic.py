@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.block_sum import BlockSum
+from dolfinx_nsn._algebra.cache import Cache
 from dolfinx_nsn._energy.data import not_finite
 from dolfinx_nsn._energy.forms import Entries, TensorForms
 from dolfinx_nsn._energy.kronecker import KroneckerForms
@@ -35,19 +37,20 @@ class Assembled:
             else TensorForms(regions, self.entries, degree)
         )
         self._watch = regions.watch([n for group in self.entries.values() for n in group.values()])
+        self._value = Cache[Any]()
 
-    def refresh(self, force: bool) -> bool:
-        """Rebuild `value` if need be, and tell whether it is new."""
-        if not (force or self._watch.changed()):
-            return False
+    def refresh(self) -> None:
+        """Follow changes in the data."""
+        self.value = self._value.get(self._assemble, self._watch.version())
+
+    def _assemble(self) -> Any:
         with np.errstate(all="ignore"):
-            value = self.value = self._forms.assemble()
+            value = self._forms.assemble()
             finite = (
                 value.is_finite() if isinstance(value, BlockSum) else np.isfinite(np.sum(value))
             )
         refuse_if(self._comm, None if finite else not_finite(self._terms))
-        self._watch.accept()
-        return True
+        return value
 
 
 def _derivatives_at_zero(regions: Regions, monomials: Sequence[Term]) -> dict[Measure, Entries]:
@@ -101,15 +104,16 @@ class QuadraticPart:
             for (host, rule), hessian in self.total.entries.items()
         }
         self.concave_entries = {measure: s.concave for measure, s in self._splittings.items()}
-        self.concavity, self.is_split = 0.0, False
+        self.concavity, self.is_split, self._splitting = 0.0, False, Cache[None]()
 
-    def refresh(self, force: bool) -> tuple[bool, bool]:
-        """Reassemble what has changed. Returns whether the matrix did, and the vector."""
-        self.constant.refresh(force)
-        new_vector, new_matrix = self.linear.refresh(force), self.total.refresh(force)
-        if new_matrix:
-            depths = {measure: part.update() for measure, part in self._splittings.items()}
-            cells = sum(depth for (host, _), depth in depths.items() if host == CELLS)
-            found = self._nodes.max([cells, sum(depths.values())])
-            self.concavity, self.is_split = float(found[0]), bool(found[1] > 0)
-        return new_matrix, new_vector
+    def refresh(self, volumes: Floats) -> None:
+        """Follow changes in the data, and in the volumes of the nodes."""
+        for part in (self.constant, self.linear, self.total):
+            part.refresh()
+        self._splitting.get(self._split, self.total.value, volumes)
+
+    def _split(self) -> None:
+        depths = {measure: part.update() for measure, part in self._splittings.items()}
+        cells = sum(depth for (host, _), depth in depths.items() if host == CELLS)
+        found = self._nodes.max([cells, sum(depths.values())])
+        self.concavity, self.is_split = float(found[0]), bool(found[1] > 0)

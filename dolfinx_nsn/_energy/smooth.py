@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.cache import Cache
 from dolfinx_nsn._energy.data import not_finite
 from dolfinx_nsn._energy.forms import Entries, TensorForms, times_arguments
 from dolfinx_nsn._energy.lumping import Lumping
@@ -75,7 +76,7 @@ class SmoothTerms:
         self._forms: list[tuple[Patched | None, TensorForms | None]] = []
         self._secant: SecantModels | None = None
         self._floor, self._direction = 0.0, dict[Variable, float]()
-        self._watch = self._regions.watch(nodes_in(terms))
+        self._watch, self._current = self._regions.watch(nodes_in(terms)), Cache[None]()
 
     @property
     def anisotropic_slot(self) -> int | None:
@@ -108,14 +109,15 @@ class SmoothTerms:
         # Never fewer points than the quadratic terms get: they may be parts of one convex whole.
         return Quadrature(int(np.clip(degree, 2, _MODEST_DEGREE)))
 
-    def refresh(self, force: bool) -> None:
+    def refresh(self) -> None:
         """Follow changes in the data."""
-        if force or self._watch.changed():
-            self._parameters.update()
-            self._forget()
-            finite = [self._lumping.is_finite(host, d) for (host, _), d in self.densities.items()]
-            refuse_if(self._fields.layout.comm, None if all(finite) else not_finite(self._terms))
-            self._watch.accept()
+        self._current.get(self._take_data, self._watch.version())
+
+    def _take_data(self) -> None:
+        self._parameters.update()
+        self._forget()
+        finite = [self._lumping.is_finite(host, d) for (host, _), d in self.densities.items()]
+        refuse_if(self._fields.layout.comm, None if all(finite) else not_finite(self._terms))
 
     def compile(self, order: int) -> None:
         """Compile the derivatives up to some order. That is slow, so it follows all refusals."""

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.rounding import LAST_DIGITS
 from dolfinx_nsn._energy.forms import Entries
 from dolfinx_nsn._energy.lumping import Lumping
 from dolfinx_nsn._symbolic.calculus import Values
@@ -13,9 +14,6 @@ from dolfinx_nsn._symbolic.division import quotient
 from dolfinx_nsn._symbolic.measures import CELLS, Domain
 from dolfinx_nsn._symbolic.nodes import ONE, ZERO, Node, Variable, if_less, leaf, mul
 from dolfinx_nsn._symbolic.polynomials import collect
-
-# An eigenvalue this far below zero, relative to the largest entry, is rounding.
-_NOISE = 1e-14
 
 
 class QuadraticSplitting:
@@ -103,7 +101,7 @@ class QuadraticSplitting:
             normal[np.ix_(plane, plane)] = 1 / len(plane)
         projection = np.eye(n) - normals.sum(axis=0)
         values, vectors = np.linalg.eigh(projection @ matrices @ projection)
-        noise = _NOISE * np.abs(matrices).max(axis=(1, 2))[:, None]
+        noise = LAST_DIGITS * np.abs(matrices).max(axis=(1, 2))[:, None]
         values = np.where(values < -noise, values, 0.0)
         concave = (vectors * values[:, None, :]) @ vectors.transpose(0, 2, 1)
         # Constant on a plane, this keeps the implicit part from being negative across it.

@@ -10,6 +10,8 @@ from dolfinx import fem
 from ufl import classes as uc
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.cache import Cache
+from dolfinx_nsn._algebra.rounding import CANCELLED
 from dolfinx_nsn._energy.lumping import Lumping
 from dolfinx_nsn._energy.regions import function_node
 from dolfinx_nsn._errors import ModelError, refuse_if
@@ -21,9 +23,6 @@ from dolfinx_nsn._symbolic.nodes import ONE, Node, leaves, mul, separate
 from dolfinx_nsn._symbolic.printing import show
 from dolfinx_nsn._symbolic.terms import Term
 from dolfinx_nsn._symbolic.translation import Reader, show_node, subexpressions
-
-# A mesh's points on the axis may lie this far below it, relative to the largest weight.
-_ROUNDING = 1e-12
 
 
 class VolumeElement:
@@ -81,24 +80,23 @@ class VolumeElement:
         self._data = [self.node, *(node for _, node in self._averages)]
         self._watch = self._lumping.regions.watch(self._data)
         self._weight_watch = self._lumping.regions.watch([self.node])
+        self._current, self._checked = Cache[None](), Cache[Floats]()
         return self._data
 
-    def refresh(self) -> bool:
-        """Follow changes in the data, and tell whether `volumes` is new."""
-        if self.node is ONE or not self._watch.changed():
-            return False
+    def refresh(self) -> None:
+        """Follow changes in the data."""
+        if self.node is not ONE:
+            self._current.get(self._take_data, self._watch.version())
+
+    def _take_data(self) -> None:
         for function in functions_in(self._data):
             function.x.scatter_forward()
-        if changed := self._weight_watch.changed():
-            self._volumes = self._checked_volumes()
-            self._weight_watch.accept()
+        self._volumes = self._checked.get(self._checked_volumes, self._weight_watch.version())
         lumping, vertices = self._lumping, Fields(self._layout, [self._layout.space])
         for (domain, node), function in self._averages.items():
             weights = lumping.weights(None, domain)
             values = lumping.integrals(None, domain, node) / np.where(weights > 0, weights, np.inf)
             vertices.write(values[:, None], [function])
-        self._watch.accept()
-        return changed
 
     def _checked_volumes(self) -> Floats:
         lumping, layout = self._lumping, self._layout
@@ -114,7 +112,7 @@ class VolumeElement:
 
         refuse_if(layout.comm, None if np.isfinite(values).all() else fault("NaN or infinite"))
         largest, negative = layout.nodes.max([values.max(initial=0), -values.min(initial=0)])
-        if negative > _ROUNDING * largest:
+        if negative > CANCELLED * largest:
             raise ModelError(fault(f"negative, down to {-negative:g}"))
         volumes = lumping.integrals(None, CELLS, self.node)
         cellwise = [k for k, space in enumerate(lumping.fields.spaces) if is_cellwise(space)]
@@ -168,7 +166,7 @@ def _is_radial(lumping: Lumping, node: Node) -> bool:
         table = np.nan_to_num(table / largest, nan=-1.0)
     gaps = layout.nodes.max(np.abs(table[:, 1:] - table[:, :1]).max(axis=0, initial=0))
     negative = layout.nodes.max(-table[:, 0].min(initial=0))
-    return bool(gaps.min() < 1e-8 and negative <= _ROUNDING)
+    return bool(gaps.min() < 1e-8 and negative <= CANCELLED)
 
 
 def _angle(terms: Sequence[Term]) -> str:

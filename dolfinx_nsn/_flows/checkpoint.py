@@ -166,7 +166,8 @@ class Checkpoint:
 def read_checkpoint(path: Path, stepper: Stepper, is_adaptive: bool) -> Checkpoint:
     """Read a checkpoint on rank 0, and check it against a flow. Collective."""
     comm, traits = stepper.comm, _traits(stepper, is_adaptive)
-    found = on_first_rank(comm, lambda: checked(path, *read_archive(path), traits))
+    width = sum(w.x.block_size for w in stepper.definition.potentials.values())
+    found = on_first_rank(comm, lambda: checked(path, *read_archive(path), traits, width))
     description, arrays = found or ({}, {})
     shared = {name: values for name, values in arrays.items() if not is_distributed(name)}
     description, shared = comm.bcast((description, shared))

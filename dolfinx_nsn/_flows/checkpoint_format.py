@@ -32,16 +32,19 @@ def is_distributed(name: str) -> bool:
 
 
 def checked(
-    path: Path, description: Description, arrays: Arrays, traits: Description
+    path: Path, description: Description, arrays: Arrays, traits: Description, dual_width: int
 ) -> tuple[Description, Arrays]:
-    """A file's contents in the present format, if they are sound and fit a flow's traits."""
+    """A file's contents in the present format, if they are sound and fit a flow's traits.
+
+    `dual_width` is the number of components of all its chemical potentials.
+    """
     try:
         if description["version"] == 1:
             description, arrays = _from_version_1(description, arrays)
         if description["version"] <= 2:
             description, arrays = _from_version_2(description, arrays)
         _check_traits(path, description, traits)
-        _check_contents(description, arrays)
+        _check_contents(description, arrays, dual_width)
     except ModelError:
         raise
     except (LookupError, TypeError, ValueError) as error:
@@ -78,25 +81,23 @@ def _check_traits(path: Path, saved: Description, here: Description) -> None:
             )
 
 
-def _check_contents(description: Description, arrays: Arrays) -> None:
+def _check_contents(description: Description, arrays: Arrays, dual: int) -> None:
     """Refuse a file that has the right checksums, but that another program wrote wrongly."""
     (vertices, dimension), (levels,) = arrays["points"].shape, arrays["steps"].shape
     (rows,), (integrals,) = arrays["history/time"].shape, arrays["multipliers"].shape
     fields = description["fields"]
 
-    def width(*kinds: str) -> int:
-        return sum(prod(field["shape"]) for field in fields if field["kind"] in kinds)
-
-    nodal = width("Conserved", "Nonconserved", "Equilibrium")
-    masses = fields[0]["shape"] if len(fields) == 1 else [nodal + width("Governed")]
+    sizes = [prod(field["shape"]) for field in fields]
+    nodal = sum(n for n, field in zip(sizes, fields, strict=True) if field["kind"] != "Governed")
+    masses = fields[0]["shape"] if len(fields) == 1 else [sum(sizes)]
     shapes: dict[str, tuple[int, ...]] = {f"history/{name}": (rows,) for name in COLUMNS}
     shapes["history/mass"] = (rows, *(masses if rows else ()))
     shapes |= dict.fromkeys(("points", "sides"), (vertices, dimension))
     shapes |= {"u": (vertices, levels, nodal), "steps": (levels,), "multipliers": (integrals,)}
-    shapes |= {"w": (vertices, width("Conserved"))} if width("Conserved") else {}
+    shapes |= {"w": (vertices, dual)} if dual else {}
     if (solved := description["past_w"]) not in range(levels + 1) or not isinstance(solved, int):
         raise ValueError(f"past_w is {solved!r}")
-    shapes |= {"past_w": (vertices, solved, width("Conserved"))} if solved else {}
+    shapes |= {"past_w": (vertices, solved, dual)} if solved else {}
     shapes["peaks"] = (len(fields),)
     for number in range(sum(field["kind"] == "Governed" for field in fields)):
         cells, _, columns = arrays[f"governed/{number}"].shape

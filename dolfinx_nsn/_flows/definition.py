@@ -1,7 +1,7 @@
 """A flow as the user stated it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 from numbers import Real
@@ -10,10 +10,12 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from dolfinx_nsn._dynamics.fields import Conserved, EnergyField, Field, Governed, check_potentials
+from dolfinx_nsn._dynamics.conservation import Conservation
+from dolfinx_nsn._dynamics.dynamics import dynamics_of
+from dolfinx_nsn._dynamics.fields import EnergyField, Field, Governed, check_potentials
 from dolfinx_nsn._dynamics.rates import refuse_rates
 from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._models.model import Statement
+from dolfinx_nsn._models.model import Concavity, DiscreteModel, Reading, Statement
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._stepping.controller import Controller, ErrorControl
 from dolfinx_nsn._stepping.error import DEFAULT_TOLERANCE
@@ -90,16 +92,40 @@ class Definition:
         """The fields that the energy drives."""
         return {name: f for name, f in self.fields.items() if not isinstance(f, Governed)}
 
+    @property
+    def readings(self) -> list[Reading]:
+        """With a convex splitting, if the flow wants one; and last, with the energy whole.
+
+        A field at equilibrium, or an energy whose data change within a step, needs it whole.
+        """
+        split = Reading(Concavity.SPLIT, self.explicit, bool(self.lumped_mass), weight=self.weight)
+        whole = replace(split, concavity=Concavity.KEEP, lump_coupled=True, elliptic=True)
+        all_move = all(
+            isinstance(f, EnergyField) and not dynamics_of(f).is_static
+            for f in self.fields.values()
+        )
+        return [split, whole] if self.timing.wanted_scheme().splits and all_move else [whole]
+
+    def model(self, *readings: Reading) -> DiscreteModel:
+        """The energy and the constraints on the mesh as it stands."""
+        fields = self.energy_fields.values()
+        statement = replace(self.statement, own_bcs=[field.bcs for field in fields])
+        return DiscreteModel(self.energy, [field.u for field in fields], statement, *readings)
+
     @cached_property
     def potentials(self) -> dict[str, fem.Function]:
         """The function that shows the chemical potential of each conserved field."""
-        conserved = {name: f for name, f in self.fields.items() if isinstance(f, Conserved)}
         return {
             name: fem.Function(field.u.function_space, name=self._potential_name(name))
-            if field.potential is None
-            else field.potential
-            for name, field in conserved.items()
+            if (own := getattr(field, "potential", None)) is None
+            else own
+            for name, field in self._conserved.items()
         }
+
+    @property
+    def _conserved(self) -> dict[str, EnergyField]:
+        fields = self.energy_fields.items()
+        return {name: f for name, f in fields if issubclass(dynamics_of(f), Conservation)}
 
     @property
     def reads_potentials(self) -> bool:
@@ -110,8 +136,7 @@ class Definition:
         own = getattr(getattr(self.fields[name], "potential", None), "name", "f")
         if own != "f" and own not in self.fields:
             return str(own)
-        count = sum(isinstance(field, Conserved) for field in self.fields.values())
-        return "w" if count == 1 and "w" not in self.fields else f"w_{name}"
+        return "w" if len(self._conserved) == 1 and "w" not in self.fields else f"w_{name}"
 
     @property
     def mass_labels(self) -> list[str]:

@@ -23,7 +23,7 @@ from dolfinx_nsn._output.archive import Arrays
 from dolfinx_nsn._output.files import FilePath, as_path
 from dolfinx_nsn._output.history import History, Table
 from dolfinx_nsn._output.progress import is_watched, progress_bar
-from dolfinx_nsn._solvers.report import Report, logger
+from dolfinx_nsn._solvers.monitor.report import Report, logger
 from dolfinx_nsn._stepping.clock import Clock
 from dolfinx_nsn._stepping.controller import Trial
 from dolfinx_nsn._stepping.state import State

@@ -7,7 +7,9 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from dolfinx_nsn._dynamics.fields import Conserved, Field, Nonconserved, named_fields
+from dolfinx_nsn._dynamics.conserved import Conserved
+from dolfinx_nsn._dynamics.fields import Field, named_fields
+from dolfinx_nsn._dynamics.nonconserved import Nonconserved
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.definition import Definition, Timing
 from dolfinx_nsn._flows.evolution import Evolution

@@ -9,12 +9,12 @@ from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._flows.blow_up import BlowUp, blow_up, is_growing
 from dolfinx_nsn._flows.stepper import Attempt, Stepper
 from dolfinx_nsn._flows.system import System
-from dolfinx_nsn._solvers.report import logger
+from dolfinx_nsn._solvers.monitor.report import logger
 from dolfinx_nsn._stepping.controller import Trial
 from dolfinx_nsn._stepping.state import State
 from dolfinx_nsn._stepping.statistics import Tally
 
-# Bounds that are full after a step of this share of the run so far are full for good.
+# If a source overfills the bounds within this share of the run so far, no shorter step is tried.
 _FULL = 1e-3
 # A step below the first share of the time since the start ends in a singularity if a field grows,
 # and one below the second in any case.

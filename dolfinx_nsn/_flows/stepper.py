@@ -12,13 +12,13 @@ from dolfinx_nsn._errors import ConvergenceError, ModelError, on_every_rank
 from dolfinx_nsn._flows.blow_up import blow_up, refuse_overflow
 from dolfinx_nsn._flows.definition import Definition
 from dolfinx_nsn._flows.system import System
-from dolfinx_nsn._models.model import NotConvex
-from dolfinx_nsn._solvers.report import Recorder, Report
-from dolfinx_nsn._solvers.schur_newton import Infeasible
-from dolfinx_nsn._solvers.tnnmg import Unbounded
+from dolfinx_nsn._models.model import NotConvex, Reading
+from dolfinx_nsn._solvers.convex.schur_newton import Infeasible
+from dolfinx_nsn._solvers.monitor.report import Recorder, Report
+from dolfinx_nsn._solvers.monitor.stopping import Unbounded
 from dolfinx_nsn._step.trust import Trust
 from dolfinx_nsn._stepping.controller import Trial
-from dolfinx_nsn._stepping.error import Circumstances, Error
+from dolfinx_nsn._stepping.error import Circumstances, Error, error_by_progress, error_of_splitting
 from dolfinx_nsn._stepping.scheme import Formula, useful_levels
 from dolfinx_nsn._stepping.state import State, Values
 from dolfinx_nsn._stepping.statistics import Tally
@@ -65,11 +65,12 @@ class Stepper:
     """Keeps a flow's state and the user's functions in step. All calls are collective."""
 
     def __init__(self, definition: Definition) -> None:
-        self.definition, self.system = definition, System(definition)
+        self.definition = definition
+        self.system = System(definition, definition.model(*definition.readings))
         is_free = definition.lumped_mass is None and definition.timing.dt is None
         if is_free and self.system.has_degenerate_mobility():
             self.definition = replace(definition, lumped_mass=True)
-            self.system = System(self.definition)
+            self._read_again(*self.definition.readings)
         self.comm = self.system.model.layout.comm
         self._state: State | None = None
         # Blank functions may still be waiting for their values, or for `load`.
@@ -98,12 +99,18 @@ class Stepper:
 
     def refresh(self) -> None:
         """Follow changes in the data and in the mesh's points."""
-        if self.system.model.layout.has_moved():
-            self.system = System(self.definition, may_split=self.system.scheme.splits)
+        definition, model = self.definition, self.system.model
+        if model.layout.has_moved():
+            self.system = System(
+                definition, definition.model(model.reading, definition.readings[-1])
+            )
         try:
             self.system.model.refresh()
         except NotConvex:
-            self.system = System(self.definition, may_split=False)
+            self._read_again(definition.readings[-1])
+
+    def _read_again(self, *readings: Reading) -> None:
+        self.system = System(self.definition, self.system.model.with_reading(*readings))
 
     def present(self, t: float) -> State:
         """The state at the time t. If the user has changed a field, that is a new start."""
@@ -213,7 +220,7 @@ class Stepper:
     ) -> Step:
         system, formula, before, after = self.system, step.formula, step.before, step.after
         if system.scheme.splits:
-            error = system.norms.error_of_splitting(before, after, formula, step.lag())
+            error = error_of_splitting(system.norms, before, after, formula, step.lag())
         else:
             estimate = estimate or (formula.error_factor, formula.guess)
             tolerance = system.controller.tolerance or 1.0
@@ -225,11 +232,11 @@ class Stepper:
                 order=formula.order,
                 may_kink=may_kink,
                 has_tips=bool(system.governed),
-                shared=dict(zip(system.dynamics, system.problem.gauge.shared, strict=True)),
+                shared=dict(zip(system.dynamics, system.problem.norm.shared, strict=True)),
                 growth_rate=partial(system.growth_rate, after.values),
                 stirring=partial(system.stirring, after.values),
             )
-            error = system.norms.error_by_progress((before, after), estimate, tolerance, known)
+            error = error_by_progress(system.norms, (before, after), estimate, tolerance, known)
         return replace(step, after=replace(after, peaks=error.peaks), error=error)
 
     def _without_gain(
@@ -256,10 +263,10 @@ class Stepper:
 
     def _show_past_data(self, state: State) -> None:
         """A Dt of an expression with data needs those at the past levels too."""
-        time, stencil = state.t, self.system.stencil
-        for number, level in enumerate(state.levels[::-1] if stencil.has_past_data else ()):
+        time, past = state.t, self.system.past
+        for number, level in enumerate(state.levels[::-1] if past.has_past_data else ()):
             self.set_data(time)
-            stencil.keep_data(number)
+            past.keep_data(number)
             time -= level.dt
 
     def _solve(
@@ -294,7 +301,7 @@ class Stepper:
         except Unbounded:
             raise blow_up(system, state) from None
         refuse_overflow(system, state, found.values, energy)
-        keeps = system.scheme.predicts or bool(system.stencil.lags.potentials)
+        keeps = system.scheme.predicts or bool(system.past.lags.potentials)
         after = state.followed_by(dt, *found, keeps_potentials=keeps)
         lag = cache(partial(system.equations.lag, formula, found))
         return Step(state, after, formula, recorder.report(True), energy, lag)

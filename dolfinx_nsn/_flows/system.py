@@ -1,7 +1,6 @@
 """The equations of a flow on one mesh."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,23 +11,22 @@ import ufl
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._algebra.cache import Cache
-from dolfinx_nsn._dynamics.conserved import ConservedDynamics
-from dolfinx_nsn._dynamics.dynamics import Dynamics, Place, Setting
-from dolfinx_nsn._dynamics.fields import Conserved, Equilibrium, Governed, Nonconserved
+from dolfinx_nsn._dynamics.dynamics import Dynamics, dynamics_of
+from dolfinx_nsn._dynamics.fields import Governed
 from dolfinx_nsn._dynamics.governed import GovernedField
 from dolfinx_nsn._dynamics.instability import growth_rate
-from dolfinx_nsn._dynamics.nonconserved import NonconservedDynamics
-from dolfinx_nsn._dynamics.stencil import Stencil
+from dolfinx_nsn._dynamics.past import PastLevels
+from dolfinx_nsn._dynamics.setting import Place, Setting
 from dolfinx_nsn._dynamics.substitution import Substitution
 from dolfinx_nsn._dynamics.tangent import Tangent
 from dolfinx_nsn._dynamics.unknowns import Unknowns
 from dolfinx_nsn._dynamics.volume import FlowVolume
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.definition import Definition
-from dolfinx_nsn._models.model import Concavity, DiscreteModel, NotConvex, Reading
-from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.newton import Accuracy
-from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._models.model import Concavity, DiscreteModel
+from dolfinx_nsn._solvers.convex.equations import Dual
+from dolfinx_nsn._solvers.monitor.report import Recorder
+from dolfinx_nsn._solvers.nonconvex.newton import Accuracy
 from dolfinx_nsn._step.coupled import CoupledStep
 from dolfinx_nsn._step.equations import Solution, StepEquations
 from dolfinx_nsn._step.equilibrium import Equilibration
@@ -36,7 +34,7 @@ from dolfinx_nsn._step.problem import StepProblem
 from dolfinx_nsn._step.splitting import Splitting
 from dolfinx_nsn._step.trust import Trust
 from dolfinx_nsn._stepping.controller import TOLERANCE
-from dolfinx_nsn._stepping.error import Norms
+from dolfinx_nsn._stepping.norms import Norms
 from dolfinx_nsn._stepping.scheme import Formula
 from dolfinx_nsn._stepping.state import State, TimeLevel, Values
 from dolfinx_nsn._symbolic.slopes import slope_along
@@ -54,7 +52,7 @@ class System:
 
     Args:
         definition: The flow.
-        may_split: Whether a convex splitting is to be tried, where the definition allows one.
+        model: Its energy and constraints.
 
     Attributes:
         scheme: The scheme in use.
@@ -65,9 +63,9 @@ class System:
             others even at the start.
     """
 
-    def __init__(self, definition: Definition, *, may_split: bool = True) -> None:
+    def __init__(self, definition: Definition, model: DiscreteModel) -> None:
         scheme, fields = definition.timing.wanted_scheme(), definition.fields
-        self.model = model = _read_energy(definition, may_split and scheme.splits)
+        self.model = model
         is_split = model.reading.concavity is Concavity.SPLIT
         self.scheme = scheme if is_split else scheme.without_splitting()
         self.controller = definition.timing.controller(self.scheme, model.options)
@@ -76,21 +74,21 @@ class System:
         self.unknowns = Unknowns(
             model, functions, definition.potentials, definition.reads_potentials
         )
-        self.stencil, self.volume = Stencil(self.unknowns), FlowVolume(model)
+        self.past, self.volume = PastLevels(self.unknowns), FlowVolume(model)
         shared = (
             model,
             self.unknowns,
-            self.stencil,
+            self.past,
             Tangent(self.unknowns, model.layout),
             self.volume,
         )
         self._setting = setting = Setting(*shared)
         self.dynamics: dict[str, Dynamics] = {}
-        for index, name in enumerate(definition.energy_fields):
+        is_implicit = self.splitting.is_split and not self.splitting.lags
+        for index, (name, field) in enumerate(definition.energy_fields.items()):
             first_dual = sum(d.dual_width for d in self.dynamics.values())
-            self.dynamics[name] = self._dynamics_of(
-                Place(*shared, name, index, first_dual), definition
-            )
+            place = Place(*shared, name, index, first_dual, Substitution(model, index, is_implicit))
+            self.dynamics[name] = dynamics_of(field)(place, field)
         self.governed = {
             name: GovernedField(name, field, setting)
             for name, field in fields.items()
@@ -99,7 +97,7 @@ class System:
         dynamics, governed = list(self.dynamics.values()), list(self.governed.values())
         self.equations = StepEquations(model, self.unknowns, dynamics, self.splitting)
         self.problem = StepProblem(model, self.equations, self.splitting, scheme.is_controlled)
-        self._at_rest = [d.place for d in dynamics if isinstance(fields[d.place.name], Equilibrium)]
+        self._at_rest = [d.place for d in dynamics if d.is_static]
         self._static = [field for field in governed if field.is_static]
         self.is_coupled = bool(governed or self.equations.driven)
         self._solver: StepProblem | CoupledStep = self.problem
@@ -108,21 +106,6 @@ class System:
         self.is_closed = not (self.governed or any(d.is_open for d in dynamics))
         self.has_static_fields = bool(self._at_rest or self._static or definition.reads_potentials)
         self._norms, self._energies = Cache[Norms](), list[tuple[Values, int, float]]()
-
-    def _dynamics_of(self, place: Place, definition: Definition) -> Dynamics:
-        model, field, splitting = self.model, definition.fields[place.name], self.splitting
-        convexity = Substitution(model, place.index, splitting.is_global and not splitting.lags)
-        if isinstance(field, Nonconserved):
-            return NonconservedDynamics(place, field, convexity)
-        if not isinstance(field, Conserved):
-            return Dynamics(place)
-        if model.dual and model.dual.nodewise:
-            raise ModelError(
-                f"{definition.kind} cannot hold the constraint {model.dual.nodewise[0].name} "
-                "beside a conserved field. It takes bounds, a fixed sum of all components of a "
-                "field, and integral equations."
-            )
-        return ConservedDynamics(place, field, convexity)
 
     @property
     def moving_fields(self) -> list[str]:
@@ -175,13 +158,12 @@ class System:
 
     def at_rest(self, values: Values) -> None:
         """Evaluate the mobilities at these values, as a first step would."""
-        self.stencil.set_rest(self.unknowns.projected(values))
+        self.past.set_rest(self.unknowns.projected(values))
         self._refresh_dynamics()
 
     def has_degenerate_mobility(self) -> bool:
         """Whether a conserved field's mobility all but vanishes where the fields are on bounds."""
-        conserved = [d for d in self.dynamics.values() if isinstance(d, ConservedDynamics)]
-        mobilities = [d.mobility for d in conserved if d.mobility.follows_fields]
+        mobilities = [d.mobility for d in self.equations.conserved if d.mobility.follows_fields]
         if not mobilities:
             return False
         lower, upper = self.model.feasible.lower, self.model.feasible.upper
@@ -190,7 +172,7 @@ class System:
         middle, sizes = (low + high) / 2, []
         governed = {name: self.unknowns.copy_of(name) for name in self.governed}
         for u in (middle, *(np.where(np.isfinite(end), end, middle) for end in (lower, upper))):
-            self.stencil.set_rest(governed | self.unknowns.split(u))
+            self.past.set_rest(governed | self.unknowns.split(u))
             sizes.append([mobility.size() for mobility in mobilities])
         return bool((np.array(sizes[1:]) < _DEGENERATE * np.array(sizes[0])).any())
 
@@ -207,7 +189,7 @@ class System:
         equilibration = Equilibration(self._setting, self._at_rest, self._static)
 
         def settled(state: State) -> State:
-            self.stencil.set_rest(state.values)
+            self.past.set_rest(state.values)
             guess = Solution(state.values, state.potentials, state.multipliers)
             found = equilibration.solve(guess).values
             static = {name: v for name, v in found.items() if name not in self.moving_fields}
@@ -228,9 +210,9 @@ class System:
     def prepare(self, formula: Formula) -> Values:
         """Set all forms to a step. Returns its lagged values, within the bounds if need be."""
         lagged = formula.lagged
-        if self.stencil.lags or self.model.reading.explicit is not None:
+        if self.past.lags or self.model.reading.explicit is not None:
             lagged = self.unknowns.projected(lagged)
-        self.stencil.set_step(formula, lagged)
+        self.past.set_step(formula, lagged)
         self._refresh_dynamics()
         return lagged
 
@@ -245,10 +227,10 @@ class System:
         """The energy of these values, with the governed fields as at the last `model.refresh`."""
         # A step asks for that of its start, which is the end of the one before it.
         for known, version, energy in self._energies:
-            if known is values and version == self.model.version:
+            if known is values and version == self.model.energy.version:
                 return energy
         energy = self.model.energy.value(self.unknowns.stack(values))
-        self._energies = [*self._energies[-2:], (values, self.model.version, energy)]
+        self._energies = [*self._energies[-2:], (values, self.model.energy.version, energy)]
         return energy
 
     def masses(self, values: Values) -> list[Floats]:
@@ -268,7 +250,10 @@ class System:
         u, energy = model.projected(self.unknowns.stack(values)), model.energy
         sums = energy.implicit.magnitudes.copy()
         if energy.smooth:
-            sums += BlockSum.of(model.layout.graph, energy.smooth.hessian(u)).magnitudes
+            # For an anisotropy the step needs `linearise` anyway, which spares a kernel.
+            is_plain = energy.smooth.anisotropic_slot is not None
+            hessian = energy.smooth.linearise(u)[1] if is_plain else energy.smooth.hessian(u)
+            sums += BlockSum.of(model.layout.graph, hessian).magnitudes
         if energy.pointwise:
             sums += np.abs(energy.pointwise.expand(u)[1]).sum(axis=2)
         stiffness = (sums / model.volumes[:, None])[: nodes.owned]
@@ -286,36 +271,17 @@ class System:
     def residual(self, name: str, test: Any) -> list[ufl.Form]:
         """Forms whose sum is a step's equation for a field, without its nonsmooth terms.
 
-        They read the fields' functions and the stencil.
+        They read the fields' functions and the past levels.
         """
         if name in self.governed:
             return [self.governed[name].tested_with(test)]
         parts, u, lagged = (
             self.model.energy.parts,
             self.unknowns.functions[name],
-            self.stencil.lagged,
+            self.past.lagged,
         )
 
         slope = partial(slope_along, function=u, direction=test)
         concave = map(lagged, slope(parts.concave)) if self.splitting.lags else slope(parts.concave)
         explicit = map(lagged, slope(parts.explicit))
         return [*slope(parts.implicit), *concave, *explicit, *self.dynamics[name].forces(test)]
-
-
-def _read_energy(definition: Definition, may_split: bool) -> DiscreteModel:
-    """The model with a convex splitting, if the flow wants one and the energy has one.
-
-    A field at equilibrium, or an energy whose data change within a step, needs the energy whole.
-    """
-    fields = definition.energy_fields
-    unknowns = [field.u for field in fields.values()]
-    statement = replace(definition.statement, own_bcs=[field.bcs for field in fields.values()])
-    reading = Reading(Concavity.SPLIT, definition.explicit, bool(definition.lumped_mass))
-    reading = replace(reading, weight=definition.weight)
-    if may_split and all(
-        isinstance(f, Conserved | Nonconserved) for f in definition.fields.values()
-    ):
-        with suppress(NotConvex):
-            return DiscreteModel(definition.energy, unknowns, statement, reading)
-    reading = replace(reading, concavity=Concavity.KEEP, lump_coupled=True, elliptic=True)
-    return DiscreteModel(definition.energy, unknowns, statement, reading)

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_nsn._flows.stepper import Step, Stepper
 from dolfinx_nsn._flows.system import System
 from dolfinx_nsn._output.history import Table
-from dolfinx_nsn._solvers.report import logger
+from dolfinx_nsn._solvers.monitor.report import logger
 from dolfinx_nsn._stepping.crawl import Pace
 from dolfinx_nsn._stepping.error import Error
 
@@ -33,7 +33,7 @@ class Warnings:
         definition, self._is_first_rank = stepper.definition, stepper.comm.rank == 0
         self._watches_lag = definition.timing.tolerance is None
         self._pace: Pace | None = Pace()
-        if definition.weight is None and (factor := stepper.system.model.suspected_weight()):
+        if definition.weight is None and (factor := stepper.system.model.energy.suspected_weight()):
             self._warn(
                 f"Every term of the energy has the factor {factor}, which looks like a volume "
                 f"element. If it is one, pass weight={factor}; without that, the dynamics and the "

@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from dolfinx_nsn._spaces.layout import Layout
 
-# By dimension, the most unknowns that are factorised. In 2D, GAMG draws level there on the alloy.
+# By dimension, the most unknowns that are factorised. In 2D, GAMG draws mode there on the alloy.
 _SMALL = {1: float("inf"), 2: 10_000, 3: 1_000}
 _MULTIGRID = {
     "pc_type": "gamg",

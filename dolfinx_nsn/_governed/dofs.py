@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from dolfinx_nsn._algebra.arrays import Floats, GlobalIndices, Mask
 from dolfinx_nsn._governed.lifetime import owned_by
-from dolfinx_nsn._governed.twins import periodic_prolongation
+from dolfinx_nsn._governed.periodic import periodic_prolongation
 from dolfinx_nsn._spaces.compiling import compile_form
 from dolfinx_nsn._spaces.layout import Layout
 
@@ -33,7 +33,7 @@ def assembled_diagonal(form: ufl.Form) -> Floats:
     return result
 
 
-class Level(NamedTuple):
+class ConstantMode(NamedTuple):
     """A component that a constant can be added to, as no condition holds it anywhere.
 
     Attributes:
@@ -52,7 +52,7 @@ class Dofs:
         held: Those under a Dirichlet condition.
         twins: On a periodic mesh, the matrix that copies them to all owned dofs.
         parts: Those of each part of a mixed element; else all of them.
-        levels: The components that have a level.
+        modes: The components to which a constant can be added.
     """
 
     def __init__(
@@ -75,10 +75,8 @@ class Dofs:
             self.parts = [
                 self._marked([space.sub(k).dofmap.list]) for k in range(len(ufl.split(u)))
             ]
-        self.levels = [
-            level
-            for level in self._levels(space, 0)
-            if not self.nodes.max(self.held[level.dofs].any())
+        self.modes = [
+            mode for mode in self._modes(space, 0) if not self.nodes.max(self.held[mode.dofs].any())
         ]
 
     def _marked(self, dofs: Sequence[Any]) -> Mask:
@@ -88,16 +86,16 @@ class Dofs:
             marks[listed] = 1.0
         return self._collected() > 0
 
-    def _levels(self, space: fem.FunctionSpace, first: int) -> Iterator[Level]:
+    def _modes(self, space: fem.FunctionSpace, first: int) -> Iterator[ConstantMode]:
         element = space.ufl_element()
         if element.is_symmetric:
             return
         if space.num_sub_spaces:
             for part in map(space.sub, range(space.num_sub_spaces)):
-                yield from self._levels(part, first)
+                yield from self._modes(part, first)
                 first += part.value_size
         elif not space.value_shape and space.element.interpolation_ident:
-            yield Level(first, self._marked([space.dofmap.list]))
+            yield ConstantMode(first, self._marked([space.dofmap.list]))
 
     def of(self, values: Floats) -> Floats:
         """The unknowns within an array of all local dofs, as a new array."""

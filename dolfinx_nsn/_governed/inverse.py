@@ -13,12 +13,13 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.rounding import CANCELLED
 from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._governed.defaults import choose_solver
 from dolfinx_nsn._governed.dofs import Dofs, Jacobian
 from dolfinx_nsn._governed.failures import linear_failure, petsc_errors_explained
-from dolfinx_nsn._governed.levels import WeakLevels
 from dolfinx_nsn._governed.lifetime import owned_by
+from dolfinx_nsn._governed.modes import WeakModes
 from dolfinx_nsn._multigrid.petsc_options import petsc_options_set
 from dolfinx_nsn._spaces.assembly import Watch
 from dolfinx_nsn._spaces.layout import Layout
@@ -29,8 +30,6 @@ _PREFIX = "dolfinx_nsn_governed_"
 _DRIFT = 4.0
 # A solver may leave this share of a residual. A cycle must move by the second of what a sweep does.
 _LEFT, _LEAST_MOVE = 0.1, 0.01
-# A residual that stands for this share of the field is rounding.
-_ROUNDING = 1e-12
 
 
 class Linearised(NamedTuple):
@@ -61,7 +60,7 @@ class Inverse:
 
     Attributes:
         choice: The solver.
-        levels: The field's weak levels.
+        modes: The field's weak modes.
     """
 
     def __init__(
@@ -69,25 +68,24 @@ class Inverse:
     ) -> None:
         self._dofs, self._options, self._inverse_tau = dofs, options, forms.inverse_tau
         self.choice = choose_solver(dofs.function, layout, options)
-        self.levels = WeakLevels(dofs, forms.residual)
+        self.modes = WeakModes(dofs, forms.residual)
         self._jacobian, self._petsc = Jacobian(dofs, forms.jacobian), owned_by(self, layout.comm)
         self._watch = Watch(layout.comm, [forms.jacobian], [forms.inverse_tau])
         self._has_tau = forms.inverse_tau in forms.jacobian.constants()
         self._is_set_up = False
         self._rows: _Rows | None = None
-        self._built_at = 0.0
+        self._built_at, self._version = 0.0, 0
 
     def refresh(self) -> bool:
         """Follow the Jacobian at the functions' present values. Tells if that took a set-up."""
         now, then = float(self._inverse_tau.value) * self._has_tau, self._built_at
         allowed = 1.0 if self._options else _DRIFT
         is_due = self._rows is None or now > allowed * then or then > allowed * now
-        if is_due or self._watch.changed():
+        if (version := self._watch.version()) != self._version or is_due:
             with petsc_errors_explained(self._dofs.name, self._options):
                 is_due = self._follow(is_due or bool(self._options))
-            self._built_at = now if is_due else then
-            self._watch.accept()
-        self.levels.measure()
+            self._built_at, self._version = now if is_due else then, version
+        self.modes.measure()
         return is_due
 
     def _follow(self, is_due: bool) -> bool:
@@ -101,7 +99,7 @@ class Inverse:
                 f"The residual of {self._dofs.name} has a derivative that is NaN or infinite, as a "
                 "root has at zero. Start from other values, or add a small number under the root."
             )
-        is_due |= self.levels.find(matrix, self._x, self._b)
+        is_due |= self.modes.find(matrix, self._x, self._b)
         if is_due := is_due or known is None or self._has_drifted(rows, known):
             self._set_up(matrix)
         self._rows = rows if is_due else known
@@ -124,7 +122,7 @@ class Inverse:
         if nodes.max((self._row_sums(np.abs(new.entries - old.entries)) > share * room).any()):
             return True
         free = ~self._dofs.held
-        parts = new.sums - old.sums, new.sums, old.sums, _ROUNDING * old.sizes
+        parts = new.sums - old.sums, new.sums, old.sums, CANCELLED * old.sizes
         change, *sums, rounding = nodes.sum([np.abs(part[free]).sum() for part in parts])
         return bool(change > share * min(sums) + rounding)
 
@@ -135,7 +133,7 @@ class Inverse:
             self._ksp.setOptionsPrefix(_PREFIX)
         else:
             matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self.levels.pin(self._matrix)
+        self.modes.pin(self._matrix)
         self._ksp.setOperators(self._matrix)
         with self._options_set(is_first):
             if is_first:
@@ -175,7 +173,7 @@ class Inverse:
         """
         b = self._b.array_w
         b[:] = residual
-        totals = self.levels.take_from(b)
+        totals = self.modes.take_from(b)
         del b
         with petsc_errors_explained(self._dofs.name, self._options):
             self._ksp.solve(self._b, self._x)
@@ -184,14 +182,14 @@ class Inverse:
         if has_failed or ((checked or self._options) and not self._passes(solution)):
             self._rows = None
             raise linear_failure(self._dofs.name, self._ksp, self._options)
-        self.levels.add_to(solution, totals)
+        self.modes.add_to(solution, totals)
         return solution
 
     def _passes(self, solution: Floats) -> bool:
         """Whether the true residual bears a solution out. Each row counts by its own size."""
         assert self._rows is not None
         largest, sizes = self._dofs.largest, self._rows.sizes + 1e-300
-        b, rounding = self._b.array_r / sizes, _ROUNDING * largest(self._dofs.function.x.array)
+        b, rounding = self._b.array_r / sizes, CANCELLED * largest(self._dofs.function.x.array)
         if not self.choice.is_exact:
             return _LEAST_MOVE * largest(b) <= largest(solution) + rounding < np.inf
         if self._ksp.getPC().getType() not in ("lu", "cholesky"):

@@ -39,8 +39,8 @@ def build_levels(layout: Layout, hierarchy: MeshHierarchy | None, options: Optio
     spacing = (nodes.sum(layout.volumes[: layout.owned_vertices].sum()) / vertices) ** (
         1 / dimension
     )
-    gap = (spacing / layout.diameter) ** 2 / (2 * dimension)
-    levels = Levels(layout.graph, gap, cache(partial(_positions, layout)), [])
+    spectral_gap = (spacing / layout.diameter) ** 2 / (2 * dimension)
+    levels = Levels(layout.graph, spectral_gap, cache(partial(_positions, layout)), [])
     if options.linear_solver == "direct":
         return levels
     if layout.has_cells:

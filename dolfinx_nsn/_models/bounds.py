@@ -9,16 +9,15 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.arrays import Floats, Mask
-from dolfinx_nsn._algebra.model import FeasibleSet
+from dolfinx_nsn._algebra.cache import Cache
+from dolfinx_nsn._algebra.problems import FeasibleSet
+from dolfinx_nsn._algebra.rounding import NOISE
 from dolfinx_nsn._dolfinx_internals import is_made_on
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.assembly import VectorForm, Watch
 from dolfinx_nsn._spaces.layout import Fields, is_cellwise
 from dolfinx_nsn._spaces.nodal import VERTEX_RULE, NodalValues
 from dolfinx_nsn._symbolic.constraints import Affine
-
-# How far, relative to their size, two values may be apart and still count as equal.
-ROUNDING = 1e-10
 
 
 class NodalAffine:
@@ -138,26 +137,17 @@ class Bounds:
         self._sums = [NodalAffine(fields, fixed_sums[field]) for field in sorted(fixed_sums)]
         self._summed = tuple(fields.slots[field] for field in sorted(fixed_sums))
         parts = self._inequalities + self._sums
-        self._watch = Watch(self._layout.comm, [e for part in parts for e in part.expressions])
-        self.dirichlet = np.zeros((self._layout.nodes.size, fields.width), bool)
-        self._dirichlet_values = np.zeros(0)
+        data = [expression for part in parts for expression in part.expressions]
+        self._watch = Watch(self._layout.comm, data, bcs=[c.bc for c in conditions])
+        self._stated = Cache[FeasibleSet]()
 
     def refresh(self) -> None:
         """Follow changes in the data."""
-        changed, values = self._watch.changed(), self._dirichlet_values
-        if self._conditions:
-            self.dirichlet, everywhere = dirichlet_values(self._fields, self._conditions)
-            values = everywhere[self.dirichlet]
-            changed |= bool(
-                self._layout.nodes.max(not np.array_equal(values, self._dirichlet_values))
-            )
-        if changed:
-            self.stated = self._evaluate(values)
-            self._dirichlet_values = values
-            self._watch.accept()
+        self.stated = self._stated.get(self._evaluate, self._watch.version())
 
-    def _evaluate(self, dirichlet: Floats) -> FeasibleSet:
+    def _evaluate(self) -> FeasibleSet:
         fields, nodes = self._fields, self._layout.nodes
+        self.dirichlet, values = dirichlet_values(fields, self._conditions)
         lower, upper = fields.zeros(), fields.zeros()
         for field, slots in enumerate(fields.slots):
             lower[fields.owned_rows(field), slots] = -np.inf
@@ -170,9 +160,8 @@ class Bounds:
         nodes.update(upper)
         self.check(FeasibleSet(lower, upper), "The bounds")
 
-        values = fields.zeros()
-        values[self.dirichlet] = dirichlet
-        rounding = ROUNDING * nodes.max(np.abs(finite(lower, upper, values)).max(initial=0))
+        values[~self.dirichlet] = 0.0
+        rounding = NOISE * nodes.max(np.abs(finite(lower, upper, values)).max(initial=0))
         self._layout.refuse_where(
             self.dirichlet & ((values < lower - rounding) | (values > upper + rounding)),
             lambda at, place: (
@@ -192,7 +181,7 @@ class Bounds:
 
     def _limits(self, inequality: NodalAffine) -> tuple[Floats, Floats]:
         slopes, offset, applies = inequality.evaluate()
-        present = np.abs(slopes) > ROUNDING * np.abs(slopes).max(axis=1, keepdims=True)
+        present = np.abs(slopes) > NOISE * np.abs(slopes).max(axis=1, keepdims=True)
         self._layout.refuse_where(
             present.sum(axis=1) > 1,
             lambda _, place: (
@@ -217,7 +206,7 @@ class Bounds:
         lower, upper = feasible.lower, feasible.upper
         largest = self._layout.nodes.max(np.abs(finite(lower, upper)).max(initial=0))
         # Rounding in the bounds themselves, and in larger numbers from which they may come.
-        overlap = np.minimum(ROUNDING * largest, 1e-14 * np.abs(finite(upper)[0]) + 1e-16 * largest)
+        overlap = np.minimum(NOISE * largest, 1e-14 * np.abs(finite(upper)[0]) + 1e-16 * largest)
         self._layout.refuse_where(
             lower > upper + overlap,
             lambda at, place: (
@@ -229,7 +218,7 @@ class Bounds:
         if feasible.total is None:
             return
         for equation, slots, total in zip(self._sums, feasible.sums, feasible.total.T, strict=True):
-            rounding = ROUNDING * np.abs(total) + 1e-14 * largest
+            rounding = NOISE * np.abs(total) + 1e-14 * largest
             least, most = lower[:, slots].sum(axis=1), upper[:, slots].sum(axis=1)
             self._refuse_sum(equation, (least > total + rounding) | (most < total - rounding))
 

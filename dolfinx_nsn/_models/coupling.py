@@ -10,7 +10,8 @@ from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._algebra.block_sum import BlockSum
-from dolfinx_nsn._algebra.model import Coupling
+from dolfinx_nsn._algebra.cache import Cache
+from dolfinx_nsn._algebra.problems import Coupling
 from dolfinx_nsn._errors import ModelError, refuse_if
 from dolfinx_nsn._models.bounds import Condition, NodalAffine, dirichlet_values, fields_of
 from dolfinx_nsn._spaces.assembly import MatrixForm, VectorForm, Watch, compile_form
@@ -99,20 +100,21 @@ class DiscreteCoupling:
         ]
         data = [*residuals, *(part for e in self.integrals for part in (e.form, e.value))]
         data += [expression for nodal in self._nodal.values() for expression in nodal.expressions]
-        self._watch = Watch(layout.comm, data, ignore=variables)
-        self.fixed = fields.zeros()
+        values = [c.bc for c in self._conditions if any(k < len(duals) for k in c.fields)]
+        self._watch, self._current = Watch(layout.comm, data, variables, values), Cache[None]()
 
     def refresh(self) -> None:
         """Follow changes in the data."""
+        self._current.get(self._take_data, self._watch.version())
+
+    def _take_data(self) -> None:
         held, fixed = dirichlet_values(self.fields, self._conditions)
         fixed[~held] = 0.0
         for field in range(self._duals, len(self.fields.spaces)):
             fixed[self.fields.owned_rows(field), self.fields.slots[field]] = 0.0
         self._layout.nodes.update(fixed)
-        if self._watch.changed() | bool(self._layout.nodes.max((fixed != self.fixed).any())):
-            self.coupling, self.fixed_force = self._assemble(held, fixed)
-            self.fixed, self.held = fixed, held
-            self._watch.accept()
+        self.coupling, self.fixed_force = self._assemble(held, fixed)
+        self.fixed, self.held = fixed, held
 
     def _assemble(self, held: Mask, fixed: Floats) -> tuple[Coupling, Floats]:
         layout, graph, fields = self._layout, self._layout.graph, self.fields

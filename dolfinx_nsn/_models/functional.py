@@ -1,8 +1,8 @@
 """A model as `Descent` takes it."""
 
-from dolfinx_nsn._algebra.model import Coupling, Objective
+from dolfinx_nsn._algebra.problems import Coupling, Objective
 from dolfinx_nsn._models.model import Concavity, DiscreteModel
-from dolfinx_nsn._solvers.descent_models import Functional
+from dolfinx_nsn._solvers.nonconvex.functional import Functional
 
 
 def functional_of(

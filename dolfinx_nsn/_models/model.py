@@ -1,9 +1,10 @@
 """A user's energy, constraints and boundary conditions, as one discrete problem."""
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from operator import is_not
 from typing import Any
 
 import numpy as np
@@ -13,26 +14,29 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._algebra.model import FeasibleSet, NodeShape, Objective
+from dolfinx_nsn._algebra.cache import Cache
+from dolfinx_nsn._algebra.problems import FeasibleSet, NodeShape, Objective
+from dolfinx_nsn._algebra.rounding import NOISE
 from dolfinx_nsn._energy.energy import DiscreteEnergy
 from dolfinx_nsn._energy.reading import Concavity, NotConvex, Reading
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._meshes.levels import build_levels, check_hierarchy
-from dolfinx_nsn._models.bounds import ROUNDING, Bounds, Condition, fields_of, finite
+from dolfinx_nsn._models.bounds import Bounds, Condition, fields_of, finite
 from dolfinx_nsn._models.coupling import DiscreteCoupling, at_zero
 from dolfinx_nsn._models.rigid import free_rigid_motion
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
-from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.primal import NO_MATRIX, project
-from dolfinx_nsn._solvers.schur_newton import Infeasible
-from dolfinx_nsn._solvers.solver import Solver
+from dolfinx_nsn._solvers.convex.equations import Dual
+from dolfinx_nsn._solvers.convex.schur_newton import Infeasible
+from dolfinx_nsn._solvers.convex.solver import Solver
+from dolfinx_nsn._solvers.primal.objective import NO_MATRIX, project
 from dolfinx_nsn._spaces.checks import check_spaces
 from dolfinx_nsn._spaces.layout import Fields, Layout, is_cellwise
 from dolfinx_nsn._spaces.vertices import periodic_axes
 from dolfinx_nsn._symbolic.constraints import Affine, Weak, contains, read_constraints
 from dolfinx_nsn._symbolic.printing import show
+from dolfinx_nsn._symbolic.terms import read_energy
 
 __all__ = ["Concavity", "DiscreteModel", "NotConvex", "Reading", "Statement"]
 
@@ -62,12 +66,12 @@ class DiscreteModel:
     """An energy with its constraints, as the solvers take them. All calls are collective.
 
     Attributes:
+        reading: The first of the given readings that suits the energy.
         feasible: The bounds of the constraints and of the potential together.
         equations: All equations, in the user's order.
         fixed_sums: Those among them that the primal solver meets itself, by the unknown whose
             components they sum.
         dual: The other equations and the dual part of a Lagrangian; None if there are neither.
-        version: Counts the changes to the energy's data.
     """
 
     def __init__(
@@ -75,10 +79,9 @@ class DiscreteModel:
         energy: ufl.Form,
         unknowns: Sequence[fem.Function],
         statement: Statement,
-        reading: Reading,
+        *readings: Reading,
     ) -> None:
-        reading = replace(reading, is_lagrangian=bool(statement.duals))
-        self.statement, self.reading = statement, reading
+        self.statement = statement
         options, hierarchy, duals = statement.options, statement.hierarchy, statement.duals
         if not isinstance(options, Options | None):
             raise ModelError(f"options must be a dolfinx_nsn.Options or None, not {options!r}.")
@@ -104,11 +107,9 @@ class DiscreteModel:
             _ = self.levels
         _check_width(self.fields)
         # A convex problem in several unknowns has a multiplier for every equation.
-        by_primal = len(unknowns) == 1 or reading.concavity is not Concavity.REFUSE
+        by_primal = len(unknowns) == 1 or readings[0].concavity is not Concavity.REFUSE
         self.fixed_sums = _plain_sums(read.equations, self.fields) if by_primal else {}
-        primal = at_zero(energy, duals) if duals else energy
-        self.energy = DiscreteEnergy(primal, unknowns, self.fields, reading, self.fixed_sums)
-
+        self._terms = read_energy(at_zero(energy, duals) if duals else energy, unknowns)
         bcs = _as_list(statement.bcs)
         others = [e for e in read.equations if not any(e is s for s in self.fixed_sums.values())]
         self.dual = None
@@ -123,8 +124,21 @@ class DiscreteModel:
             for bc in _as_list(given)
         ]
         self.bounds = Bounds(self.fields, read.bounds, self.fixed_sums, conditions)
-        self.feasible, self.version = FeasibleSet(np.zeros(0), np.zeros(0)), 0
-        self.refresh()
+        self._take(readings)
+
+    def _take(self, readings: Sequence[Reading]) -> None:
+        for reading in readings:
+            with suppress(*() if reading is readings[-1] else (NotConvex,)):
+                self.reading = replace(reading, is_lagrangian=bool(self.statement.duals))
+                parts = self._terms, self.unknowns, self.fields, self.reading, self.fixed_sums
+                self.energy, self._feasible = DiscreteEnergy(*parts), Cache[FeasibleSet]()
+                return self.refresh()
+
+    def with_reading(self, *readings: Reading) -> "DiscreteModel":
+        """The same terms and constraints under the first of some other readings that suits them."""
+        model = copy(self)
+        model._take(readings)  # noqa: SLF001
+        return model
 
     @cached_property
     def levels(self) -> Levels:
@@ -139,19 +153,17 @@ class DiscreteModel:
     def refresh(self) -> None:
         """Follow changes in constants, coefficients and Dirichlet data."""
         self.bounds.refresh()
-        stated, energy, known = self.bounds.stated, self.energy, self.feasible
-        self.version += energy.refresh(stated.lower, stated.upper)
-        parts = energy.lower, energy.upper, stated.total, stated.sums
-        if any(map(is_not, parts, (known.lower, known.upper, known.total, known.sums))):
-            feasible = FeasibleSet(*parts)
+        stated, energy = self.bounds.stated, self.energy
+        energy.refresh(stated.lower, stated.upper)
+
+        def checked() -> FeasibleSet:
+            feasible = replace(stated, lower=energy.lower, upper=energy.upper)
             self.bounds.check(feasible, "The bounds and the domain of the potential")
-            self.feasible = feasible
+            return feasible
+
+        self.feasible = self._feasible.get(checked, stated, energy.lower, energy.upper)
         if self.dual:
             self.dual.refresh()
-
-    def suspected_weight(self) -> str | None:
-        """The text of a factor of all cell terms that looks like a volume element, if any."""
-        return self.energy.suspected_weight()
 
     def free_rigid_motion(self, field: int, matrix: Floats) -> str | None:
         """The name of a motion of one unknown that neither a bound nor this Hessian resists."""
@@ -201,7 +213,7 @@ class DiscreteModel:
         """A start with its rounding errors removed. One that is further off is refused."""
         lower, upper, total = self.feasible.lower, self.feasible.upper, self.feasible.total
         free = ~self.bounds.dirichlet
-        rounding = ROUNDING * self.nodes.max(np.abs(finite(u, lower, upper)).max(initial=0))
+        rounding = NOISE * self.nodes.max(np.abs(finite(u, lower, upper)).max(initial=0))
 
         def outside(at: tuple[int, int], place: str) -> str:
             field = self._field_at(*at)

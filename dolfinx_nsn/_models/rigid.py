@@ -5,10 +5,8 @@ from itertools import combinations
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats, Mask
+from dolfinx_nsn._algebra.rounding import CANCELLED
 from dolfinx_nsn._spaces.layout import Fields
-
-# A motion is free if its force is this small against the terms that it is summed from.
-_ROUNDING = 1e-12
 
 
 def free_rigid_motion(fields: Fields, field: int, matrix: Floats, held: Mask) -> str | None:
@@ -35,7 +33,7 @@ def free_rigid_motion(fields: Fields, field: int, matrix: Floats, held: Mask) ->
         # Triangular factors keep the digits that a Gram matrix would lose.
         own = defects[:, pieces == number].T
         factor = np.vstack(layout.comm.allgather(np.linalg.qr(own, mode="r") if len(own) else own))
-        limit = _ROUNDING * np.sqrt(nodes.sum(len(own)))
+        limit = CANCELLED * np.sqrt(nodes.sum(len(own)))
         for last in range(len(motions)):
             if np.linalg.matrix_rank(factor[:, : last + 1], tol=limit) <= last:
                 return names[last] + " of one piece of the mesh" * (count > 1)

@@ -34,7 +34,6 @@ class Multigrid:
     Attributes:
         levels: The levels in use.
         can_be_fitted: Whether there is any choice of coarse levels.
-        keeps_levels: Whether coarse levels can outlive the finest one.
     """
 
     def __init__(self, levels: Levels, primal: int, dual: int, f_cycle: bool) -> None:
@@ -45,7 +44,6 @@ class Multigrid:
 
     def _allocate(self, levels: Levels) -> None:
         self.levels, self._systems = levels, [self.fine]
-        self.keeps_levels = bool(levels.transfers) and levels.first_eliminated is None
         for transfer in levels.transfers:
             primal = self._systems[-1].primal + transfer.added
             self._systems.append(LevelSystem(transfer.coarse, primal, self.fine.dual))
@@ -66,7 +64,7 @@ class Multigrid:
     @property
     def should_be_fitted(self) -> bool:
         """Whether these are the mesh's levels, and another solver has found them far too slow."""
-        return self.can_be_fitted and self.levels.experience.far_too_slow and not self.levels.fitted
+        return self.can_be_fitted and self.levels.verdict.far_too_slow and not self.levels.fitted
 
     def change_levels(self, levels: Levels) -> None:
         """Go on with other coarse levels, which the next `set_up` must derive."""
@@ -78,11 +76,6 @@ class Multigrid:
         self.fine.set_compliance(compliance)
         self._coarsen_compliance(compliance)
 
-    def scale_compliance(self, factor: float) -> None:
-        """Multiply the dual block on all levels."""
-        for system in self._systems:
-            system.scale_compliance(factor)
-
     def _coarsen_compliance(self, compliance: Floats) -> None:
         if not self.fine.dual:
             return
@@ -90,15 +83,12 @@ class Multigrid:
             compliance = transfer.galerkin(compliance)
             system.set_compliance(compliance)
 
-    def set_up(self, keep_coarse: bool, concave: bool) -> None:
-        """Take up the finest coupling, and derive the coarse ones unless the old ones will do.
+    def set_up(self, *, concave: bool) -> None:
+        """Take up the finest coupling, and derive the coarse ones.
 
         If the system hides `concave` terms, the sweeps are under-relaxed where need be.
         """
         eliminated = self.levels.first_eliminated
-        if keep_coarse:
-            self.fine.finish(concave)
-            return
         for transfer, (fine, coarse) in zip(
             self.levels.transfers, pairwise(self._systems), strict=True
         ):
@@ -130,9 +120,6 @@ class Multigrid:
     def apply(self, b: Floats, x: Floats) -> None:
         """Overwrite x, ghosts included, with one cycle from zero."""
         self._cycle(0, x, b, self._f_cycle)
-
-    def close(self) -> None:
-        """Nothing to release; a `DirectSolver` has."""
 
     def _cycle(
         self, level: int, x: Floats, b: Floats, repeats: bool, from_zero: bool = True
@@ -214,18 +201,17 @@ class _GatheredSolver:
 class DirectSolver:
     """A sparse factorisation with the members of `Multigrid`."""
 
-    keeps_levels = can_be_fitted = should_be_fitted = False
+    can_be_fitted = should_be_fitted = False
 
     def __init__(
         self, graph: Graph, primal: int, dual: int, petsc_options: Mapping[str, object]
     ) -> None:
         self.fine = LevelSystem(graph, primal, dual)
         self.set_compliance = self.fine.set_compliance
-        self.scale_compliance = self.fine.scale_compliance
         self._options = petsc_options
         self._factors: Factorisation | None = None
 
-    def set_up(self, keep_coarse: bool, concave: bool) -> None:
+    def set_up(self, *, concave: bool) -> None:
         """Factorise the system."""
         self.close()
         self.fine.finish()

@@ -5,16 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Block, Floats, Indices
-from dolfinx_nsn._algebra.blocks import (
-    Sparse,
-    add_product,
-    add_scaled,
-    add_terms,
-    copy,
-    fill,
-    row_product,
-)
-from dolfinx_nsn._algebra.intrinsics import Pointer, flat, following, scratch, shifted
+from dolfinx_nsn._algebra.blocks import Sparse, add_product, add_scaled, copy, fill, row_product
+from dolfinx_nsn._algebra.intrinsics import Pointer, flat, next_index, scratch, shifted
 from dolfinx_nsn._algebra.jit import helper, kernel
 from dolfinx_nsn._multigrid.set_up_kernels import Plain, Rows
 
@@ -38,18 +30,7 @@ class Order(NamedTuple):
 @helper
 def _from_neighbours(y: Pointer, plain: Plain, i: int, x: Floats, p: int, dual: Block) -> None:
     """y = a plain row without its diagonal block, times x."""
-    d, duals = len(dual), shifted(flat(x), p)
-    if d == 1 or not len(plain.uncoupled):
-        row_product(y, plain.neighbours, i, duals, p + d, dual, dual)
-        return
-    starts, columns = flat(plain.neighbours[0]), flat(plain.neighbours[1])
-    fill(y, 0.0, dual)
-    k = np.intp(starts[i])
-    while k < starts[i + 1]:
-        add_terms(
-            y, shifted(flat(plain.uncoupled), k * d), shifted(duals, columns[k] * (p + d)), dual
-        )
-        k = following(k)
+    row_product(y, plain.neighbours, i, shifted(flat(x), p), p + len(dual), dual, dual)
 
 
 @helper
@@ -123,7 +104,7 @@ def restrict(prolongation: Sparse, rows: Indices, r: Floats, coarse: Floats, wid
         k, end = np.intp(starts[i]), starts[i + 1]
         while k < end:
             add_scaled(shifted(flat(coarse), columns[k] * n), weights[k], value, width)
-            k = following(k)
+            k = next_index(k)
 
 
 @kernel
@@ -139,7 +120,7 @@ def prolong(
         k, end = np.intp(starts[i]), starts[i + 1]
         while k < end:
             add_scaled(total, weights[k], shifted(flat(coarse), columns[k] * n), width)
-            k = following(k)
+            k = next_index(k)
         if not replace:
             add_scaled(total, 1.0, shifted(flat(x), i * n), width)
         copy(shifted(flat(x), i * n), total, width)

@@ -24,9 +24,8 @@ from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._multigrid import kronecker_kernels as kernels
 from dolfinx_nsn._multigrid.banded import BandedSolver
 from dolfinx_nsn._multigrid.levels import COARSEST_NODES, Levels, Transfer
+from dolfinx_nsn._multigrid.system import SWEEPS_SUFFICE
 
-# If relaxing a node removes this share of a constant, sweeps are cheaper than a coarser level.
-_HELD = 0.3
 # With more unknowns at a node, a band takes more time and memory than sweeps on a chain.
 _WIDEST_BAND = 8
 _SMOOTH = kernels.Stiff(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, 0, 0)))
@@ -75,9 +74,8 @@ class _Level:
             self.banded.take_scalars(scalars)
 
     def _diagonal_and_row_sums(self, matrix: Floats) -> Floats:
-        graph, result = self.graph, np.empty((self.nodes.owned, 2))
-        kernels.summarise(graph.sparse(matrix), graph.diagonal, result)
-        return result
+        diagonal = matrix.take(self.graph.diagonal[: self.nodes.owned])
+        return np.column_stack([diagonal, self.graph.row_sums(matrix.ravel())])
 
     def coarsened(self, scalars: tuple[Floats, ...], transfer: Transfer) -> tuple[Floats, ...]:
         return self._products.of(scalars, transfer.galerkin)
@@ -175,7 +173,7 @@ class KroneckerMultigrid:
             level.set_up(blocks, nodal.copy(), stiff)
             level.nodes.update(self._softness)
             nodal = level.operator.nodal if self.is_exact else stiff.coarse
-        while not level.banded and level.nodes.max(not level.hold >= _HELD):
+        while not level.banded and level.nodes.max(not level.hold >= SWEEPS_SUFFICE):
             if self.depth == len(self._coarsenings):
                 if self.depth == len(transfers := self._levels().transfers):
                     return

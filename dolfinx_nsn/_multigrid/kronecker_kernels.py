@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Block, Floats, Indices
-from dolfinx_nsn._algebra.blocks import Sparse, add_scaled, copy, fill
-from dolfinx_nsn._algebra.intrinsics import Pointer, flat, following, scratch, shifted
+from dolfinx_nsn._algebra.blocks import add_scaled, copy, fill
+from dolfinx_nsn._algebra.intrinsics import Pointer, flat, next_index, scratch, shifted
 from dolfinx_nsn._algebra.jit import helper, kernel
 from dolfinx_nsn._multigrid.relaxation import LARGEST_TURN
 
 # The sweeps divide by the diagonal, so concave terms must leave this share of it.
-_LEAST_DIAGONAL = 0.1
+LEAST_DIAGONAL = 0.1
 # These shares stand in for a zero: for a mobility, and for a pivot that elimination divides by.
 _TINY, _SMALL = 1e-20, 1e-6
 # These multiples of its pivot hold an unknown. If all are held, the second still fixes the mean of
@@ -63,7 +63,7 @@ def _row(y: Pointer, operator: Operator, i: int, x: Floats, width: Block) -> Non
         neighbour = shifted(flat(x), columns[k] * m)
         for t in range(len(scalars)):
             add_scaled(shifted(sums, t * m), flat(scalars[t])[k], neighbour, width)
-        k = following(k)
+        k = next_index(k)
     fill(y, 0.0, width)
     for t in range(len(scalars)):
         _add_symmetric(y, shifted(flat(operator.blocks), t * m * m), shifted(sums, t * m), width)
@@ -103,9 +103,9 @@ def smooth(
     for front in range(len(rows) + (count - 1) * lag):
         sweep = np.intp(0)
         while sweep < count:
-            place, sweep = front - sweep * lag, following(sweep)
+            place, sweep = front - sweep * lag, next_index(sweep)
             if 0 <= place < len(rows):
-                i = flat(rows)[place]
+                i = np.intp(flat(rows)[place])
                 own = shifted(flat(x), i * m)
                 _row(r, operator, i, x, width)
                 _add_symmetric(r, shifted(flat(operator.nodal), i * n * n), own, primal)
@@ -113,17 +113,6 @@ def smooth(
                 fill(change, 0.0, width)
                 _add_symmetric(change, shifted(flat(inverses), i * m * m), r, width)
                 add_scaled(own, -1.0, change, width)
-
-
-@kernel
-def summarise(matrix: Sparse, diagonal: Indices, result: Floats) -> None:
-    """The diagonal entry and the sum of each owned row of a scalar matrix."""
-    starts, values = flat(matrix[0]), flat(matrix[2])
-    for i in range(len(result)):
-        k, total = np.intp(starts[i]), 0.0
-        while k < starts[i + 1]:
-            total, k = total + values[k], following(k)
-        flat(result)[2 * i], flat(result)[2 * i + 1] = values[flat(diagonal)[i]], total
 
 
 @helper
@@ -198,7 +187,7 @@ def invert(
             own, total = local[a * m + a], sums[a * m + a] + nodal[a * n + a]
             for c in range(n, m):
                 dual = c if sums[a * m + c] != 0.0 else dual
-            size[a] = max(own, _LEAST_DIAGONAL * plain)
+            size[a] = max(own, LEAST_DIAGONAL * plain)
             if not dual:
                 bend = _bend(stiff, nodal, i, a, size[a], _RIGID, primal, width)
                 local[a * m + a] = size[a] + bend
@@ -208,7 +197,7 @@ def invert(
             mixed, scale = local[a * m + dual], plain + abs(own)
             size[dual] = max(-local[dual * m + dual], _TINY * mixed**2 / scale)
             inertia = mixed**2 / size[dual]
-            own = max(own, _LEAST_DIAGONAL * plain - 0.5 * inertia)
+            own = max(own, LEAST_DIAGONAL * plain - 0.5 * inertia)
             size[a] += inertia
             bend = _bend(stiff, nodal, i, a, size[a], _ALMOST_RIGID, primal, width)
             own, total = own + bend, total + bend

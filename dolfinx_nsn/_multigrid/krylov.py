@@ -20,6 +20,9 @@ type Operator = Callable[[Floats, Floats], None]
 _RESTART = 40
 # The items of each vector that stay in the cache while the basis streams past.
 _PIECE = 1024
+# GMRES extrapolates its last rate, and the slowest modes come last. Against direct solves, the
+# true error was one to three times its estimate.
+UNDERESTIMATE = 2.0
 # One faster cycle is luck, and says too little about the next.
 _BEST_RATE = 0.1
 

@@ -108,7 +108,7 @@ class Transfer:
 
 
 @dataclass
-class Experience:
+class SharedVerdict:
     """What the solvers on a mesh and on its coarser levels have found out about these levels.
 
     Attributes:
@@ -124,24 +124,24 @@ class Levels:
 
     Attributes:
         graph: The finest graph.
-        gap: A tenth of the Laplacian's lowest nonzero eigenvalue over its diagonal, roughly.
+        spectral_gap: About a tenth of the Laplacian's lowest eigenvalue over its diagonal.
         positions: Finds where the finest nodes lie. Collective.
         transfers: Finest first.
         first_eliminated: The finest level's owned nodes from this one on couple to no other such
             node, and the first transfer eliminates them exactly. None for an ordinary transfer.
         nested: How many of the transfers come from nested meshes.
         fitted: Whether they were fitted to one solver's operator, and are its own to change.
-        experience: Shared with all levels that are derived from these.
+        verdict: Shared with all levels that are derived from these.
     """
 
     graph: Graph
-    gap: float
+    spectral_gap: float
     positions: Callable[[], Positions]
     transfers: list[Transfer]
     first_eliminated: int | None = None
     nested: int = 0
     fitted: bool = False
-    experience: Experience = field(default_factory=Experience)
+    verdict: SharedVerdict = field(default_factory=SharedVerdict)
 
     @property
     def graphs(self) -> list[Graph]:
@@ -195,7 +195,7 @@ class Levels:
         def positions() -> Positions:
             return first.coarsened(self.positions())
 
-        coarse = Levels(first.coarse, 4 * self.gap, positions, rest, experience=self.experience)
+        coarse = Levels(first.coarse, 4 * self.spectral_gap, positions, rest, verdict=self.verdict)
         coarse.nested = max(self.nested - 1, 0)
         return coarse
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Block
 from dolfinx_nsn._algebra.blocks import add_scaled
-from dolfinx_nsn._algebra.intrinsics import flat, following, scratch, shifted
+from dolfinx_nsn._algebra.intrinsics import flat, next_index, scratch, shifted
 from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._multigrid.entries import add_entry, clear_entry
 from dolfinx_nsn._multigrid.set_up_kernels import Rows
@@ -34,7 +34,7 @@ def under_relax(matrix: Rows, primal: Block, dual: Block) -> None:
         k, inverse = np.intp(starts[place]), shifted(inverses, place * n * n)
         while k < starts[place + 1]:
             add_entry(sums, 1.0, shifted(values, k * n * n), width, width)
-            k = following(k)
+            k = next_index(k)
         clear_entry(response, width, width)
         for a in range(n):
             for c in range(n):

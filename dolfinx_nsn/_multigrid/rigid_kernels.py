@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Block, Floats, Indices
 from dolfinx_nsn._algebra.blocks import Sparse, add_scaled, clear_row, copy, fill
-from dolfinx_nsn._algebra.intrinsics import Pointer, flat, following, scratch, shifted
+from dolfinx_nsn._algebra.intrinsics import Pointer, flat, next_index, scratch, shifted
 from dolfinx_nsn._algebra.jit import helper, kernel
 from dolfinx_nsn._multigrid.entries import add_entry, clear_entry
 from dolfinx_nsn._multigrid.set_up_kernels import Product
@@ -36,7 +36,7 @@ def _add_transposed(y: Pointer, levers: Levers, k: int, x: Pointer, width: Block
     t = np.intp(0)
     while t < count:
         y[slots[2 * t + 1]] += flat(levers.values)[k * count + t] * x[slots[2 * t]]
-        t = following(t)
+        t = next_index(t)
 
 
 @kernel
@@ -48,7 +48,7 @@ def restrict(levers: Levers, rows: Indices, r: Floats, coarse: Floats, width: Bl
         k, value = np.intp(starts[i]), shifted(flat(r), i * n)
         while k < starts[i + 1]:
             _add_transposed(shifted(flat(coarse), parents[k] * m), levers, k, value, width)
-            k = following(k)
+            k = next_index(k)
 
 
 @kernel
@@ -65,7 +65,7 @@ def prolong(
         k, end = np.intp(starts[i]), starts[i + 1]
         while k < end:
             add_scaled(total, weights[k], shifted(flat(coarse), parents[k] * m + m - n), width)
-            k = following(k)
+            k = next_index(k)
         if not replace:
             add_scaled(total, 1.0, own, width)
         copy(own, total, width)
@@ -73,7 +73,7 @@ def prolong(
             k, moved, rotations = np.intp(starts[i]), 0.0, shifted(flat(coarse), slots[2 * t + 1])
             while k < end:
                 moved += flat(levers.values)[k * count + t] * rotations[parents[k] * m]
-                k = following(k)
+                k = next_index(k)
             own[slots[2 * t]] += moved
 
 
@@ -97,7 +97,7 @@ def galerkin(
                 item, entry = shifted(flat(work), parents[j] * n * m), shifted(values, k * n * n)
                 for a in range(n):
                     _add_transposed(shifted(item, a * m), levers, j, shifted(entry, a * n), width)
-                j = following(j)
+                j = next_index(j)
         last = p_starts[i + 1] - 1
         for link in range(p_starts[i], last + 1):
             parent, weight = parents[link], flat(levers.weights[2])[link]
@@ -113,6 +113,6 @@ def galerkin(
                 while t < count:
                     target = shifted(entry, slots[2 * t + 1] * m)
                     add_scaled(target, arms[t], shifted(item, slots[2 * t] * m), wide)
-                    t = following(t)
+                    t = next_index(t)
                 if link == last:  # Every parent's row holds all columns of the product.
                     clear_entry(item, width, wide)

@@ -6,14 +6,13 @@ import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Block, Floats, Indices, Mask
 from dolfinx_nsn._algebra.blocks import Sparse, add_scaled, clear_row, fill
-from dolfinx_nsn._algebra.intrinsics import Pointer, flat, following, scratch, shifted
+from dolfinx_nsn._algebra.intrinsics import Pointer, flat, next_index, scratch, shifted
 from dolfinx_nsn._algebra.jit import helper, kernel
+from dolfinx_nsn._algebra.rounding import ROUNDING
 from dolfinx_nsn._multigrid.entries import SMALL, add_entry, clear_entry, copy_entry
 
 # A pivot that elimination has shrunk by this much belongs to a dependent unknown.
 _DEPENDENT = 1e-11
-# An entry this small beside the diagonal is the rounding error of a zero, as right angles give.
-_ROUNDING = 1e-13
 
 
 class Plain(NamedTuple):
@@ -21,12 +20,10 @@ class Plain(NamedTuple):
 
     Attributes:
         neighbours: Its entries off the diagonal.
-        uncoupled: The diagonal of each of those, if they have several rows and nothing else.
         diagonal: Its diagonal blocks, to which the last two attributes belong.
     """
 
     neighbours: Sparse
-    uncoupled: Floats
     diagonal: Floats
     inverses: Floats
     pivots: Floats
@@ -88,7 +85,7 @@ def pack_rows(
                 flat(stiffness)[i * p + a] = entry[a * n + a]
             flat(packed[1])[count] = columns[k]
             copy_entry(shifted(flat(packed[2]), count * n * n), entry, width, width)
-            count, k = count + 1, following(k)
+            count, k = count + 1, next_index(k)
         flat(packed[0])[place + 1] = count
 
 
@@ -120,8 +117,8 @@ def galerkin(
             m, end = np.intp(p_starts[columns[k]]), p_starts[columns[k] + 1]
             while m < end:
                 add_entry(shifted(product, parents[m] * n), weights[m], entry, height, width)
-                m = following(m)
-            k = following(k)
+                m = next_index(m)
+            k = next_index(k)
         last = p_starts[i + 1] - 1
         for link in range(p_starts[i], last + 1):
             parent, weight = parents[link], weights[link]
@@ -137,7 +134,7 @@ def galerkin(
                 copy_entry(shifted(c_values, k * n), entry, height, width)
                 if link == last:  # Every parent's row holds all columns of the product.
                     clear_entry(item, height, width)
-                k = following(k)
+                k = next_index(k)
 
 
 @kernel
@@ -150,7 +147,7 @@ def holds_constants(packed: Sparse, rows: Indices, share: float, width: Block) -
         k = own = np.intp(starts[place])
         while k < starts[place + 1]:
             add_entry(sums, 1.0, shifted(values, k * n * n), width, width)
-            own, k = k if columns[k] == i else own, following(k)
+            own, k = k if columns[k] == i else own, next_index(k)
         for a in range(n):
             margin = -share * values[(own * n + a) * n + a]
             for b in range(n):
@@ -201,14 +198,14 @@ def write_plain(compliance: Sparse, diagonal: Indices, plain: Plain, dual: Block
             kept = False
             for a in range(d):
                 for b in range(d):
-                    kept |= abs(entry[a * d + b]) > _ROUNDING * size[a * d + a]
+                    kept |= abs(entry[a * d + b]) > ROUNDING * size[a * d + a]
             if kept and columns[k] != i:
                 flat(plain.neighbours[1])[count] = columns[k]
                 copy_entry(shifted(flat(plain.neighbours[2]), count * n), entry, dual, dual)
                 count += 1
             else:  # On the diagonal, a dropped entry still counts in the row's sum.
                 add_entry(own, 1.0, entry, dual, dual)
-            k = following(k)
+            k = next_index(k)
         flat(plain.neighbours[0])[i + 1] = count
         copy_entry(shifted(flat(plain.diagonal), i * n), own, dual, dual)
         _invert(own, shifted(flat(plain.pivots), i * d), 0, dual)
@@ -260,7 +257,7 @@ def merge_and_invert(
                     excess[a] += (-response if own else response) * entry[(p + a) * n + c]
                     for b in range(0 if own else d):
                         shares[a * d + b] += response * entry[(p + b) * n + c]
-            k = following(k)
+            k = next_index(k)
         copy_entry(local, shifted(values, own_place * n * n), width, width)
         for a in range(d):
             excess[a] = np.sqrt(excess[a] / shares[a * d + a]) if excess[a] > 0.0 else 0.0

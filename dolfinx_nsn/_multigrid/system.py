@@ -15,7 +15,7 @@ from dolfinx_nsn._multigrid.set_up_kernels import Plain, Rows
 # The nodes that a sweep relaxes before the one behind it goes on. They fit in the cache.
 _BATCH = 256
 # If the rows' sums are this share of their diagonal, a sweep halves even the smoothest error.
-_HELD = 0.3
+SWEEPS_SUFFICE = 0.3
 
 
 class LevelSystem:
@@ -52,7 +52,7 @@ class LevelSystem:
         self._lists = np.empty((2, nodes.owned + 1), np.int32)
         self._cuts = np.zeros((1 - nodes.owned // -_BATCH, 2), np.int32)
         diagonals = nodes.zeros(dual, dual), nodes.zeros(dual, dual), nodes.zeros(dual)
-        self._plain = Plain(graph.empty(dual), np.zeros((0, dual)), *diagonals)
+        self._plain = Plain(graph.empty(dual), *diagonals)
 
     def set_compliance(self, compliance: Floats) -> None:
         """Replace the dual block. The coupling must be written anew afterwards."""
@@ -61,19 +61,6 @@ class LevelSystem:
             diagonal, dual = graph.diagonal[: self.nodes.owned], block(self.dual)
             set_up_kernels.write_plain(graph.sparse(compliance), diagonal, self._plain, dual)
             self.pivots[:, self.primal :] = self._plain.pivots
-        if self.dual > 1:
-            starts, _, values = self._plain.neighbours
-            diagonals = np.einsum("kaa->ka", values[: starts[-1]]).copy()
-            is_all = np.count_nonzero(diagonals) == np.count_nonzero(values[: starts[-1]])
-            self._plain = self._plain._replace(uncoupled=diagonals if is_all else diagonals[:0])
-
-    def scale_compliance(self, factor: float) -> None:
-        """Multiply the dual block. The coupling must be written anew afterwards."""
-        (starts, _, values), uncoupled, diagonal, inverses, pivots = self._plain
-        for part in (values[: starts[-1]], uncoupled, diagonal, pivots):
-            part *= factor
-        inverses /= factor
-        self.pivots[:, self.primal :] = pivots
 
     def compliance(self) -> Floats:
         """The dual block, as a new matrix."""
@@ -123,7 +110,7 @@ class LevelSystem:
     def needs_coarser_levels(self) -> bool:
         """Whether sweeps leave a smooth error. A mass term or an active set may rule that out."""
         is_held = not self.dual and set_up_kernels.holds_constants(
-            self.packed, self.packed_rows, _HELD, self.block
+            self.packed, self.packed_rows, SWEEPS_SUFFICE, self.block
         )
         return bool(self.dual or self.nodes.max(not is_held))
 

@@ -13,7 +13,7 @@ from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._models.model import Concavity, DiscreteModel, Reading, Statement
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._problems.stationary import Stationary
-from dolfinx_nsn._solvers.report import Report
+from dolfinx_nsn._solvers.monitor.report import Report
 from dolfinx_nsn._spaces.checks import check_spaces, read_unknowns
 from dolfinx_nsn._symbolic.constraints import contains
 

@@ -8,19 +8,21 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._algebra.model import Objective
+from dolfinx_nsn._algebra.problems import Objective
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._interrupt import deferred_interrupts
 from dolfinx_nsn._models.functional import functional_of
 from dolfinx_nsn._models.model import Concavity, DiscreteModel
-from dolfinx_nsn._solvers.descent import Descent
-from dolfinx_nsn._solvers.descent_models import Expansion, Functional, Point
-from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.primal import sum_multiplier
-from dolfinx_nsn._solvers.report import Recorder, Report
-from dolfinx_nsn._solvers.schur_newton import Infeasible
-from dolfinx_nsn._solvers.solver import Goal
-from dolfinx_nsn._solvers.stability import leave_saddle
+from dolfinx_nsn._solvers.convex.equations import Dual
+from dolfinx_nsn._solvers.convex.schur_newton import Infeasible
+from dolfinx_nsn._solvers.convex.solver import Goal
+from dolfinx_nsn._solvers.convex.springs import solve_with_springs
+from dolfinx_nsn._solvers.monitor.report import Recorder, Report
+from dolfinx_nsn._solvers.nonconvex.descent import Descent
+from dolfinx_nsn._solvers.nonconvex.expansion import Expansion
+from dolfinx_nsn._solvers.nonconvex.functional import Functional, Point
+from dolfinx_nsn._solvers.nonconvex.saddles import leave_saddle
+from dolfinx_nsn._solvers.primal.objective import sum_multiplier
 from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._symbolic.printing import show
 
@@ -58,8 +60,9 @@ class Stationary:
                 if model.reading.concavity is Concavity.KEEP:
                     found = self._descend(functional, start, recorder)
                 else:
-                    goal, solve = Goal("poor" if is_first else "plain"), self._solver.solve_anchored
-                    found = Point(*solve(objective, functional.coupling, *start, recorder, goal))
+                    problem = objective, functional.coupling, *start
+                    goal = Goal("poor" if is_first else "plain")
+                    found = Point(*solve_with_springs(self._solver, *problem, recorder, goal))
             except Infeasible as infeasible:
                 raise model.explain(infeasible) from None
             except ConvergenceError as failure:
@@ -70,11 +73,10 @@ class Stationary:
 
     def _descend(self, functional: Functional, start: Point, recorder: Recorder) -> Point:
         """A local minimiser: descend, and go on from any saddle that this ends at."""
-        model, gap, solver = self.model, self.model.levels.gap, self._solver
-        lower: Point | None = start._replace(u=model.projected(start.u))
-        assert lower is not None
+        model, solver, descent = self.model, self._solver, Descent(self._solver)
+        lower: Point | None
+        lower = start._replace(u=model.projected(start.u))
         functional = functional.beside_poles_of(lower.u)
-        descent = Descent(solver, gap, model.options)
         with np.errstate(all="ignore"):
             lower = descent.lift(functional, lower, start.u, recorder)
             if not isfinite(functional.value(lower)):
@@ -86,7 +88,7 @@ class Stationary:
             while lower is not None:
                 found = descent.descend(functional, lower, solver.tolerance, recorder)
                 with recorder.timing("stability"):
-                    lower = leave_saddle(functional, found, solver, gap)
+                    lower = leave_saddle(functional, found, solver)
                 if lower is not None and len(recorder.history) > 10 * model.options.max_iterations:
                     raise ConvergenceError(
                         "The descent goes from saddle to saddle. Raise Options.max_iterations."

@@ -11,8 +11,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
-from dolfinx_nsn._algebra.arrays import Floats, Indices
-from dolfinx_nsn._algebra.jit import kernel
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import on_any_rank
 from dolfinx_nsn._spaces.compiling import compile_form
 from dolfinx_nsn._spaces.element_matrices import BilinearForm
@@ -33,7 +32,8 @@ class VectorForm:
             if form is not None:
                 local = np.zeros((len(nodes), slots.stop - slots.start))
                 fem.assemble_vector(local.ravel(), form)
-                _add_rows(result, nodes, local, slots.start)
+                for slot, column in enumerate(local.T, slots.start):
+                    result[:, slot] += np.bincount(nodes, column, len(result))
         fields.layout.nodes.accumulate(result)
         fields.layout.nodes.update(result)
         return result
@@ -88,16 +88,22 @@ def mass_matrix(layout: Layout) -> Floats:
 class Watch:
     """Notices changes to the constants and coefficients in some forms or expressions.
 
+    Its `version` is an input for a `Cache` of what is built from them.
+
     Args:
         comm: The communicator.
         objects: UFL forms and expressions; None is skipped.
         ignore: Functions whose changes do not count.
+        bcs: Dirichlet conditions whose values count too.
     """
 
     def __init__(
-        self, comm: MPI.Comm, objects: Iterable[Any], ignore: Sequence[fem.Function] = ()
+        self,
+        comm: MPI.Comm,
+        objects: Iterable[Any],
+        ignore: Sequence[Any] = (),
+        bcs: Sequence[fem.DirichletBC] = (),
     ) -> None:
-        self._comm = comm
         found = {
             id(terminal): terminal
             for item in objects
@@ -106,27 +112,20 @@ class Watch:
         }
         for function in ignore:
             found.pop(id(function), None)
-        self._terminals = list(found.values())
-        self._seen: list[Floats] | None = None
+        self._comm, self._terminals = comm, list(found.values())
+        self._bcs = [(bc, np.array(bc.dof_indices()[0])) for bc in bcs]
+        self._seen, self._version = list[Floats](), 0
 
-    def changed(self) -> bool:
-        """Whether anything differs, on any rank, from the last `accept`."""
-        same = self._seen is not None and all(map(np.array_equal, self._seen, self._values()))
-        return on_any_rank(self._comm, not same)
-
-    def accept(self) -> None:
-        """Remember the current values. Call it once everything built from them is in place."""
-        self._seen = [values.copy() for values in self._values()]
-
-    def _values(self) -> list[Floats]:
-        return [
+    def version(self) -> int:
+        """A number that rises if anything differs, on any rank, from the last call."""
+        values = [
             np.asarray(terminal.value) if isinstance(terminal, ufl.Constant) else terminal.x.array
             for terminal in self._terminals
         ]
-
-
-@kernel
-def _add_rows(target: Floats, nodes: Indices, rows: Floats, first: int) -> None:
-    for k in range(len(nodes)):
-        for a in range(rows.shape[1]):
-            target[nodes[k], first + a] += rows[k, a]
+        for bc, dofs in self._bcs:
+            bc.set(local := np.empty(dofs.max(initial=-1) + 1))
+            values.append(local[dofs])
+        is_same = self._version and all(map(np.array_equal, self._seen, values))
+        if on_any_rank(self._comm, not is_same):
+            self._seen, self._version = [array.copy() for array in values], self._version + 1
+        return self._version

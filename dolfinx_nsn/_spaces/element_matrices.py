@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 
 from dolfinx_nsn._algebra.arrays import Floats, Indices
 from dolfinx_nsn._algebra.blocks import copy
-from dolfinx_nsn._algebra.intrinsics import flat, following, shifted
+from dolfinx_nsn._algebra.intrinsics import flat, next_index, shifted
 from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._dolfinx_internals import integration_entities, kernel_address
 from dolfinx_nsn._errors import ModelError
@@ -121,7 +121,7 @@ def _add_element_matrices(
         while p < points.shape[1]:
             point = shifted(flat(x), 3 * flat(points)[cell * points.shape[1] + p])
             copy(shifted(flat(coordinates), 3 * p), point, (0, 0, 0))
-            p = following(p)
+            p = next_index(p)
         for item in range(len(tensor)):
             flat(tensor)[item] = 0.0
         data = shifted(flat(integral.coefficients), k * integral.coefficients.shape[1])
@@ -134,7 +134,7 @@ def _add_element_matrices(
             row = flat(rows.nodes)[flat(rows.dofs)[cell * rows.dofs.shape[1] + a]]
             entry = np.intp(flat(starts)[row])
             while entry < flat(starts)[row + 1]:
-                flat(entry_of)[flat(neighbours)[entry]], entry = entry, following(entry)
+                flat(entry_of)[flat(neighbours)[entry]], entry = entry, next_index(entry)
             b = np.intp(0)
             while b < corners:
                 entry = flat(entry_of)[flat(columns.nodes)[flat(columns.dofs)[cell * corners + b]]]
@@ -146,4 +146,4 @@ def _add_element_matrices(
                     for c in range(rows.width):
                         for d in range(columns.width):
                             flat(blocks)[target + c * blocks.shape[2] + d] += source[c * stride + d]
-                b = following(b)
+                b = next_index(b)

@@ -1,5 +1,6 @@
 """Where the unknowns of DOLFINx functions sit in the solvers' vectors."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -12,11 +13,9 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from numpy.typing import NDArray
 
 from dolfinx_nsn._algebra.arrays import Floats, Indices, Mask
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._algebra.pieces import find_pieces
 from dolfinx_nsn._errors import refuse_if
 from dolfinx_nsn._spaces.compiling import compile_form
@@ -37,15 +36,6 @@ def _is_plain(space: fem.FunctionSpace) -> bool:
     )
     is_same = space.ufl_element() == element and np.array_equal(space.dofmap.list, points)
     return bool(space.mesh.comm.allreduce(is_same, MPI.LAND))
-
-
-@kernel
-def _fingerprint(words: NDArray[np.uint64]) -> int:
-    """A checksum, which spares the memory of a copy."""
-    total = np.uint64(0)
-    for k in range(len(words)):
-        total += (words[k] ^ (words[k] >> np.uint64(32))) * np.uint64(2 * k + 1)
-    return int(total)
 
 
 class Layout:
@@ -115,9 +105,8 @@ class Layout:
         return bool(self.nodes.max(self._checksum() != self._geometry))
 
     def _checksum(self) -> int:
-        return _fingerprint(
-            np.ascontiguousarray(self.mesh.geometry.x, float).ravel().view(np.uint64)
-        )
+        """It spares the memory of a copy."""
+        return zlib.crc32(np.ascontiguousarray(self.mesh.geometry.x).data)
 
     def nodes_of(self, space: fem.FunctionSpace) -> Indices:
         """The local node of each block of degrees of freedom, ghosts included."""

@@ -64,7 +64,6 @@ class Work(NamedTuple):
     corners: Block
     points: Block
     width: Block
-    rank: Block
 
 
 class Cells:
@@ -128,7 +127,7 @@ class Cells:
         arrays = np.empty(3 * points), np.empty((count * self.width) ** rank)
         return (
             Connectivity(self.corners, *self.geometry, self.graph.starts, offsets),
-            Work(*arrays, *map(block, (count, points, self.width, rank))),
+            Work(*arrays, *map(block, (count, points, self.width))),
         )
 
 
@@ -163,7 +162,8 @@ class Patched:
         if rank:
             cells.clear_rows(result, stale)
         for number, integral in enumerate(integrals if stale.any() else []):
-            _assemble(integral, *cells.for_kernels(rank), stale, u, result.ravel(), number == 0)
+            inputs = integral, *cells.for_kernels(rank), stale, u
+            _assemble(*inputs, result.ravel(), number == 0, block(rank))
         if rank:
             cells.collect(result)
         self._known = u.copy(), result, integrals
@@ -253,9 +253,10 @@ def _assemble(
     u: Floats,
     result: Floats,
     first: bool,
+    arguments: Block,
 ) -> None:
     """Add to the stale rows. With no arguments, add to their cells' values, or set them `first`."""
-    k, n, rank = len(work.corners), len(work.width), len(work.rank)
+    k, n, rank = len(work.corners), len(work.width), len(arguments)
     values, tensor = scratch(work.corners, work.width), flat(work.tensor)
     for cell in range(len(mesh.nodes)):
         if not is_touched(cell, mesh, work, stale):
@@ -263,9 +264,10 @@ def _assemble(
         gather(cell, mesh, work, u, values)
         size = (k * n if rank > 0 else 1) * (k * n if rank > 1 else 1)
         tabulate_cell(integral, cell, work, values, tensor, size)
-        if rank == 0:
+        # Numba compiles only the branch that the length of an argument selects.
+        if len(arguments) == 0:
             flat(result)[cell] = tensor[0] + (0.0 if first else flat(result)[cell])
-        elif rank == 1:
+        elif len(arguments) == 1:
             add_vector(cell, mesh, work, stale, tensor, result)
         else:
             add_matrix(cell, mesh, work, stale, tensor, result)

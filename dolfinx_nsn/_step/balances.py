@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._dynamics.conserved import ConservedDynamics
-from dolfinx_nsn._dynamics.dynamics import Setting
+from dolfinx_nsn._algebra.rounding import NOISE, ROUNDING
+from dolfinx_nsn._dynamics.conservation import Conservation
 from dolfinx_nsn._dynamics.masses import LARGEST_SHARE
-from dolfinx_nsn._solvers.newton import NOISE
+from dolfinx_nsn._dynamics.setting import Setting
 from dolfinx_nsn._step.equations import Solution
 from dolfinx_nsn._step.links import Links
 from dolfinx_nsn._stepping.state import Values
@@ -22,17 +22,13 @@ from dolfinx_nsn._stepping.state import Values
 # A shift corrects the error of a solve. It may be this share of the step's change, plus the second
 # of the field; a larger one shows that the solve was too rough.
 _OF_CHANGE, _OF_FIELD = 0.2, 1e-6
-# What is left of a shift, relative to the field, when a balance counts as exact.
-_EXACT = 1e-13
 _MOST_SHIFTS = 5
 
 
 class Balances:
     """Those of some conserved fields, and of the links' governed ones. Calls are collective."""
 
-    def __init__(
-        self, setting: Setting, conserved: Sequence[ConservedDynamics], links: Links
-    ) -> None:
+    def __init__(self, setting: Setting, conserved: Sequence[Conservation], links: Links) -> None:
         self._unknowns, self._nodes = setting.unknowns, setting.model.nodes
         self._directions, self._conserved, self._links = (
             setting.tangent.directions,
@@ -66,7 +62,7 @@ class Balances:
             unknowns.write(values)
             move = (moves / np.where(sizes > 0, sizes, np.inf)).max()
             left = move * min(move / last, 1.0) if last < np.inf else move
-            if left <= _EXACT or last / 2 < move < NOISE:
+            if left <= ROUNDING or last / 2 < move < NOISE:
                 return found._replace(values=values)
             last = move
         return None
@@ -78,31 +74,29 @@ class Balances:
             name = d.place.name
             size = self._unknowns.largest(name, values[name]) or 1.0
             shifts += [(name, shift) for shift in d.masses.shifts(values[name], size)]
-        self._count, self._levels = len(shifts), []
+        self._count, self._modes = len(shifts), []
         for field in self._links.governed:
-            levels = [
-                level for level in field.dofs.levels if not field.inverse.levels.is_free(level)
-            ]
-            self._levels += [(field, levels)] * bool(levels)
-            for level in levels:
-                field.set_direction(level.dofs.astype(float))
+            modes = [mode for mode in field.dofs.modes if not field.inverse.modes.is_free(mode)]
+            self._modes += [(field, modes)] * bool(modes)
+            for mode in modes:
+                field.set_direction(mode.dofs.astype(float))
                 ones = self._directions.fields[field.name].x.array
                 shifts.append((field.name, ones.reshape(values[field.name].shape).copy()))
         return shifts
 
     def _defects(self, values: Values) -> Floats:
         masses = [d.mass_defect(values[d.place.name]) for d in self._conserved]
-        return self._with_governed(masses, [field.residual() for field, _ in self._levels])
+        return self._with_governed(masses, [field.residual() for field, _ in self._modes])
 
     def _slopes(self, name: str, shift: Floats) -> Floats:
         self._directions.clear()
         self._directions.write({name: shift})
         masses = [d.mass_slope(shift if d.place.name == name else None) for d in self._conserved]
-        return self._with_governed(masses, [field.slope() for field, _ in self._levels])
+        return self._with_governed(masses, [field.slope() for field, _ in self._modes])
 
     def _with_governed(self, masses: list[Floats], vectors: list[Floats]) -> Floats:
-        pairs = zip(self._levels, vectors, strict=True)
-        sums = [vector[level.dofs].sum() for (_, levels), vector in pairs for level in levels]
+        pairs = zip(self._modes, vectors, strict=True)
+        sums = [vector[mode.dofs].sum() for (_, modes), vector in pairs for mode in modes]
         return np.concatenate([*masses, self._nodes.sum(sums)])
 
 

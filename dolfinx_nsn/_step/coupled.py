@@ -9,11 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_nsn._dynamics.dynamics import Setting
 from dolfinx_nsn._dynamics.governed import GovernedField
+from dolfinx_nsn._dynamics.setting import Setting
 from dolfinx_nsn._errors import ConvergenceError, ModelError
-from dolfinx_nsn._solvers.newton import Accuracy
-from dolfinx_nsn._solvers.report import Recorder, TooSlow
+from dolfinx_nsn._solvers.monitor.report import Recorder, TooSlow
+from dolfinx_nsn._solvers.monitor.stopping import remainder
+from dolfinx_nsn._solvers.nonconvex.newton import Accuracy
 from dolfinx_nsn._step.balances import Balances
 from dolfinx_nsn._step.equations import Solution, StepEquations
 from dolfinx_nsn._step.links import Links
@@ -144,10 +145,10 @@ def settle(
         sizes = [max(unknowns.largest(n, v[n]) for v in (given, guess.values)) for n in watched]
         moves = [unknowns.largest(name, guess.values[name] - given[name]) for name in watched]
         changes.append(max(np.divide(moves, np.where(sizes, sizes, 1.0))))
-        rate = min(changes[-1] / (changes[-2] or 1.0), 0.9) if count else 0.9
-        if changes[-1] * rate / (1 - rate) <= (stated or _MARGIN * TOLERANCE) * (count > 0):
+        rest = remainder(changes[-1], changes[-2], np.inf) if count else np.inf
+        if count and changes[-1] * min(rest, 9) <= (stated or _MARGIN * TOLERANCE):
             return with_governed(setting, links, guess, recorder)
-        is_fast = rate < _FAST if count else not links.governed
+        is_fast = rest < _FAST if count else not links.governed
         if count < _FIRST_PASSES and not is_fast and (found := newton(guess)):
             return found
         if count >= _FIRST_PASSES and not changes[-1] < max(changes[-_FIRST_PASSES - 1 : -1]):

@@ -10,16 +10,16 @@ import numpy as np
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.block_sum import BlockSum, Term
 from dolfinx_nsn._algebra.cache import Cache
-from dolfinx_nsn._algebra.model import Coupling, FeasibleSet
-from dolfinx_nsn._dynamics.conserved import ConservedDynamics
+from dolfinx_nsn._algebra.problems import Coupling, FeasibleSet
+from dolfinx_nsn._dynamics.conservation import Conservation
 from dolfinx_nsn._dynamics.dynamics import Blocks, Dynamics
-from dolfinx_nsn._dynamics.forcing import Driven
 from dolfinx_nsn._dynamics.unknowns import Unknowns
 from dolfinx_nsn._models.coupling import conserved_rows, with_conserved
 from dolfinx_nsn._models.model import DiscreteModel
-from dolfinx_nsn._solvers.descent_models import Point, nodal_curvature
-from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.primal import NO_MATRIX
+from dolfinx_nsn._solvers.convex.equations import Dual
+from dolfinx_nsn._solvers.nonconvex.functional import Point, nodal_curvature
+from dolfinx_nsn._solvers.nonconvex.newton import Accuracy, Newton
+from dolfinx_nsn._solvers.primal.objective import NO_MATRIX
 from dolfinx_nsn._step import contrast
 from dolfinx_nsn._step.selection import Lagrangian
 from dolfinx_nsn._step.splitting import Splitting
@@ -54,11 +54,11 @@ class StepEquations:
     ) -> None:
         self._model, self._unknowns, self._splitting = model, unknowns, splitting
         self._dynamics = dynamics
-        self.conserved = [d for d in dynamics if isinstance(d, ConservedDynamics)]
-        self.driven = [d for d in dynamics if isinstance(d, Driven) and d.forcing.is_coupled]
+        self.conserved = [d for d in dynamics if isinstance(d, Conservation)]
+        self.driven = [d for d in dynamics if d.forcing.is_coupled]
         self.dual_width = sum(d.dual_width for d in dynamics)
         self._blocks, self._rows, self._trust = Cache[Blocks](), Cache[tuple](), Cache[float]()
-        self._quadratic_curvature, self._fluxes = Cache[Floats](), Cache[object]()
+        self._quadratic_curvature = Cache[Floats]()
         self._no_integrals = np.zeros((0, model.nodes.size, model.fields.width))
 
     def begin(self, formula: Formula, lagged: Values) -> None:
@@ -67,7 +67,7 @@ class StepEquations:
         self.formula, self.old = formula, stack(formula.old)
         self._lagged = stack(formula.lagged), stack(lagged)
         self.is_convex = splitting.lags or (
-            splitting.is_global and len(dynamics) == 1 and formula.tau <= dynamics[0].convex_limit()
+            splitting.is_split and len(dynamics) == 1 and formula.tau <= dynamics[0].convex_limit()
         )
         # Without a conserved mass nothing holds the constants of Schur-Newton's primal problem.
         self.is_convex &= not any(d.has_reservoir for d in self.conserved)
@@ -94,7 +94,7 @@ class StepEquations:
         curvature = self._quadratic_curvature.get(
             lambda: matrix.diagonal().multiply(np.ones_like(u))[: nodes.owned], matrix
         )
-        if not self._splitting.is_global:
+        if not self._splitting.is_split:
             curvature = curvature + nodal_curvature(model.energy, model.feasible, u)[: nodes.owned]
         return nodes.max(-(curvature / model.volumes[: nodes.owned, None]).min(axis=0, initial=0))
 
@@ -114,7 +114,7 @@ class StepEquations:
     @contextmanager
     def without_forcing(self) -> Iterator[None]:
         """Leave the sources and the transport out for a while."""
-        forcings = [d.forcing for d in self._dynamics if isinstance(d, Driven)]
+        forcings = [d.forcing for d in self._dynamics]
         try:
             for forcing in forcings:
                 forcing.is_muted = True
@@ -156,7 +156,6 @@ class StepEquations:
         objective = replace(model.objective(NO_MATRIX, load), feasible=feasible)
         if not self.conserved:
             return Lagrangian(blocks, objective, stated)
-        fluxes = [feasible, *(part for d in self.conserved for part in d.scaled_flux)]
         coupling = Coupling(
             NO_MATRIX,
             NO_MATRIX,
@@ -165,7 +164,6 @@ class StepEquations:
             stated.integrals if stated else self._no_integrals,
             stated.totals if stated else np.zeros(0),
             convexified=not self._splitting.lags,
-            multiple_of=(self._fluxes.get(object, *fluxes), self.formula.tau),
         )
         rows = self._rows.get(
             lambda: conserved_rows(layout, blocks.left, blocks.compliance, coupling.integrals),
@@ -207,8 +205,15 @@ class StepEquations:
         is_coarse = all(d.spans_cells and not d.mobility.vanishes for d in self.conserved)
         return "poor" if is_coarse else "plain"
 
-    def trust_in_cycles(self) -> float:
-        """The factor by which a cycle may underrate the error of a linear solve."""
+    def newton(self, accuracy: Accuracy, *, has_cycles: bool) -> Newton:
+        """The method for a solve. If it `has_cycles`, it allows for what they may underrate."""
+        model = self._model
+        if accuracy.follows_step and model.energy.smooth:
+            model.energy.smooth.begin_rough_solve()
+        trust = self._trust_in_cycles() if has_cycles else 1.0
+        return Newton(accuracy, model.options.max_iterations, trust)
+
+    def _trust_in_cycles(self) -> float:
         model, matrix = self._model, self._splitting.matrix
         fluxes = [d.scaled_flux[0] for d in self.conserved]
 

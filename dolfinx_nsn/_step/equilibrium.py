@@ -8,19 +8,20 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._algebra.model import Coupling
-from dolfinx_nsn._dynamics.dynamics import Place, Setting
+from dolfinx_nsn._algebra.problems import Coupling
 from dolfinx_nsn._dynamics.governed import GovernedField
+from dolfinx_nsn._dynamics.setting import Place, Setting
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._models.functional import functional_of
-from dolfinx_nsn._solvers.coupled import Coupled, EnergyBlock
-from dolfinx_nsn._solvers.descent import Descent
-from dolfinx_nsn._solvers.descent_models import Expansion, Functional, Point
-from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.newton import Accuracy, Newton
-from dolfinx_nsn._solvers.report import Recorder
-from dolfinx_nsn._solvers.solver import Solver
-from dolfinx_nsn._solvers.truncated import Truncated
+from dolfinx_nsn._solvers.convex.equations import Dual
+from dolfinx_nsn._solvers.convex.solver import Solver
+from dolfinx_nsn._solvers.monitor.report import Recorder
+from dolfinx_nsn._solvers.nonconvex.coupled import Coupled, EnergyBlock
+from dolfinx_nsn._solvers.nonconvex.descent import Descent
+from dolfinx_nsn._solvers.nonconvex.expansion import Expansion
+from dolfinx_nsn._solvers.nonconvex.functional import Functional, Point
+from dolfinx_nsn._solvers.nonconvex.newton import Accuracy, Newton
+from dolfinx_nsn._solvers.nonconvex.truncated import Truncated
 from dolfinx_nsn._step.coupled import settle, with_governed
 from dolfinx_nsn._step.equations import Solution
 from dolfinx_nsn._step.links import Links
@@ -84,11 +85,11 @@ class Equilibration:
     def _minimise(self, guess: Solution, tolerance: float) -> Solution:
         if not self._places:
             return guess
-        model, start = self._model, self._start(guess)
+        start = self._start(guess)
         functional = self._functional(start.u)
         if functional.coupling is None:
             self._refuse_rigid_motions(Expansion(functional, start.u).hessian())
-        descent = Descent(self._solver, model.levels.gap, model.options)
+        descent = Descent(self._solver)
         return self._with_equilibria(
             guess, descent.descend(functional, start, tolerance, self._recorder).u
         )
@@ -103,7 +104,7 @@ class Equilibration:
         with suppress(ConvergenceError, ModelError):
             links.begin(guess, guess.values, self._recorder)
             start = self._start(guess)
-            coupled = Coupled(EnergyBlock(self._solver.gauge, linearised), links, newton)
+            coupled = Coupled(EnergyBlock(self._solver.norm, linearised), links, newton)
             found = coupled.run((start, links.g), (start.u, links.old), self._recorder)
         if found is None:
             return None

@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_nsn._algebra.cache import Cache
-from dolfinx_nsn._algebra.model import Objective
+from dolfinx_nsn._algebra.problems import Objective
 from dolfinx_nsn._models.functional import functional_of
 from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._multigrid.kronecker import is_factorised
-from dolfinx_nsn._solvers.descent_models import Point
-from dolfinx_nsn._solvers.gauge import Gauge
-from dolfinx_nsn._solvers.kept import Anisotropy, BoxProblem, OnKeptLevels
-from dolfinx_nsn._solvers.newton import Accuracy, Newton
-from dolfinx_nsn._solvers.primal import NO_MATRIX
-from dolfinx_nsn._solvers.report import Recorder, TooSlow
+from dolfinx_nsn._solvers.monitor.norm import RelativeNorm
+from dolfinx_nsn._solvers.monitor.report import Recorder, TooSlow
+from dolfinx_nsn._solvers.nonconvex.functional import Point
+from dolfinx_nsn._solvers.nonconvex.kept import Anisotropy, BoxProblem, OnKeptLevels
+from dolfinx_nsn._solvers.nonconvex.newton import Accuracy, Newton
+from dolfinx_nsn._solvers.primal.objective import NO_MATRIX
 from dolfinx_nsn._spaces.assembly import stiffness_matrix
 from dolfinx_nsn._step.equations import Solution, StepEquations
 from dolfinx_nsn._step.trust import TOO_LONG, Record, Trust
@@ -70,9 +70,11 @@ class KeptStep:
     def steps(self) -> OnKeptLevels:
         """Takes the steps."""
         model, fields = self._model, self._model.fields
-        gauge = Gauge(model.nodes, [(fields.owned_rows(k), s) for k, s in enumerate(fields.slots)])
+        norm = RelativeNorm(
+            model.nodes, [(fields.owned_rows(k), s) for k, s in enumerate(fields.slots)]
+        )
         widths = fields.width, self._equations.dual_width
-        return OnKeptLevels(model.layout.graph, lambda: model.levels, gauge, widths, model.options)
+        return OnKeptLevels(model.layout.graph, lambda: model.levels, norm, widths, model.options)
 
     def _bounded(self) -> Objective:
         """The energy's potential, and the bounds of the step for the present data."""
@@ -105,11 +107,7 @@ class KeptStep:
 
     def newton(self, accuracy: Accuracy) -> Newton:
         """The method for a solve."""
-        model = self._model
-        if accuracy.follows_step and model.energy.smooth:
-            model.energy.smooth.begin_rough_solve()
-        in_cycles = 1.0 if self.steps.matrix.is_exact else self._equations.trust_in_cycles()
-        return Newton(accuracy, model.options.max_iterations, in_cycles)
+        return self._equations.newton(accuracy, has_cycles=not self.steps.matrix.is_exact)
 
     def begun(self, recorder: Recorder) -> OnKeptLevels:
         """The steps, for the present data."""

@@ -8,17 +8,17 @@ import numpy as np
 import ufl
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._dynamics.dynamics import Setting
 from dolfinx_nsn._dynamics.governed import GovernedField
+from dolfinx_nsn._dynamics.setting import Setting
 from dolfinx_nsn._errors import ConvergenceError
-from dolfinx_nsn._solvers.coupled import Feedback
-from dolfinx_nsn._solvers.descent_models import Point
-from dolfinx_nsn._solvers.linear_systems import Loads
-from dolfinx_nsn._solvers.report import Recorder
+from dolfinx_nsn._solvers.linear.systems import Loads
+from dolfinx_nsn._solvers.monitor.report import Recorder
+from dolfinx_nsn._solvers.nonconvex.coupled import Feedback
+from dolfinx_nsn._solvers.nonconvex.functional import Point
 from dolfinx_nsn._spaces.assembly import VectorForm
 from dolfinx_nsn._step.equations import Solution, StepEquations
 from dolfinx_nsn._step.reactions import Reactions
-from dolfinx_nsn._step.selection import Everything
+from dolfinx_nsn._step.selection import AllUnknowns
 from dolfinx_nsn._stepping.controller import TOLERANCE
 from dolfinx_nsn._stepping.state import Values
 from dolfinx_nsn._symbolic.slopes import slope_along
@@ -83,15 +83,15 @@ class Links:
             self.show(self.g)
             self._renew(recorder)
             for field, rows in self._each:
-                field.inverse.levels.keep_means(self.g[rows], self.old[rows])
+                field.inverse.modes.keep_means(self.g[rows], self.old[rows])
             self.show(self.g)
         with recorder.timing("assembly"):
             self._model.refresh()
             if self._equations:
                 self.reactions = Reactions.if_stiff(self._setting, self._equations)
-        self.select(Everything(self._model.fields.slots), self._model.feasible.lower)
+        self.select(AllUnknowns(self._model.fields.slots), self._model.feasible.lower)
 
-    def select(self, selection: Everything, lower: Floats) -> None:
+    def select(self, selection: AllUnknowns, lower: Floats) -> None:
         """From now on, u holds these unknowns, with the others on these bounds."""
         self._selection, self._lower = selection, lower
 

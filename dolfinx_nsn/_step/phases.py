@@ -9,10 +9,11 @@ import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._algebra.colouring import colour_pieces, dilated
+from dolfinx_nsn._algebra.rounding import ROUNDING
 from dolfinx_nsn._models.model import DiscreteModel
-from dolfinx_nsn._solvers.descent_models import Point
-from dolfinx_nsn._solvers.primal import pulls_off_lower_bounds
-from dolfinx_nsn._step.selection import Everything, Lagrangian, Selection
+from dolfinx_nsn._solvers.nonconvex.functional import Point
+from dolfinx_nsn._solvers.primal.objective import pulls_off_lower_bounds
+from dolfinx_nsn._step.selection import AllUnknowns, Lagrangian, Selection
 
 # The slots that a selection may have. Kernels are compiled for each, so there are few.
 _WIDTHS = 4, 5, 6, 8, 12, 16, 24, 32
@@ -22,7 +23,7 @@ _LARGEST_SHARE = 0.8
 _LEAST_MARGIN = 3
 # Less than this share of the largest value is no presence. Smooth tails, such as those of a start
 # from tanh, are gone after one step. A conserved field has to keep their mass, however small.
-_TAIL, _ROUNDING = 1e-3, 1e-13
+_TAIL = 1e-3
 # A pull that would move a value by this share of the tolerance is rounding.
 _NEGLIGIBLE = 1e-2
 
@@ -44,8 +45,8 @@ class Phases:
         self._slots, self._margin = fields[self._field], _LEAST_MARGIN
         largest = _LARGEST_SHARE * (self._slots.stop - self._slots.start)
         self._widths = [] if model.energy.smooth else [w for w in _WIDTHS if w <= largest]
-        self._faint = _ROUNDING if self._field in conserved else _TAIL
-        self._last = self.everything = Everything(fields)
+        self._faint = ROUNDING if self._field in conserved else _TAIL
+        self._last = self.everything = AllUnknowns(fields)
         self._is_new = False
 
     @property
@@ -53,7 +54,7 @@ class Phases:
         """Whether there are so many phases that a selection could pay."""
         return bool(self._widths)
 
-    def select(self, lower: Floats, *states: Floats) -> Everything:
+    def select(self, lower: Floats, *states: Floats) -> AllUnknowns:
         """A selection with room around the phases of some states: the last one, if that has it."""
         if not self._widths or self._model.nodes.max(np.isinf(lower[:, self._slots]).any()):
             return self.everything
@@ -63,12 +64,12 @@ class Phases:
             if not self._model.nodes.max(beyond.any()):
                 self._is_new = False
                 return last
-        # A selection that has outlasted a step had more margin than one step needs.
+        # If the last selection served for several steps, a narrower margin will do.
         if not (self._is_new and isinstance(last, Selection)):
             self._margin = max(self._margin - 1, _LEAST_MARGIN)
         return self._around(present, np.zeros_like(present))
 
-    def widened(self, whole: Lagrangian, found: Point, tolerance: float) -> Everything | None:
+    def widened(self, whole: Lagrangian, found: Point, tolerance: float) -> AllUnknowns | None:
         """A larger selection than the last, unless its solution is that of the whole step."""
         last, (blocks, objective, coupling), (u, dual) = self._last, whole, found
         assert isinstance(last, Selection)
@@ -86,7 +87,7 @@ class Phases:
         self._margin *= 2 if self._is_new else 1
         return self._around(self._present(objective.feasible.lower, u) | pulled, members)
 
-    def give_up(self) -> Everything:
+    def give_up(self) -> AllUnknowns:
         """Select everything from now on."""
         self._widths = []
         return self.everything
@@ -95,7 +96,7 @@ class Phases:
         heights = u[:, self._slots] - lower[:, self._slots]
         return heights > self._faint * self._model.nodes.max(heights.max(initial=0.0))
 
-    def _around(self, present: Mask, kept: Mask) -> Everything:
+    def _around(self, present: Mask, kept: Mask) -> AllUnknowns:
         """Select these phases with the margin, and those that are `kept`."""
         members, nodes = dilated(self._graph, present, self._margin) | kept, self._model.nodes
         self._last, self._is_new = self.everything, True

@@ -7,22 +7,23 @@ import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.cache import Cache
-from dolfinx_nsn._algebra.model import Coupling, Objective
+from dolfinx_nsn._algebra.problems import Coupling, Objective
 from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._models.functional import functional_of
 from dolfinx_nsn._models.model import DiscreteModel
-from dolfinx_nsn._solvers.coupled import Coupled, EnergyBlock
-from dolfinx_nsn._solvers.descent import Descent
-from dolfinx_nsn._solvers.descent_models import Expansion, Functional, Point
-from dolfinx_nsn._solvers.newton import Accuracy, Newton
-from dolfinx_nsn._solvers.report import Recorder, TooSlow
-from dolfinx_nsn._solvers.solver import Goal, Solver
-from dolfinx_nsn._solvers.truncated import Truncated
+from dolfinx_nsn._solvers.convex.solver import Goal, Solver
+from dolfinx_nsn._solvers.monitor.report import Recorder, TooSlow
+from dolfinx_nsn._solvers.nonconvex.coupled import Coupled, EnergyBlock
+from dolfinx_nsn._solvers.nonconvex.descent import Descent
+from dolfinx_nsn._solvers.nonconvex.expansion import Expansion
+from dolfinx_nsn._solvers.nonconvex.functional import Functional, Point
+from dolfinx_nsn._solvers.nonconvex.newton import Accuracy, Newton
+from dolfinx_nsn._solvers.nonconvex.truncated import Truncated
 from dolfinx_nsn._step.equations import Solution, StepEquations
 from dolfinx_nsn._step.kept import KeptStep
 from dolfinx_nsn._step.links import Links
 from dolfinx_nsn._step.phases import Phases
-from dolfinx_nsn._step.selection import Everything, Lagrangian
+from dolfinx_nsn._step.selection import AllUnknowns, Lagrangian
 from dolfinx_nsn._step.splitting import Splitting
 from dolfinx_nsn._step.trust import TOO_LONG, Record, Trust
 from dolfinx_nsn._stepping.controller import TOLERANCE
@@ -57,7 +58,7 @@ class StepProblem:
 
     Attributes:
         solver: The solver of the last step that needed truncation.
-        gauge: That of the last step.
+        norm: That of the last step.
     """
 
     def __init__(
@@ -78,7 +79,7 @@ class StepProblem:
         model, equations = self._model, self._equations
         if self._splitting.lags:
             return "Schur-Newton" if equations.conserved or model.dual else "TNNMG"
-        if self._splitting.is_global or self._patience == np.inf:
+        if self._splitting.is_split or self._patience == np.inf:
             return "TNNMG or Schur-Newton if the step is convex, else descent"
         return self._kept.describe() if self._kept.applies else _TRUNCATED
 
@@ -97,9 +98,9 @@ class StepProblem:
         found = None
         if self._tries_kept_levels(trust):
             found = self._kept.solve(guess, trust, accuracy, recorder)
-            self.gauge = self._kept.steps.gauge
+            self.norm = self._kept.steps.norm
         found = found or self._solve_truncated(guess, trust, accuracy, recorder, None)
-        solution, has_masses = equations.solution(found, self.gauge.scales, guess)
+        solution, has_masses = equations.solution(found, self.norm.scales, guess)
         if has_masses or accuracy.tolerance == exact:
             return solution
         recorder.fall_back("exact_mass")
@@ -123,18 +124,18 @@ class StepProblem:
         kept, may_keep = self._kept, not links.reactions and self._tries_kept_levels(trust)
         if not (may_keep and (start := kept.start(guess))):
             found = self._solve_truncated(guess, trust, accuracy, recorder, links)
-            return found, self.gauge.scales
-        self.gauge = kept.steps.gauge
-        block = EnergyBlock(self.gauge, lambda _: kept.begun(recorder))
+            return found, self.norm.scales
+        self.norm = kept.steps.norm
+        block = EnergyBlock(self.norm, lambda _: kept.begun(recorder))
         coupled = Coupled(block, links, kept.newton(accuracy))
         try:
-            return _run(coupled, links, start, equations.old, recorder), self.gauge.scales
+            return _run(coupled, links, start, equations.old, recorder), self.norm.scales
         finally:
             # Slow solves may be the levels' fault, which only the other variant can mend.
             kept.record.add(not coupled.is_slow)
 
     def _tries_kept_levels(self, trust: Trust) -> bool:
-        is_open = not (self._splitting.is_global or self._equations.is_convexified)
+        is_open = not (self._splitting.is_split or self._equations.is_convexified)
         if trust is not Trust.NONE and is_open and self._kept.applies:
             return True
         self._kept.record.skip()
@@ -187,7 +188,7 @@ class StepProblem:
             recorder.fall_back("present_phases")
         return self._solve_for(selection, whole, task)
 
-    def _solve_for(self, selection: Everything, whole: Lagrangian, task: _Task) -> Point:
+    def _solve_for(self, selection: AllUnknowns, whole: Lagrangian, task: _Task) -> Point:
         model, lower, recorder = self._model, whole.objective.feasible.lower, task.recorder
         with recorder.timing("assembly"):
             objective, coupling = selection.restrict(whole)
@@ -198,11 +199,11 @@ class StepProblem:
             self.solver = self._solver.get(
                 lambda: model.solver(dual_width, TOLERANCE, selection.fields), start.u.shape[1]
             )
-        old, self.gauge = selection.gather(self._equations.old), self.solver.gauge
+        old, self.norm = selection.gather(self._equations.old), self.solver.norm
         if task.links:
             u, dual = self._with_links(selection, whole, task._replace(start=start), old)
         elif self._equations.is_convex:
-            goal = Goal(task.kind, task.accuracy.tolerance)
+            goal = Goal(task.kind, task.accuracy.tolerance, trusts_solves=task.kind == "warm")
             u, dual = self.solver.solve(objective, coupling, *start, recorder, goal)
         else:
             functional = self._functional(selection, (objective, coupling), lower, old)
@@ -214,7 +215,7 @@ class StepProblem:
 
     def _functional(
         self,
-        selection: Everything,
+        selection: AllUnknowns,
         problem: tuple[Objective, Coupling | None],
         lower: Floats,
         old: Floats,
@@ -225,7 +226,7 @@ class StepProblem:
 
     @np.errstate(all="ignore")
     def _with_links(
-        self, selection: Everything, whole: Lagrangian, task: _Task, old: Floats
+        self, selection: AllUnknowns, whole: Lagrangian, task: _Task, old: Floats
     ) -> Point:
         """Newton's method for all fields, on the truncated system."""
         assert task.links is not None
@@ -246,7 +247,7 @@ class StepProblem:
         start = first.feasible(task.start)
         if is_wary and not Expansion(first, start.u).is_convex:
             raise TooSlow("The step may have several solutions.")
-        coupled = Coupled(EnergyBlock(self.solver.gauge, linearised), links, newton)
+        coupled = Coupled(EnergyBlock(self.solver.norm, linearised), links, newton)
         found = _run(coupled, links, start, old, recorder)
         if selection is not self._phases.everything:
             links.move_to(found, links.g)
@@ -254,11 +255,7 @@ class StepProblem:
 
     def _newton(self, accuracy: Accuracy) -> Newton:
         """The method for a solve on the truncated system."""
-        model = self._model
-        if accuracy.follows_step and model.energy.smooth:
-            model.energy.smooth.begin_rough_solve()
-        in_cycles = self._equations.trust_in_cycles() if accuracy.follows_step else 1.0
-        return Newton(accuracy, model.options.max_iterations, in_cycles)
+        return self._equations.newton(accuracy, has_cycles=accuracy.follows_step)
 
     @np.errstate(all="ignore")
     def _by_newton(self, functional: Functional, task: _Task, old: Floats) -> Point | None:
@@ -266,8 +263,8 @@ class StepProblem:
         objective, (guess, before, _, trust, accuracy, recorder, _) = functional.objective, task
         with recorder.timing("assembly"):
             newton = self._newton(accuracy.wary() if self._record.is_bad else accuracy)
-            room = None if objective.smooth else objective.matrix.copy()
-            expansion = Expansion(functional, guess.u, room)
+            buffer = None if objective.smooth else objective.matrix.copy()
+            expansion = Expansion(functional, guess.u, buffer)
         if before and not expansion.is_convex:
             return None
         found = newton.solve(Truncated(self.solver, expansion), guess, old, recorder)
@@ -278,9 +275,9 @@ class StepProblem:
         return found
 
     def _by_descent(self, functional: Functional, task: _Task, old: Floats) -> Point:
-        descent = Descent(self.solver, self._model.levels.gap, self._model.options)
+        descent = Descent(self.solver)
         start = functional.feasible(task.before) if task.before else task.start
-        tolerance = task.accuracy.on_gauge(self.solver.gauge, task.start.u, old)
+        tolerance = task.accuracy.as_tolerance(self.solver.norm, task.start.u, old)
         try:
             with task.recorder.limited(self._patience):
                 found = descent.descend(functional, start, tolerance, task.recorder)

@@ -12,10 +12,11 @@ import numpy as np
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._algebra.cache import Cache
-from dolfinx_nsn._dynamics.conserved import ConservedDynamics
-from dolfinx_nsn._dynamics.dynamics import Blocks, Setting
-from dolfinx_nsn._solvers.descent_models import Point
-from dolfinx_nsn._solvers.linear_systems import Loads
+from dolfinx_nsn._dynamics.conservation import Conservation
+from dolfinx_nsn._dynamics.dynamics import Blocks
+from dolfinx_nsn._dynamics.setting import Setting
+from dolfinx_nsn._solvers.linear.systems import Loads
+from dolfinx_nsn._solvers.nonconvex.functional import Point
 from dolfinx_nsn._step.equations import StepEquations
 from dolfinx_nsn._step.selection import Lagrangian
 
@@ -72,7 +73,7 @@ class Reactions:
                 if (dynamics := driven.get(name)) is not None:
                     shares = (-own / dynamics.inertia()[:, component])[: nodes.owned]
                     share = float(nodes.max(shares.max(initial=0.0, where=np.isfinite(shares))))
-                    if is_potential and isinstance(dynamics, ConservedDynamics):
+                    if is_potential and isinstance(dynamics, Conservation):
                         dynamics.absorb(share)
                         reads_potential |= share > 0
                     else:
@@ -119,7 +120,7 @@ class Reactions:
         target = coupling.target.copy() if coupling and is_conserved else self._model.nodes.zeros(0)
         self.take_from(Loads(load := objective.load.copy(), target), u, dual.w)
         if coupling and is_conserved:
-            coupling = replace(coupling, target=target, multiple_of=None)
+            coupling = replace(coupling, target=target)
         blocks = self._blocks.get(lambda: self._added_to(whole.blocks), blocks)
         return Lagrangian(blocks, replace(objective, load=load), coupling)
 

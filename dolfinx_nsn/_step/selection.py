@@ -8,10 +8,10 @@ import scipy.sparse as sp
 
 from dolfinx_nsn._algebra.arrays import Floats, Indices, Mask
 from dolfinx_nsn._algebra.cache import Cache
-from dolfinx_nsn._algebra.model import Coupling, FeasibleSet, Objective
 from dolfinx_nsn._algebra.potential import Potential
+from dolfinx_nsn._algebra.problems import Coupling, FeasibleSet, Objective
 from dolfinx_nsn._dynamics.dynamics import Blocks
-from dolfinx_nsn._solvers.descent_models import NodalTerms, PointwisePart
+from dolfinx_nsn._solvers.nonconvex.functional import NodalTerms, PointwisePart
 
 
 class Lagrangian(NamedTuple):
@@ -22,7 +22,7 @@ class Lagrangian(NamedTuple):
     coupling: Coupling | None
 
 
-class Everything:
+class AllUnknowns:
     """The selection of all unknowns, and the interface of `Selection`.
 
     Attributes:
@@ -53,7 +53,7 @@ class Everything:
         return replace(objective, matrix=blocks.matrix.dense), coupling
 
 
-class Selection(Everything):
+class Selection(AllUnknowns):
     """Holds all other unknowns on their lower bounds.
 
     Args:
@@ -129,12 +129,7 @@ class Selection(Everything):
         target = coupling.target - blocks.right.multiply(held) if is_shifted else coupling.target
         compliance = blocks.compliance.dense
         return objective, replace(
-            coupling,
-            matrix=right,
-            transpose=left,
-            compliance=compliance,
-            target=target,
-            multiple_of=None,
+            coupling, matrix=right, transpose=left, compliance=compliance, target=target
         )
 
     def _gather_bounds(self, feasible: FeasibleSet, held: Floats) -> FeasibleSet:

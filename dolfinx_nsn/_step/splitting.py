@@ -12,21 +12,21 @@ class Splitting:
     """The implicit and the explicit part of an energy.
 
     Attributes:
-        is_global: Whether the energy was read as a convex part and one concave quadratic.
+        is_split: Whether the energy was read as a convex part and one concave quadratic.
         lags: Whether that quadratic is taken from the past, so that every step is convex.
     """
 
     def __init__(self, model: DiscreteModel, scheme: str) -> None:
         self._energy, self._graph = model.energy, model.layout.graph
-        self.is_global = model.reading.concavity is Concavity.SPLIT
-        self.lags = self.is_global and scheme != "implicit"
+        self.is_split = model.reading.concavity is Concavity.SPLIT
+        self.lags = self.is_split and scheme != "implicit"
         self._whole = Cache[BlockSum]()
 
     @property
     def matrix(self) -> BlockSum:
         """The quadratic terms that are taken from the end of the step."""
         energy, graph = self._energy, self._graph
-        if self.lags or not self.is_global:
+        if self.lags or not self.is_split:
             return energy.implicit
 
         def whole() -> BlockSum:

@@ -7,7 +7,7 @@ TOO_LONG = "Newton's method did not converge from the extrapolated guess."
 _FAILURES = 3
 # A success forgives this share of a failure, or a model that fails in every other step would crawl.
 _FORGIVEN = 0.25
-# A step without the method forgives this share, so that it gets another try.
+# A step that is solved another way forgives this share, so that the method gets another try.
 _FORGOTTEN = 0.05
 
 

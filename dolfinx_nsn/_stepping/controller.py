@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import NamedTuple
 
-from dolfinx_nsn._solvers.newton import Accuracy
+from dolfinx_nsn._solvers.nonconvex.newton import Accuracy
 from dolfinx_nsn._stepping.clock import Clock
 from dolfinx_nsn._stepping.error import STEPS, Error
 from dolfinx_nsn._stepping.scheme import LARGEST_RATIO, Formula

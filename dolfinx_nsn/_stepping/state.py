@@ -6,7 +6,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._solvers.dual import Dual
+from dolfinx_nsn._solvers.convex.equations import Dual
 
 # An array for each field's name, with current ghosts, which is never changed in place. A field of
 # the energy has a row for each node, and a governed one a row for each block of its dofs.

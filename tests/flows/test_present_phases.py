@@ -47,7 +47,7 @@ def density(u):
 
 
 def solved_width(flow):
-    return flow.__stepper__.system.problem.solver.gauge.parts[-1][1].stop
+    return flow.__stepper__.system.problem.solver.norm.parts[-1][1].stop
 
 
 def allen_cahn_slope(flow, u, lumped=False):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from energy_tools import REFUSE, SPLIT, VERTEX, Setting, wave
+from energy_tools import REFUSE, VERTEX, Setting, wave
 from numpy.testing import assert_allclose
 from ufl import dot, grad, inner, sqrt
 
@@ -19,6 +19,7 @@ from dolfinx_nsn._spaces.layout import Fields, Layout
 from dolfinx_nsn._symbolic import nodes
 from dolfinx_nsn._symbolic.calculus import Values, derivative
 from dolfinx_nsn._symbolic.printing import show
+from dolfinx_nsn._symbolic.terms import read_energy
 from dolfinx_nsn._symbolic.translation import Reader
 
 
@@ -131,7 +132,8 @@ def test_several_unknowns(s):
     spaces = [s.space, fem.functionspace(s.mesh, ("DG", 0)), s.space]
     y, c, _ = unknowns = [fem.Function(space) for space in spaces]
     fields = Fields(Layout(s.mesh, cells=True), spaces)
-    energy = DiscreteEnergy(((y - c) ** 2 + abs(c)) * s.dx, unknowns, fields, Reading(REFUSE))
+    terms = read_energy(((y - c) ** 2 + abs(c)) * s.dx, unknowns)
+    energy = DiscreteEnergy(terms, unknowns, fields, Reading(REFUSE))
     energy.refresh(fields.zeros() - np.inf, fields.zeros() + np.inf)
     y.interpolate(lambda x: x[0])
     c.x.array[:] = -2
@@ -275,7 +277,7 @@ def test_refusals(s, form, message):
 
 def test_a_density_without_a_measure_is_refused(s):
     with pytest.raises(ModelError, match="Multiply the energy density by a measure"):
-        DiscreteEnergy(s.u**2, [s.u], s.fields, Reading(SPLIT))
+        read_energy(s.u**2, [s.u])
 
 
 def test_an_expression_beyond_the_size_limit_is_refused(s):

@@ -15,7 +15,6 @@ from dolfinx_nsn._meshes.levels import build_levels
 from dolfinx_nsn._multigrid.cycle import Multigrid
 from dolfinx_nsn._multigrid.fitted import fit_levels
 from dolfinx_nsn._multigrid.levels import COARSEST_NODES
-from dolfinx_nsn._multigrid.patience import Patience
 from dolfinx_nsn._multigrid.rigid import Plane, find_planes
 from dolfinx_nsn._multigrid.set_up_kernels import Product
 from dolfinx_nsn._multigrid.system import LevelSystem
@@ -217,13 +216,15 @@ def test_any_matrix_gives_convex_weights_and_a_small_coarsest_level(kind):
         np.testing.assert_allclose(transfer.matrix().sum(axis=1), 1.0)
 
 
-def test_trials_are_rare_if_no_levels_help():
-    patience, trials, cycles, solves = Patience(), 0, 12, 2000
-    for _ in range(solves):
-        interrupted = patience.allowed_cycles(0.01) < cycles
-        patience.record(cycles, 0.01)
-        if interrupted:
-            patience.record_trial()
-            trials += 1
+def test_trials_are_rare_if_no_levels_help(changes):
+    """A nearly incompressible body is slow on any levels. Each failed trial doubles the wait."""
+    case, cycles = operators.block(operators.unit_square(24), nu=0.499), 0
+    problem = nsn.MinimizationProblem(case.energy, case.u, bcs=[case.bc])
+    for _ in range(12):
+        case.u.x.array[:] = 0
+        problem.solve()
+        cycles += problem.report.linear_iterations
     # A trial costs about 40 cycles, and they should take about a tenth of the work.
-    assert 0 < 40 * trials < 0.15 * cycles * solves
+    assert (
+        0 < 40 * len({levels.transfers[0] for levels in changes if levels.fitted}) < 0.15 * cycles
+    )

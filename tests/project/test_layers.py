@@ -48,6 +48,13 @@ def test_imports_point_downward_and_the_solvers_know_no_forms():
                 assert top not in ("ufl", "dolfinx"), (path, top)
 
 
+def test_the_solvers_have_layers_of_their_own():
+    order = ["monitor", "primal", "linear", "convex", "nonconvex"]
+    for path in PACKAGE.glob("_solvers/*/*.py"):
+        used = {m.split(".")[2] for m in imported_modules(path) if "._solvers." in m}
+        assert used <= set(order[: order.index(path.parent.name) + 1]), path
+
+
 def test_one_module_knows_the_internals_of_dolfinx():
     pattern = re.compile(r"_cpp_object|\bcpp\b|ufcx_form")
     users = [path.name for path in PACKAGE.rglob("*.py") if pattern.search(path.read_text())]

@@ -6,11 +6,11 @@ import numpy as np
 from checks import COMM
 
 from dolfinx_nsn import Options
-from dolfinx_nsn._algebra.model import NodeShape
-from dolfinx_nsn._solvers.dual import Dual
-from dolfinx_nsn._solvers.linear_systems import LinearGoal
-from dolfinx_nsn._solvers.report import Recorder
-from dolfinx_nsn._solvers.solver import Solver
+from dolfinx_nsn._algebra.problems import NodeShape
+from dolfinx_nsn._solvers.convex.equations import Dual
+from dolfinx_nsn._solvers.convex.solver import Solver
+from dolfinx_nsn._solvers.linear.systems import LinearGoal
+from dolfinx_nsn._solvers.monitor.report import Recorder
 
 
 class Algebraic:

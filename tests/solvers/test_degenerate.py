@@ -45,9 +45,7 @@ def test_the_p_laplacian_from_zero(p, load, edge):
 
     slope = vector(ufl.derivative(p_laplacian(u, p, f, 1e-60), u)) / operators(msh)[2]
     inside = ~on_unit_boundary(points(u.function_space))
-    # For p < 2 and a flat cell, one unit in the last place of u makes this much force.
-    rounding = 32 * (32 * np.spacing(gather(u).max())) ** (p - 1)
-    assert_stationary(slope[inside], gather(u)[inside], tolerance=max(1e-6 * load, rounding))
+    assert_stationary(slope[inside], gather(u)[inside], tolerance=1e-6 * load)
     # The peak lies between those on the inscribed disc and on the disc of equal area (Talenti).
     radii = np.array([0.5, np.pi**-0.5])
     low, high = (1 - 1 / p) * (load / 2 * radii**p) ** (1 / (p - 1))

@@ -20,8 +20,9 @@ from checks import (
 import dolfinx_nsn as nsn
 from benchmarks import problems, sweep
 from dolfinx_nsn._multigrid.kronecker import KroneckerMultigrid
-from dolfinx_nsn._solvers import linear, nested
-from dolfinx_nsn._solvers.solver import Goal
+from dolfinx_nsn._solvers.convex import nested
+from dolfinx_nsn._solvers.convex.solver import Goal
+from dolfinx_nsn._solvers.linear import solver as linear
 from dolfinx_nsn._stepping.scheme import Scheme
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -44,10 +45,6 @@ def spoil_directions(monkeypatch, rng, change):
 
     monkeypatch.setattr(linear.LinearSolver, "solve", spoiled_solve)
     monkeypatch.setattr(linear.LinearSolver, "cycle", spoiled_cycle)
-
-
-def spoil_levels(monkeypatch, rng):
-    monkeypatch.setattr(linear, "_STALE", 1e30)
 
 
 def spoil_start(monkeypatch, rng):
@@ -73,7 +70,7 @@ def spoil(kind, monkeypatch):
     if kind in WRONG_DIRECTIONS:
         spoil_directions(monkeypatch, rng, WRONG_DIRECTIONS[kind])
     else:
-        {"levels": spoil_levels, "start": spoil_start}[kind](monkeypatch, rng)
+        spoil_start(monkeypatch, rng)
 
 
 def disc_steps(hierarchy):
@@ -93,7 +90,7 @@ def spiral(hierarchy):
     return gather(problem.solve()), problem.report.fallbacks
 
 
-@pytest.mark.parametrize("kind", [*WRONG_DIRECTIONS, "levels", "start"])
+@pytest.mark.parametrize("kind", [*WRONG_DIRECTIONS, "start"])
 @pytest.mark.parametrize(("solve", "tolerance"), [(disc_steps, 1e-8), (spiral, 1e-10)])
 def test_spoiled_shortcuts_change_no_answer(solve, tolerance, kind, monkeypatch):
     hierarchy = problems.discs_hierarchy(32)
@@ -137,7 +134,6 @@ def spoil_rough_solves(kind, monkeypatch):
         monkeypatch.setattr(KroneckerMultigrid, "apply", spoiled_cycle)
     else:
         monkeypatch.setattr(Scheme, "formula", spoiled_formula)
-        spoil_levels(monkeypatch, rng)
 
 
 def default_run(kind, is_bounded):

@@ -1,0 +1,1 @@
+"""TNNMG and Schur-Newton, which solve convex problems from any start."""

@@ -1,0 +1,1 @@
+"""Truncated linear systems, and their solver."""

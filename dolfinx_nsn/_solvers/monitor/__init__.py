@@ -1,0 +1,1 @@
+"""Measuring a solve: its norm, its counts, and when it ends."""

@@ -1,0 +1,1 @@
+"""Newton's method from a good guess, and descent from any other."""
