@@ -20,6 +20,11 @@ class Cache[T]:
             self._entry = inputs, build()
         return self._entry[1]
 
+    @property
+    def is_filled(self) -> bool:
+        """Whether it holds a result."""
+        return self._entry is not None
+
     def clear(self) -> None:
         """Forget the result."""
         self._entry = None

@@ -190,7 +190,7 @@ class ConservedDynamics(Conservation, kind=Conserved):
         convexity = self._convexity
         self._step = Diffusion(self._tau, self.mobility.largest, self._fastest_diffusion())
         if self._bcs:
-            self._alpha = 0.0  # The substitution would jump beside the nodes where w is fixed.
+            self._alpha = convexity.reservoir_alpha(self._step)
         elif concavity is None:
             self._alpha = convexity.alpha(self._step)
         else:

@@ -147,6 +147,16 @@ class Substitution:
         # The gradient term loses (a + b)^2 <= 2 a^2 + 2 b^2, so a shrinks by the root of 2.
         return self.local_alpha(step, concavity) / 2**0.5 + extra * (force > 0)
 
+    def reservoir_alpha(self, step: Diffusion) -> float:
+        """The alpha where w is fixed on some nodes. The substitution then jumps beside those.
+
+        Without any, the short first steps after a sharp start take twice the Newton steps.
+        """
+        if not step.rate:
+            return 0.0
+        cell_stiffness = self._ellipticity * step.rate / (step.mobility * self.excess**2)
+        return _SHARE * min(1 / (step.tau * step.rate), cell_stiffness)
+
     def typical_force(self, step: Diffusion) -> float:
         """The size of the forces that a change of u by its own size calls up, per unit of u."""
         concavity = self._energy.concavity + self._energy.lumped_concavity

@@ -34,6 +34,7 @@ class Multigrid:
     Attributes:
         levels: The levels in use.
         can_be_fitted: Whether there is any choice of coarse levels.
+        keeps_levels: Whether coarse levels can outlive the finest one.
     """
 
     def __init__(self, levels: Levels, primal: int, dual: int, f_cycle: bool) -> None:
@@ -44,6 +45,7 @@ class Multigrid:
 
     def _allocate(self, levels: Levels) -> None:
         self.levels, self._systems = levels, [self.fine]
+        self.keeps_levels = bool(levels.transfers) and levels.first_eliminated is None
         for transfer in levels.transfers:
             primal = self._systems[-1].primal + transfer.added
             self._systems.append(LevelSystem(transfer.coarse, primal, self.fine.dual))
@@ -83,12 +85,15 @@ class Multigrid:
             compliance = transfer.galerkin(compliance)
             system.set_compliance(compliance)
 
-    def set_up(self, *, concave: bool) -> None:
-        """Take up the finest coupling, and derive the coarse ones.
+    def set_up(self, keep_coarse: bool, *, concave: bool) -> None:
+        """Take up the finest coupling, and derive the coarse ones unless the old ones will do.
 
         If the system hides `concave` terms, the sweeps are under-relaxed where need be.
         """
         eliminated = self.levels.first_eliminated
+        if keep_coarse:
+            self.fine.finish(concave)
+            return
         for transfer, (fine, coarse) in zip(
             self.levels.transfers, pairwise(self._systems), strict=True
         ):
@@ -201,7 +206,7 @@ class _GatheredSolver:
 class DirectSolver:
     """A sparse factorisation with the members of `Multigrid`."""
 
-    can_be_fitted = should_be_fitted = False
+    keeps_levels = can_be_fitted = should_be_fitted = False
 
     def __init__(
         self, graph: Graph, primal: int, dual: int, petsc_options: Mapping[str, object]
@@ -211,7 +216,7 @@ class DirectSolver:
         self._options = petsc_options
         self._factors: Factorisation | None = None
 
-    def set_up(self, *, concave: bool) -> None:
+    def set_up(self, keep_coarse: bool, *, concave: bool) -> None:
         """Factorise the system."""
         self.close()
         self.fine.finish()

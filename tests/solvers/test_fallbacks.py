@@ -47,6 +47,10 @@ def spoil_directions(monkeypatch, rng, change):
     monkeypatch.setattr(linear.LinearSolver, "cycle", spoiled_cycle)
 
 
+def spoil_levels(monkeypatch, rng):
+    monkeypatch.setattr(linear, "SETTLED", 1e30)
+
+
 def spoil_start(monkeypatch, rng):
     prolong = nested.Coarsening.prolong
 
@@ -70,7 +74,7 @@ def spoil(kind, monkeypatch):
     if kind in WRONG_DIRECTIONS:
         spoil_directions(monkeypatch, rng, WRONG_DIRECTIONS[kind])
     else:
-        spoil_start(monkeypatch, rng)
+        {"levels": spoil_levels, "start": spoil_start}[kind](monkeypatch, rng)
 
 
 def disc_steps(hierarchy):
@@ -90,7 +94,7 @@ def spiral(hierarchy):
     return gather(problem.solve()), problem.report.fallbacks
 
 
-@pytest.mark.parametrize("kind", [*WRONG_DIRECTIONS, "start"])
+@pytest.mark.parametrize("kind", [*WRONG_DIRECTIONS, "levels", "start"])
 @pytest.mark.parametrize(("solve", "tolerance"), [(disc_steps, 1e-8), (spiral, 1e-10)])
 def test_spoiled_shortcuts_change_no_answer(solve, tolerance, kind, monkeypatch):
     hierarchy = problems.discs_hierarchy(32)
@@ -134,6 +138,7 @@ def spoil_rough_solves(kind, monkeypatch):
         monkeypatch.setattr(KroneckerMultigrid, "apply", spoiled_cycle)
     else:
         monkeypatch.setattr(Scheme, "formula", spoiled_formula)
+        spoil_levels(monkeypatch, rng)
 
 
 def default_run(kind, is_bounded):

@@ -185,9 +185,16 @@ class Equations:
         """The dual part of the Newton system that removes a residual."""
         return DualBlocks(self.coupling, self._regularisation * self._schur.s, *residual)
 
-    def solve(self, system: NewtonSystem, forcing: LinearGoal, recorder: Recorder) -> Correction:
+    def solve(
+        self,
+        system: NewtonSystem,
+        forcing: LinearGoal,
+        recorder: Recorder,
+        *,
+        is_similar: bool = False,
+    ) -> Correction:
         """Truncate and solve a Newton system, and count the work."""
-        self._linear.truncate(system)
+        self._linear.truncate(system, is_similar=is_similar)
         correction = self._linear.solve(forcing)
         recorder.linear_iterations += correction.cycles
         recorder.fall_back("coarse_levels", correction.repeated)

@@ -13,7 +13,7 @@ from dolfinx_nsn._solvers.convex.equations import Dual, Equations
 from dolfinx_nsn._solvers.convex.shortcuts import Shortcuts, Stage
 from dolfinx_nsn._solvers.convex.tnnmg import TNNMG
 from dolfinx_nsn._solvers.linear.solver import LinearSolver
-from dolfinx_nsn._solvers.linear.systems import Correction
+from dolfinx_nsn._solvers.linear.systems import SIMILAR, Correction
 from dolfinx_nsn._solvers.monitor.norm import RelativeNorm
 from dolfinx_nsn._solvers.monitor.report import Recorder
 from dolfinx_nsn._solvers.monitor.stopping import ROUNDING_FLOOR, Stopping
@@ -91,17 +91,22 @@ class SchurNewton:
         functional = DualFunctional(self.primal, self.equations, accuracy, recorder)
         rule = StepRule(self._options.damping, self._natural_length())
         estimate = _ErrorEstimate(self, stopping.tolerance)
-        point = functional.at(dual, u)
+        point, is_similar = functional.at(dual, u), False
         while True:
-            direction = self._direction(point, accuracy, recorder)
+            direction = self._direction(point, functional, is_similar)
             start, (step, point) = point, self._step(functional, rule, point, direction)
             error = estimate.after(start, direction, step, point)
             recorder.record(direction.size, error, step)
             if stopping.is_reached(error, can_go_on=point is not start):
                 return point.u, point.dual
             accuracy.observe(error, step)
+            is_small = direction.size < SIMILAR or self._problem.model.is_exact
+            is_similar = is_small and accuracy.stage < Stage.TIGHT
 
-    def _direction(self, point: DualPoint, accuracy: Shortcuts, recorder: Recorder) -> Correction:
+    def _direction(
+        self, point: DualPoint, functional: DualFunctional, is_similar: bool
+    ) -> Correction:
+        accuracy, recorder = functional.accuracy, functional.recorder
         problem, equations = self._problem, self.equations
         with recorder.timing("linear"):
             if not point.is_swept:
@@ -109,7 +114,7 @@ class SchurNewton:
             rows = problem.free_rows() if problem.frozen is None else problem.graph.owned_rows
             system = equations.newton_system(point.u, point.force, point.residual, rows)
             forcing = accuracy.forcing(on_model=not problem.model.is_exact)
-            return equations.solve(system, forcing, recorder)
+            return equations.solve(system, forcing, recorder, is_similar=is_similar)
 
     def _step(
         self, functional: DualFunctional, rule: StepRule, start: DualPoint, direction: Correction

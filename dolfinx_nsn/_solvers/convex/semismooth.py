@@ -97,7 +97,8 @@ class SemismoothNewton:
         with recorder.timing("linear"):
             blocks = equations.blocks(equations.residual(u, dual)) if equations else None
             rows = problem.free_rows() if sweeps else every
-            self.linear.truncate(NewtonSystem(problem.nodal, u, rows, dual=blocks))
+            system = NewtonSystem(problem.nodal, u, rows, dual=blocks)
+            self.linear.truncate(system, is_similar=forcing.is_similar and outer is None)
             relaxation = 0.0 if sweeps else self.linear.relaxation()
             if outer is None:
                 change = self.linear.solve(forcing)

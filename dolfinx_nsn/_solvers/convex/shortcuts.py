@@ -24,6 +24,8 @@ class Stage(IntEnum):
 _FORCING = 0.03, 0.03, 1e-3, 1e-10
 # ... and the error that a primal solve leaves, relative to its change.
 _PRIMAL = 0.1, 0.1, 1e-3, 0.0
+# Within this factor of the tolerance, one accurate step is cheaper than two, even on a model.
+_IN_REACH = 3e3
 # Sweeps that change u by less than this share of the tolerance leave no smooth error either.
 _SETTLED = 0.02
 # Sweeps on a quadratic model need a step that checks the true energy if they change u by more than
@@ -68,17 +70,19 @@ class Shortcuts:
         self.stage, self.tolerance, self._recorder = stage, tolerance, recorder
         # The exact stage is so dear that it is left again once it has made progress.
         self._kept = max(stage, Stage.TIGHT)
-        self._best, self._waited = float("inf"), 0.0
+        self._error = self._best = float("inf")
+        self._waited = 0.0
         self._was_misled = False
 
     def forcing(self, *, on_model: bool) -> LinearGoal:
-        """The accuracy of the next direction. Only one for the true energy can end a solve."""
+        """The accuracy of the next direction."""
         # Where multigrid is slow, GMRES underrates its error by a digit or more.
         absolute = self.tolerance * (0.03 if self.stage >= Stage.TIGHT else 1.0)
         relative = _FORCING[self.stage]
         if on_model and (self.stage > Stage.SWEEPS or self._was_misled):
             relative = min(relative, _MODEL_FORCING)
-        return LinearGoal(relative, absolute, finishes=not on_model)
+        is_in_reach = self._error < _IN_REACH * self.tolerance
+        return LinearGoal(relative, absolute, finishes=is_in_reach or not on_model)
 
     def primal(self, swept: float, moved: float, *, on_model: bool, searching: bool) -> PrimalWork:
         """The TNNMG steps to take after a change of size `moved`, and sweeps that changed u by
@@ -105,6 +109,7 @@ class Shortcuts:
 
     def observe(self, error: float, step: float) -> None:
         """Follow a step of this length, which left this error."""
+        self._error = error
         self._waited += _DAMPED if 0 < step < 1 else 1
         if error < 0.1 * self._best:
             self._best, self._waited = error, 0

@@ -271,6 +271,8 @@ class Solver:
             return u
         start = found[0]
         with recorder.timing("coarser meshes"):
+            if not self._levels.nested:
+                start = self.tnnmg.polished(objective, start)
             return start if objective_value(objective, start) < objective_value(objective, u) else u
 
     def _coarse_solution(

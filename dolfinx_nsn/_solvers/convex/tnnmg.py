@@ -7,9 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.problems import Objective
 from dolfinx_nsn._solvers.convex.contact import solve_with_contacts
 from dolfinx_nsn._solvers.linear.solver import LinearSolver
-from dolfinx_nsn._solvers.linear.systems import ONE_CYCLE, Correction, LinearGoal, NewtonSystem
+from dolfinx_nsn._solvers.linear.systems import (
+    ONE_CYCLE,
+    SETTLED,
+    Correction,
+    LinearGoal,
+    NewtonSystem,
+)
 from dolfinx_nsn._solvers.monitor.report import Recorder
 from dolfinx_nsn._solvers.monitor.stopping import Runaway, remainder
 from dolfinx_nsn._solvers.primal.line_search import Line, Minimum, search_model, search_objective
@@ -18,12 +25,13 @@ from dolfinx_nsn._solvers.primal.problem import PrimalProblem
 
 # Steps that shrink more slowly take GMRES in place of one cycle, and a strict line search.
 _SLOW = 0.5
+# Those that shrink faster may keep the coarse levels of a slightly different active set.
+_FAST = 0.1
 # A step shorter than this suggests that the projection has ruined the correction.
 _RUINED = 0.1
 # A relative change that survives rounding, and is below any tolerance.
 _VISIBLE = 5e-14
-# With less drift the active set has all but settled, and a step then gains two digits.
-_SETTLED = 0.003
+# On an active set that has all but settled, a step gains two digits.
 _FINISHING = LinearGoal(1e-2, max_cycles=30, finishes=True)
 
 
@@ -50,11 +58,24 @@ class TNNMG:
         self, problem: PrimalProblem, linear: Callable[[], LinearSolver], *, rescales: bool
     ) -> None:
         self.problem, self._make_linear, self._rescales = problem, linear, rescales
+        self._last_matrix: Floats | None = None
 
     @cached_property
     def linear(self) -> LinearSolver:
         """The solver of the Newton systems."""
         return self._make_linear()
+
+    def polished(self, objective: Objective, u: Floats) -> Floats:
+        """A projected Newton step from a feasible u that is rough, as aggregates leave it.
+
+        Sweeps would lift it off all its bounds, which costs the ball three steps in eight.
+        """
+        problem = self.problem
+        problem.begin(objective, u)
+        problem.apply_force(None, u)
+        self.linear.truncate(NewtonSystem(problem.nodal, u, problem.graph.owned_rows))
+        change = self.linear.solve(LinearGoal(ONE_CYCLE, max_cycles=4))
+        return problem.project(u, change.rows, 1.0, change.primal)
 
     def smooth(self, u: Floats, moved: float = 0.0) -> float:
         """The sweeps of the first step, in place. Returns the size of their change.
@@ -89,8 +110,10 @@ class TNNMG:
         problem, norm, start = self.problem, self.problem.norm, self._start
         runaway, last_size, is_slow, is_solved = Runaway(), np.inf, False, False
         runaway.check(norm.scales * problem.model.is_exact)
+        is_fast = self._last_matrix is problem.model.matrix
+        self._last_matrix = problem.model.matrix
         while True:
-            self._truncate(u)
+            self._truncate(u, is_similar=problem.model.is_exact and is_fast)
             may_finish = tolerance and last_size < np.inf and not (is_slow or is_solved)
             accurate = self._accurate_correction(tolerance) if may_finish else None
             is_solved = accurate is not None and norm.relative(accurate.errors) <= tolerance
@@ -109,7 +132,7 @@ class TNNMG:
                 return
             was_slow, is_slow = is_slow, last_size > 0 and not size < _SLOW * last_size
             recorder.fall_back("single_cycle", int(is_slow and not was_slow))
-            start, last_size = u.copy(), size
+            start, last_size, is_fast = u.copy(), size, size <= _FAST * last_size
             if problem.penalty or not problem.model.is_exact:
                 problem.renew_load(u)
             if not problem.model.is_exact:
@@ -135,14 +158,15 @@ class TNNMG:
             size = norm(newton.direction)
         return step, size
 
-    def _truncate(self, u: Floats) -> None:
+    def _truncate(self, u: Floats, *, is_similar: bool) -> None:
         problem = self.problem
         shift = problem.penalty.shift if problem.penalty else NO_VECTOR
-        self.linear.truncate(NewtonSystem(problem.nodal, u, problem.free_rows(), shift))
+        system = NewtonSystem(problem.nodal, u, problem.free_rows(), shift)
+        self.linear.truncate(system, is_similar=is_similar)
 
     def _accurate_correction(self, tolerance: float) -> Correction | None:
         """That to the tolerance, if the problem has all but become a linear one."""
-        if self.problem.is_piecewise_linear and self.linear.truncation.drift <= _SETTLED:
+        if self.problem.is_piecewise_linear and self.linear.truncation.drift <= SETTLED:
             return self.linear.solve(_FINISHING._replace(absolute=tolerance))
         return None
 

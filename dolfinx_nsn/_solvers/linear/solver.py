@@ -13,11 +13,21 @@ from dolfinx_nsn._multigrid.fitted import fit_levels
 from dolfinx_nsn._multigrid.krylov import GMRES, UNDERESTIMATE, KrylovResult
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
-from dolfinx_nsn._solvers.linear.systems import UNSOUND, Correction, LinearGoal, Loads, NewtonSystem
+from dolfinx_nsn._solvers.linear.systems import (
+    SETTLED,
+    UNSOUND,
+    Correction,
+    LinearGoal,
+    Loads,
+    NewtonSystem,
+)
 from dolfinx_nsn._solvers.linear.truncation import Truncation
 from dolfinx_nsn._solvers.monitor.norm import RelativeNorm
 from dolfinx_nsn._solvers.primal.objective import NO_MATRIX
 
+# Kept levels fail when a node turns inactive under a coarse function that had next to no energy.
+# The first cycle then gives more than this multiple of the solution.
+_AMPLIFIED = 3.0
 # A correction within this factor of the tolerance rarely changes the active set, and may be final.
 _IN_REACH = 2e4
 # On levels that suit the operator, GMRES takes about one cycle for each digit.
@@ -52,7 +62,7 @@ class LinearSolver:
         [ -Z' -E ] [s] = [c].
 
     The columns of Z are a coupling's integrals. GMRES works on flat arrays: x with current ghosts,
-    and then s. The levels are kept while the matrices and the active set are the same.
+    and then s.
 
     Args:
         levels: The multigrid levels.
@@ -81,7 +91,7 @@ class LinearSolver:
         self._set_up, self._gmres = Cache[None](), Cache[GMRES]()
         # The cycles that slow solves may waste until the next trial, and how many they were given.
         self._cycles_left = self._cycles_granted = 0
-        self.set_ups = 0
+        self.set_ups, self._drift, self._is_stale = 0, 0.0, False
 
     def close(self) -> None:
         """Release what PETSc holds. Collective."""
@@ -94,8 +104,12 @@ class LinearSolver:
         self._set_up.clear()
         self.inverse.set_compliance(compliance)
 
-    def truncate(self, newton: NewtonSystem) -> None:
-        """Restrict a Newton system to the inactive unknowns, for one call of `cycle` or `solve`."""
+    def truncate(self, newton: NewtonSystem, *, is_similar: bool = False) -> None:
+        """Restrict a Newton system to the inactive unknowns, for one call of `cycle` or `solve`.
+
+        If it `is_similar` to the last, the coarse levels are kept until the active set has drifted.
+        A potential rules that out: its curvature can be slight on the finest level only.
+        """
         if self.inverse.should_be_fitted:
             self._fit_levels(newton)
         truncation, system, model = self.truncation, self.system, newton.problem.model
@@ -105,11 +119,16 @@ class LinearSolver:
         mixed = (coupling.matrix, coupling.transpose) if coupling else (NO_MATRIX, NO_MATRIX)
 
         def set_up() -> None:
+            self._drift += truncation.drift
+            self._is_stale = may_keep and self._drift <= SETTLED
+            self._drift *= self._is_stale
             truncation.fill(system, model, newton.shift, mixed)
-            self.inverse.set_up(concave=bool(coupling and coupling.convexified))
+            self.inverse.set_up(self._is_stale, concave=bool(coupling and coupling.convexified))
             self._redundant = truncation.redundant()
-            self.set_ups += 1
+            self.set_ups += not self._is_stale
 
+        may_keep = is_similar and self._set_up.is_filled and not len(newton.problem.terms.functions)
+        may_keep = may_keep and self.inverse.keeps_levels
         self._set_up.get(set_up, model.matrix, *mixed, truncation.version)
         if newton.dual:
             self._b[:, system.primal :] = newton.dual.nodal_residual
@@ -137,12 +156,16 @@ class LinearSolver:
         return self.truncation.expand(x)
 
     def solve(self, forcing: LinearGoal) -> Correction:
-        """Solve by GMRES; if that is slow, on levels that follow the matrix.
+        """Solve by GMRES; if that fails, on new levels, and then on some that follow the matrix.
 
         GMRES measures its error against the first cycle's result. If that was far larger than the
         solution, the solve is repeated with a tolerance that makes up for it.
         """
-        attempts = [self._attempt(forcing, may_interrupt=self.inverse.can_be_fitted)]
+        attempts = [first := self._attempt(forcing, may_interrupt=True)]
+        if self._is_stale and not (first.correction.converged and first.excess <= _AMPLIFIED):
+            self._set_up.clear()
+            self.truncate(self.newton)
+            attempts.append(self._attempt(forcing, may_interrupt=True))
         if attempts[-1].interrupted:
             attempts += self._try_fitted_levels(forcing, attempts[-1])
         if UNSOUND < (excess := attempts[-1].excess) < np.inf:
@@ -199,7 +222,7 @@ class LinearSolver:
                 tolerance = 0.0
             tolerance = max(tolerance, min(aim / first_size, 0.1))
         fair = round(1 - _CYCLES_PER_DIGIT * np.log10(np.clip(tolerance, 1e-16, 0.1)))
-        limit = forcing.max_cycles
+        limit, may_interrupt = forcing.max_cycles, may_interrupt and self.inverse.can_be_fitted
         limit = min(limit, fair + self._cycles_left) if may_interrupt else limit
         result = gmres.solve(lambda x, y: self.respond(x, None, y), weights, tolerance, limit)
         if may_interrupt:

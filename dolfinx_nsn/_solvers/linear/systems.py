@@ -15,6 +15,10 @@ LOOSEST = 0.3
 ONE_CYCLE = 0.02
 # A sound cycle gives about the solution. If the two differ by this factor, no error estimate holds.
 UNSOUND = 100.0
+# After a smaller relative correction, the next Newton system is similar.
+SIMILAR = 0.05
+# With a smaller `Truncation.drift`, the active set has all but settled.
+SETTLED = 0.003
 
 
 class DualBlocks(NamedTuple):
@@ -50,7 +54,7 @@ class LinearGoal(NamedTuple):
     whenever that is within a few digits.
 
     It is `rough` if the step's own error is far above rounding. A `hasty` one, which is rough too,
-    takes shortcuts that suit a good guess.
+    takes shortcuts that suit a good guess. One that `is_similar` to the last may keep its levels.
     """
 
     relative: float
@@ -59,6 +63,7 @@ class LinearGoal(NamedTuple):
     finishes: bool = False
     rough: bool = False
     hasty: bool = False
+    is_similar: bool = False
 
 
 class Correction(NamedTuple):

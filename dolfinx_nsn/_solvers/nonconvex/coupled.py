@@ -13,7 +13,7 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.rounding import NOISE, ROUNDING
 from dolfinx_nsn._multigrid.krylov import GMRES, UNDERESTIMATE, KrylovResult
 from dolfinx_nsn._solvers.convex.semismooth import NewtonStep
-from dolfinx_nsn._solvers.linear.systems import LOOSEST, Block, LinearGoal, Loads
+from dolfinx_nsn._solvers.linear.systems import LOOSEST, SIMILAR, Block, LinearGoal, Loads
 from dolfinx_nsn._solvers.monitor.norm import NEGLIGIBLE, RelativeNorm
 from dolfinx_nsn._solvers.monitor.report import Recorder
 from dolfinx_nsn._solvers.nonconvex.functional import Point
@@ -21,8 +21,6 @@ from dolfinx_nsn._solvers.nonconvex.newton import Linearisation, Newton
 
 # A linear solve aims at this share of the goal.
 _OF_GOAL = 0.25
-# After a smaller relative correction, the further blocks keep their inverses unchecked.
-_SIMILAR = 0.05
 # A stiff coupling takes tens of iterations, and each is far cheaper than a step.
 _MOST_ITERATIONS = 120
 # The first solve of a step looks this far beyond what is known, and the very first one as far as
@@ -168,7 +166,7 @@ class Coupled:
         changes = np.append(step.changes, norm.further_sizes(self._dg))
         errors = np.append(step.errors, UNDERESTIMATE * norm.further_sizes(self._error))
         correction = norm.relative(changes) if step.correction < np.inf else np.inf
-        self._renews, self.is_at_rest = correction > _SIMILAR, step.correction < NOISE
+        self._renews, self.is_at_rest = correction > SIMILAR, step.correction < NOISE
         return NewtonStep(
             x,
             step.dual,

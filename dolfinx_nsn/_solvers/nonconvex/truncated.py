@@ -4,7 +4,7 @@ from math import isfinite
 
 from dolfinx_nsn._solvers.convex.semismooth import NewtonStep
 from dolfinx_nsn._solvers.convex.solver import Solver
-from dolfinx_nsn._solvers.linear.systems import LinearGoal, Outer
+from dolfinx_nsn._solvers.linear.systems import SIMILAR, LinearGoal, Outer
 from dolfinx_nsn._solvers.monitor.report import Recorder
 from dolfinx_nsn._solvers.nonconvex.expansion import Expansion, Model
 from dolfinx_nsn._solvers.nonconvex.functional import Point
@@ -35,6 +35,7 @@ class Truncated:
                 self._model = model = self._expansion.model(0.0, 0.0)
                 # The model holds a potential as it is, but the linear solve does not.
                 self.is_exact = model.is_exact and not len(model.objective.potential.slopes)
+        forcing = forcing._replace(is_similar=bool(self._last and self._last.correction < SIMILAR))
         problem = self._model.objective, self._expansion.functional.coupling
         self._last = self._solver.newton_step(*problem, *point, recorder, forcing, outer)
         return self._last
