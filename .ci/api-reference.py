@@ -9,7 +9,7 @@ from pdoc import doc, render
 
 import dolfinx_nsn as nsn
 from dolfinx_nsn._output.history import History
-from dolfinx_nsn._solvers.report import Iteration, Report
+from dolfinx_nsn._solvers.monitor.report import Iteration, Report
 from dolfinx_nsn._stepping.statistics import Statistics
 
 # Users are handed these and never construct them, so the package does not export them.

@@ -25,21 +25,15 @@ CYCLES = ["_multigrid.cycle:Multigrid.apply", "_multigrid.kronecker:KroneckerMul
 _ALPHA = "_dynamics.substitution:Substitution."
 # For each mechanism, the function that is called when it acts, and what stands in for that.
 MECHANISMS = {
-    "contact-rounds": ("_solvers.contact:_held_point", lambda *_: None),
-    "active-set": (
-        "_solvers.active_set:ActiveSetMethod.attempt",
-        lambda _, u, dual, *rest: (u, dual, float("inf"), 0),
-    ),
-    "anderson": ("_solvers.anderson:Anderson.next", lambda _, image, residual: image),
-    "polished-start": ("_solvers.tnnmg:TNNMG.polished", lambda _, objective, u: u),
-    "lifted-start": ("_solvers.descent:Descent.lift", lambda _, functional, point, *rest: point),
-    "taper": ("_solvers.truncation:Truncation.taper", lambda *_: None),
-    "similar-matrix": ("_solvers.linear:LinearSolver.expect_similar_matrix", lambda *_, **k: None),
-    "wary-newton": ("_solvers.newton:Accuracy.wary", lambda accuracy: accuracy),
+    "contact-rounds": ("_solvers.convex.contact:_held_point", lambda *_: None),
+    "active-set": ("_solvers.convex.active_set:ActiveSetMethod.applies", lambda _: False),
+    "anderson": ("_solvers.nonconvex.anderson:Anderson.next", lambda _, image, residual: image),
+    "polished-start": ("_solvers.convex.tnnmg:TNNMG.polished", lambda _, objective, u: u),
+    "lifted-start": ("_solvers.nonconvex.descent:Descent.lift", lambda _, f, point, *rest: point),
+    "wary-newton": ("_solvers.nonconvex.newton:Accuracy.wary", lambda accuracy: accuracy),
     "nodal-alpha": (_ALPHA + "nodal_alpha", lambda s, step, c, *_: s.local_alpha(step, c)),
     "reservoir-alpha": (_ALPHA + "reservoir_alpha", lambda *_: 0.0),
-    "holding-potential": ("_dynamics.trapped:Trapped.holding", lambda _, w, *rest: w),
-    "patience": ("_multigrid.patience:Patience.record_trial", lambda _: None),
+    "holding-potential": ("_dynamics.held:HeldValues.holding", lambda _, w, *rest: w),
 }
 
 

@@ -124,9 +124,9 @@ def run_ranks(items, folder, root):
     command += ["pytest", "-q", "-p", "no:cacheprovider", f"--rootdir={root}"]
     command += dict.fromkeys(str(item.path) for item in items)
     environment = {**os.environ, LAUNCH_FOLDER: str(folder), "PYTEST_ADDOPTS": ""}
-    # There may be more ranks than cores, so a rank that waits must give way.
-    environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
-    environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "64"
+    if ranks_of(items[0]) > len(os.sched_getaffinity(0)):  # A rank that waits must then give way.
+        environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
+        environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "64"
     with (folder / "output").open("w+", errors="replace") as log:
         process = subprocess.Popen(
             command, cwd=root, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log

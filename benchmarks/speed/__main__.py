@@ -39,7 +39,6 @@ SECTIONS = {
     # In turns, because the machine's speed wanders.
     "two-ranks": [("resources", "ranks", [512], ranks) for ranks in (1, 2) * 3],
     "eight-ranks": [("resources", "ranks", [256], ranks) for ranks in (1, 8)],
-    "bandwidth": [("resources", "bandwidth", [], 1)],
     "first-step": [],
 }
 

@@ -112,7 +112,7 @@ class Watch:
         }
         for function in ignore:
             found.pop(id(function), None)
-        self._comm, self._terminals = comm, list(found.values())
+        self._comm, self._terminals = comm, sorted(found.values(), key=lambda item: item.count())
         self._bcs = [(bc, np.array(bc.dof_indices()[0])) for bc in bcs]
         self._seen, self._version = list[Floats](), 0
 
@@ -127,5 +127,9 @@ class Watch:
             values.append(local[dofs])
         is_same = self._version and all(map(np.array_equal, self._seen, values))
         if on_any_rank(self._comm, not is_same):
+            # Stale ghosts would count as one more change, once they have been updated.
+            for terminal in self._terminals:
+                if isinstance(terminal, fem.Function):
+                    terminal.x.scatter_forward()
             self._seen, self._version = [array.copy() for array in values], self._version + 1
         return self._version
