@@ -5,7 +5,7 @@ export OPENBLAS_NUM_THREADS := 1
 BIN := .venv/bin
 API := build/api
 
-.PHONY: env test demo lint bench pfhub papers notebooks docs
+.PHONY: env test test-ranks demo lint bench pfhub papers notebooks docs
 
 env:
 	@PYTHON="$(PYTHON)" .ci/make-env dev
@@ -13,7 +13,10 @@ env:
 test: env
 	@.ci/system-libraries check egl gmsh
 	$(BIN)/python -m pytest -m "not launched" -n 2 --dist worksteal
-	$(BIN)/python -m pytest -m launched
+	$(BIN)/python -m pytest -m "launched and not further"
+
+test-ranks: env
+	$(BIN)/python -m pytest -m further
 
 demo:
 	@PYTHON="$(PYTHON)" .ci/make-env plot

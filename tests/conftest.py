@@ -27,6 +27,7 @@ TEST_SECONDS = float(os.environ.get("NSN_TEST_TIMEOUT", 300))
 # How long a rank that has failed waits for the others to finish the test.
 GRACE_SECONDS = min(5, TEST_SECONDS / 4)
 LAUNCH_FOLDER = "NSN_TEST_LAUNCH"
+_launched = set()
 
 
 @pytest.fixture
@@ -47,8 +48,11 @@ def pytest_generate_tests(metafunc):
 
 
 def pytest_itemcollected(item):
-    if ranks_of(item) > 1:
+    if (ranks := ranks_of(item)) > 1:
         item.add_marker("launched")
+        if (case := (item.path, item.originalname, ranks)) in _launched:
+            item.add_marker("further")
+        _launched.add(case)
 
 
 def pytest_configure(config):
