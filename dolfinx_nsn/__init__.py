@@ -19,7 +19,7 @@ from dolfinx_nsn._flows.flow import AllenCahn, CahnHilliard, GradientFlow
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._problems.public import MinimizationProblem, SaddlePointProblem
-from dolfinx_nsn._symbolic.constraints import on, simplex
+from dolfinx_nsn._symbolic.constraints import at_least, at_most, on, simplex
 from dolfinx_nsn._version import __version__ as __version__
 
 __all__ = [
@@ -40,6 +40,8 @@ __all__ = [
     "Options",
     "SaddlePointProblem",
     "anisotropy",
+    "at_least",
+    "at_most",
     "on",
     "plot",
     "potentials",

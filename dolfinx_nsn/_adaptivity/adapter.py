@@ -23,6 +23,7 @@ from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._flows.evolution import Evolution
 from dolfinx_nsn._interrupt import check_interrupt
 from dolfinx_nsn._models.model import DiscreteModel
+from dolfinx_nsn._problems.design import Design
 from dolfinx_nsn._problems.stationary import Stationary
 from dolfinx_nsn._solvers.monitor.report import Report, logger
 from dolfinx_nsn._spaces.layout import Layout
@@ -295,7 +296,7 @@ def model_of(source: object) -> DiscreteModel | None:
     if isinstance(source, Evolution):
         return source.__stepper__.system.model
     stationary = getattr(source, "__stationary__", None)
-    return stationary.model if isinstance(stationary, Stationary) else None
+    return stationary.model if isinstance(stationary, Stationary | Design) else None
 
 
 def with_total_time(report: Report, since: float) -> Report:

@@ -70,8 +70,9 @@ class Estimator:
     """
 
     def __init__(self, model: DiscreteModel, residual: Residual) -> None:
-        if model.layout.has_cells or (model.dual and model.dual.nodewise):
-            cause = model.dual.nodewise[0].name if model.dual and model.dual.nodewise else "DG0"
+        equations = [*(model.dual.nodewise if model.dual else ()), *model.nodal_equations]
+        if model.layout.has_cells or equations:
+            cause = equations[0].name if equations else "DG0"
             raise ModelError(
                 f"The error cannot be estimated for a model with {cause}. Adaptive models take P1 "
                 "unknowns with bounds, a fixed sum of all components and integral equations. "

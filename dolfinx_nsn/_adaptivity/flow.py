@@ -51,6 +51,11 @@ class _Subject:
                 "minimisation."
             )
         self.flow, self.stepper = flow, flow.__stepper__
+        if self.stepper.system.seed is not None:
+            raise ModelError(
+                "A flow with noise is rough on every mesh, so no tolerance can be met. Run it on a "
+                "fixed mesh, whose cells set the smallest scale of the noise."
+            )
         self._estimator = StepEstimator(self.stepper.system)
 
     @property

@@ -36,6 +36,11 @@ class _Subject:
                 "MinimizationProblem. Use AdaptiveFlow for a flow, and a fixed mesh for a saddle "
                 "point."
             )
+        if not isinstance(problem.__stationary__, Stationary):
+            raise ModelError(
+                "The error cannot be estimated for a problem with a state equation. Solve it on a "
+                "fixed mesh."
+            )
         self.problem, self.stationary = problem, problem.__stationary__
         model = self.stationary.model
         self.estimator = Estimator(

@@ -19,6 +19,7 @@ from dolfinx_nsn._dynamics.forcing import Forcing, source_form, velocity_of
 from dolfinx_nsn._dynamics.held import HeldValues
 from dolfinx_nsn._dynamics.masses import Masses
 from dolfinx_nsn._dynamics.mobility import Mobility
+from dolfinx_nsn._dynamics.noise import Noise, is_noisy
 from dolfinx_nsn._dynamics.rates import Dt
 from dolfinx_nsn._dynamics.setting import Place
 from dolfinx_nsn._dynamics.substitution import Diffusion
@@ -47,6 +48,8 @@ class Conserved(EnergyField):
         potential_bcs: Dirichlet conditions, made on the space of `u`, that fix w.
         potential: A `Function` on the space of `u`, in which the flow keeps w. Residuals, sources,
             velocities and mobilities may contain it.
+        noise: kT, as a number or a `Constant`. It adds thermal noise, under which the stationary
+            density is exp(-E / kT). The flow then needs a `dt`.
     """
 
     u: fem.Function
@@ -57,6 +60,7 @@ class Conserved(EnergyField):
     bcs: Sequence[fem.DirichletBC] | None = None
     potential_bcs: Sequence[fem.DirichletBC] | None = None
     potential: fem.Function | None = None
+    noise: Any = None
 
 
 class ConservedDynamics(Conservation, kind=Conserved):
@@ -72,8 +76,9 @@ class ConservedDynamics(Conservation, kind=Conserved):
         if place.model.dual and place.model.dual.nodewise:
             raise ModelError(
                 f"A flow cannot hold the constraint {place.model.dual.nodewise[0].name} beside a "
-                "conserved field. It takes bounds, a fixed sum of all components of a field, and "
-                "integral equations."
+                "conserved field. It takes bounds, a fixed sum of all components of a field, "
+                "integral equations, and nodal equations that hold an Equilibrium field without a "
+                "gradient. For a weak equation, make its unknown a Governed field."
             )
         self._convexity, self._potential = place.convexity, place.unknowns.potentials[place.name]
         self.dual_width = place.plane.shape[1]
@@ -87,6 +92,8 @@ class ConservedDynamics(Conservation, kind=Conserved):
         if self.mobility.number is None or place.model.reading.weight is not None:
             self._flux_form = MatrixForm(fields, fields, [[self._diffusion(trial, test)]])
         self._flux, self._rate = Cache[Floats](), Cache[float]()
+        if is_noisy(field):
+            self.noise = Noise(place, field.noise, self.mobility, self._diffusion(trial, test))
         self.masses = Masses(place)
         self._held_values = HeldValues(place, self.masses)
 
@@ -170,6 +177,11 @@ class ConservedDynamics(Conservation, kind=Conserved):
         spread = dot(within, place.volume.apply(self.flux, within)) / size
         return (release * spread + self.gain_along(ripple)) / size
 
+    def response(self, force: Floats) -> Floats:
+        """It is the mass matrix times that rate."""
+        volume, plane = self.place.volume, self.place.plane
+        return volume.apply(self.flux, volume.solve(volume.mass, force) @ plane) @ plane.T
+
     def begin_step(self, formula: Formula) -> None:
         self._tau, self._base = formula.tau, formula.base[self.place.name]
         self._old, self._alpha, self._force = formula.old[self.place.name], 0.0, 0.0
@@ -248,6 +260,10 @@ class ConservedDynamics(Conservation, kind=Conserved):
             gain = self._tau * self.forcing.assemble()
             balance += gain
             self._reference = self._base + gain / place.model.volumes[:, None]
+        if noise := self.noise:
+            load[:, place.slots] += noise.force
+            balance += self._tau**0.5 * noise.load
+            balance += 0.0 if noise.drift is None else self._tau * noise.drift
         balance = balance @ plane if place.on_simplex else balance
         if self._held is not None:
             load[:, place.slots] += apply(place.volume.mass, self._fixed) @ plane.T

@@ -17,6 +17,7 @@ from dolfinx_nsn._algebra.block_sum import BlockSum, Term
 from dolfinx_nsn._algebra.problems import FeasibleSet
 from dolfinx_nsn._dynamics.fields import EnergyField
 from dolfinx_nsn._dynamics.forcing import Forcing
+from dolfinx_nsn._dynamics.noise import Noise
 from dolfinx_nsn._dynamics.setting import Place
 from dolfinx_nsn._stepping.scheme import Formula
 from dolfinx_nsn._stepping.state import Values
@@ -68,11 +69,13 @@ class Dynamics:
         has_terms: Whether its matrices are scalar ones times constant blocks.
         is_open: Whether anything but the energy drives the field.
         forcing: Its source and its transport.
+        noise: Its thermal noise, if any. That is drawn before `add_loads`.
     """
 
     is_static, dual_width = False, 0
     inputs: tuple[Any, ...] = ()
     has_terms, is_open = True, False
+    noise: Noise | None = None
 
     def __init_subclass__(cls, kind: type[EnergyField] | None = None) -> None:
         if kind is not None:
@@ -95,6 +98,10 @@ class Dynamics:
     def growth_of(self, ripple: Floats, release: float) -> float:
         """The rate at which a ripple grows, given minus the energy's second derivative along it."""
         return 0.0
+
+    def response(self, force: Floats) -> Floats:
+        """The rate that a force on the nodes causes, in the units in which it takes a drift."""
+        return 0 * force
 
     def begin_step(self, formula: Formula) -> None:
         """Take up a step."""

@@ -12,7 +12,7 @@ from dolfinx_nsn._errors import ModelError, on_any_rank
 from dolfinx_nsn._models.bounds import fields_of
 from dolfinx_nsn._spaces.checks import read_unknowns
 from dolfinx_nsn._spaces.layout import is_cellwise
-from dolfinx_nsn._symbolic.constraints import contains
+from dolfinx_nsn._symbolic.constraints import Weak, contains, read_constraints
 from dolfinx_nsn._symbolic.names import names_in_callers
 
 
@@ -58,7 +58,7 @@ def listed_conditions(bcs: Any, u: fem.Function, what: str) -> list[fem.Dirichle
     return listed
 
 
-def named_fields(fields: Any, energy: Any) -> dict[str, Field]:
+def named_fields(fields: Any) -> dict[str, Field]:
     """A user's fields by distinct names, in their order, or a `ModelError` that names the fault."""
     listed = list(fields) if isinstance(fields, list | tuple) else [fields]
     for field in listed:
@@ -81,14 +81,14 @@ def named_fields(fields: Any, energy: Any) -> dict[str, Field]:
         name = field.u.name if field.u.name != "f" else variables.get(id(field.u), "")
         if field.u.name == "f" and not name.isidentifier():
             name = "u" if len(listed) == 1 else f"u{number}"
-        _check(name, field, named, energy if len(listed) > 1 else None)
+        _check(name, field, named)
         while name in named:
             name += f"_{number}"
         named[name] = field
     return named
 
 
-def _check(name: str, field: Field, earlier: Mapping[str, Field], energy: Any) -> None:
+def _check(name: str, field: Field, earlier: Mapping[str, Field]) -> None:
     space = field.u.function_space
     for other_name, other in earlier.items():
         if other.u is field.u:
@@ -108,11 +108,22 @@ def _check(name: str, field: Field, earlier: Mapping[str, Field], energy: Any) -
             f"{name} is DG0, but a flow needs one continuous Function for each field of the "
             "energy. Use the element ('Lagrange', 1), or ('Lagrange', 1, (N,)) for N components."
         )
-    if isinstance(energy, ufl.Form) and not contains(energy, [field.u]):
-        raise ModelError(
-            f"The field {name} is missing from the energy, so nothing drives it. Write the energy "
-            "in this very Function, or give it an equation of its own with Governed."
-        )
+
+
+def check_drivers(fields: Mapping[str, Field], energy: Any, constraints: Any) -> None:
+    """Refuse a field of the energy that is neither in it nor in an equation."""
+    driven = {name: field.u for name, field in fields.items() if not isinstance(field, Governed)}
+    if len(fields) < 2 or not isinstance(energy, ufl.Form):
+        return
+    for name in (name for name, u in driven.items() if not contains(energy, [u])):
+        equations = read_constraints(constraints, list(driven.values())).equations
+        items = [e.form if isinstance(e, Weak) else e.written.item for e in equations]
+        if not any(contains(item, [driven[name]]) for item in items):
+            raise ModelError(
+                f"The field {name} is missing from the energy, so nothing drives it. Write the "
+                "energy in this very Function, tie it to the other fields by a constraint, or give "
+                "it an equation of its own with Governed."
+            )
 
 
 def check_potentials(fields: Mapping[str, Field], energy: Any) -> None:

@@ -16,6 +16,7 @@ from dolfinx_nsn._dynamics.setting import Place
 from dolfinx_nsn._errors import ModelError, refuse_if
 from dolfinx_nsn._spaces.assembly import Watch
 from dolfinx_nsn._spaces.compiling import compile_expression
+from dolfinx_nsn._symbolic.constraints import contains
 from dolfinx_nsn._symbolic.printing import show
 
 # For a mobility that depends on a normal, UFL would choose a rule of up to a hundred points.
@@ -37,6 +38,7 @@ class Mobility:
         largest: Its largest eigenvalue anywhere, after `refresh`.
         vanishes: Whether it may be zero somewhere.
         follows_fields: Whether it depends on any field.
+        follows_own_field: Whether it depends on the field whose mobility it is.
         degree: That of the quadrature rule for its integrals; None for an exact one.
         version: Counts its changes.
     """
@@ -61,6 +63,7 @@ class Mobility:
             )
         self.couples_components = bool(expression.ufl_shape and shape)
         self.follows_fields = place.unknowns.are_in(expression)
+        self.follows_own_field = contains(expression, [place.function])
         if self.follows_fields:
             expression = place.past.lagged(expression)
         written, expression = expression, place.tangent.guarded(expression)

@@ -16,6 +16,7 @@ from dolfinx_nsn._dynamics.dynamics import Blocks, Dynamics
 from dolfinx_nsn._dynamics.fields import EnergyField
 from dolfinx_nsn._dynamics.forcing import Forcing, source_form, velocity_of
 from dolfinx_nsn._dynamics.mobility import Mobility
+from dolfinx_nsn._dynamics.noise import Noise, is_noisy
 from dolfinx_nsn._dynamics.rates import Dt
 from dolfinx_nsn._dynamics.setting import Place
 from dolfinx_nsn._spaces.assembly import MatrixForm
@@ -41,6 +42,7 @@ class Nonconserved(EnergyField):
     source: Any = None
     velocity: Any = None
     bcs: Sequence[fem.DirichletBC] | None = None
+    noise: Any = None
 
 
 class NonconservedDynamics(Dynamics, kind=Nonconserved):
@@ -65,6 +67,8 @@ class NonconservedDynamics(Dynamics, kind=Nonconserved):
         if mobility.number is None:
             self._metric_form = MatrixForm(fields, fields, [[self._friction(trial, test)]])
         self._metric = Cache[Floats]()
+        if is_noisy(field):
+            self.noise = Noise(place, field.noise, mobility, self._friction(trial, test))
 
         test, velocity = ufl.TestFunction(u.function_space), velocity_of(place, field.velocity)
         product = partial(place.volume.product, degree=mobility.degree)
@@ -120,6 +124,9 @@ class NonconservedDynamics(Dynamics, kind=Nonconserved):
         place, (matrix, factor) = self.place, self._scaled_metric
         return factor * place.model.nodes.dot(change, place.volume.apply(matrix, change))
 
+    def response(self, force: Floats) -> Floats:
+        return self.place.volume.solve(self.metric, force) @ (self.place.plane @ self.place.plane.T)
+
     def begin_step(self, formula: Formula) -> None:
         self._tau, self._base = formula.tau, formula.base[self.place.name]
         self.inputs = *self._scaled_metric, formula.tau
@@ -135,10 +142,11 @@ class NonconservedDynamics(Dynamics, kind=Nonconserved):
         return Blocks.of(BlockSum.of(graph, matrix, identity) * (factor / self._tau))
 
     def add_loads(self, load: Floats, target: Floats) -> None:
-        matrix, factor = self._scaled_metric
-        load[:, self.place.slots] += (
-            factor / self._tau * self.place.volume.apply(matrix, self._base)
-        )
+        (matrix, factor), base, own = self._scaled_metric, self._base, load[:, self.place.slots]
+        if noise := self.noise:
+            own += noise.load / self._tau**0.5 + noise.force
+            base = base if noise.drift is None else base + self._tau * noise.drift
+        own += factor / self._tau * self.place.volume.apply(matrix, base)
         if self.forcing:
             self.add_forcing(self.forcing.assemble(), load, target)
 

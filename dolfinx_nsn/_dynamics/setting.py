@@ -14,7 +14,9 @@ from dolfinx_nsn._dynamics.substitution import Substitution
 from dolfinx_nsn._dynamics.tangent import Tangent
 from dolfinx_nsn._dynamics.unknowns import Unknowns
 from dolfinx_nsn._dynamics.volume import FlowVolume
+from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._models.model import DiscreteModel
+from dolfinx_nsn._symbolic.constraints import contains
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,12 @@ class Setting:
 
     def discretised(self, form: ufl.Form, what: str) -> ufl.Form:
         """A user's form, with differences for its time derivatives, and defined in a pure phase."""
+        if contains(form, self.model.eliminated):
+            raise ModelError(
+                f"{what} contains one of {', '.join(self.unknowns.eliminated)}, which are "
+                "eliminated at each node. Only the energy, nodal constraints and mobilities may "
+                "hold them. Write it in the other fields, or in a chemical potential."
+            )
         return self.tangent.guarded(self.past.with_differences(form, what))
 
 
@@ -40,12 +48,14 @@ class Place(Setting):
         index: Its number among the model's unknowns.
         first_dual: The slot of w at which its potential would start.
         convexity: How convex the energy is in this field.
+        lags: Whether the steps take the energy's concave part from the past.
     """
 
     name: str
     index: int
     first_dual: int
     convexity: Substitution
+    lags: bool
 
     @property
     def function(self) -> fem.Function:

@@ -19,13 +19,14 @@ class Unknowns:
 
     Args:
         model: The model of the energy.
-        functions: Each field's function. Those that are no unknowns of the model are governed.
+        functions: Each field's function. Those that the model does not know are governed.
         potentials: The function that shows each conserved field's potential.
         has_read_potentials: Whether the user's forms may hold any of those.
 
     Attributes:
         slots: Where each field of the energy lies in the model's vectors.
-        nodal: The nodes of each of those alone.
+        eliminated: Where each of the others lies in the vectors of the model's elimination.
+        nodal: The nodes of each of both kinds alone, in the user's order.
     """
 
     def __init__(
@@ -37,16 +38,26 @@ class Unknowns:
     ) -> None:
         self._model, self.functions, self.potentials = model, functions, potentials
         self.has_read_potentials = has_read_potentials
-        names = [name for name, f in functions.items() if any(f is u for u in model.unknowns)]
-        self.slots = dict(zip(names, model.fields.slots, strict=True))
+        names = {id(function): name for name, function in functions.items()}
+        self.slots = {
+            names[id(u)]: s for u, s in zip(model.unknowns, model.fields.slots, strict=True)
+        }
+        self.eliminated: dict[str, slice] = {}
+        if elimination := model.energy.elimination:
+            pairs = zip(model.eliminated, elimination.fields.slots, strict=True)
+            self.eliminated = {names[id(u)]: slots for u, slots in pairs}
+        nodal = [name for name in functions if name in self.slots | self.eliminated]
         self.nodal = {
-            name: Fields(model.layout, [space]) if len(names) > 1 else model.fields
-            for name, space in zip(names, model.fields.spaces, strict=True)
+            name: Fields(model.layout, [functions[name].function_space])
+            if len(nodal) > 1
+            else model.fields
+            for name in nodal
         }
 
     def read(self) -> Values:
         """The values of the functions. Collective."""
         values = self.split(self._model.read())
+        values |= {name: self.nodal[name].read([self.functions[name]]) for name in self.eliminated}
         return values | {name: self.copy_of(name) for name in self.functions if name not in values}
 
     def show(self, values: Values) -> bool:
@@ -90,6 +101,38 @@ class Unknowns:
     def split(self, u: Floats) -> dict[str, Floats]:
         """The reverse of `stack`."""
         return {name: np.ascontiguousarray(u[:, slots]) for name, slots in self.slots.items()}
+
+    def with_eliminated(self, values: Values, start: Values | None = None) -> tuple[Values, bool]:
+        """The values with the eliminated fields solved for, and whether all nodes have a solution.
+
+        Without a `start` that follows the last solve, the values are taken for a user's, and any
+        node without a solution is refused. Collective.
+        """
+        model = self._model
+        if (elimination := model.energy.elimination) is None:
+            return values, True
+        guess, has_failed = np.hstack([(start or values)[name] for name in self.eliminated]), False
+        if start is None:
+            found = model.eliminated_at(self.stack(values), guess)
+        else:
+            elimination.start_from(guess)
+            found, failures = elimination.at(self.stack(values))
+            has_failed = model.nodes.max(failures.any())
+        own = {name: np.ascontiguousarray(found[:, s]) for name, s in self.eliminated.items()}
+        return {**values, **own}, not has_failed
+
+    def with_solutions(self, guess: Values, old: Values) -> Values:
+        """A guess, with the old values at those nodes where no eliminated fields fit it."""
+        if (elimination := self._model.energy.elimination) is None:
+            return guess
+        elimination.start_from(np.hstack([old[name] for name in self.eliminated]))
+        u, (rows,) = (
+            self.stack(guess).copy(),
+            elimination.at(self.stack(self.projected(guess)))[1].nonzero(),
+        )
+        u[rows] = self.stack(old)[rows]
+        self._model.nodes.update(u)
+        return {**guess, **self.split(u)}
 
     def projected(self, values: Values) -> Values:
         """The nearest values that meet the bounds."""

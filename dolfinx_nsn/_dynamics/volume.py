@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._algebra.cache import Cache
+from dolfinx_nsn._algebra.rounding import NOISE
 from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._spaces.assembly import mass_matrix, scalar_matrix
 from dolfinx_nsn._spaces.layout import Fields
@@ -70,3 +71,18 @@ class FlowVolume:
         if matrix.shape[2] == width:
             return graph.multiply(matrix, np.ascontiguousarray(vector))
         return BlockSum.of(graph, matrix, np.eye(width)).multiply(vector)
+
+    def solve(self, matrix: Floats, vector: Floats) -> Floats:
+        """The reverse of `apply` for a mass matrix with any weight, by conjugate gradients."""
+        nodes, diagonal = self._model.nodes, self._model.layout.graph.diagonal_of(matrix)
+        scale = 1 / np.where(diagonal > 0, diagonal, np.inf)
+        x, direction, residual = np.zeros_like(vector), np.zeros_like(vector), vector.copy()
+        first = last = nodes.dot(residual, scale * residual)
+        while (size := nodes.dot(residual, scale * residual)) > NOISE**2 * first:
+            direction, last = scale * residual + size / last * direction, size
+            nodes.update(direction)
+            image = self.apply(matrix, direction)
+            step = size / nodes.dot(direction, image)
+            x += step * direction
+            residual -= step * image
+        return x

@@ -15,6 +15,7 @@ from dolfinx_nsn._algebra.potential import Potential
 from dolfinx_nsn._energy.balance import Balance, balanced_components
 from dolfinx_nsn._energy.convexity import Convexity
 from dolfinx_nsn._energy.data import Data
+from dolfinx_nsn._energy.elimination import Eliminated, Elimination
 from dolfinx_nsn._energy.form_writer import FormWriter, Parts, total
 from dolfinx_nsn._energy.kronecker import KroneckerForms
 from dolfinx_nsn._energy.lumping import Lumping
@@ -28,7 +29,7 @@ from dolfinx_nsn._energy.smooth import SmoothTerms
 from dolfinx_nsn._energy.weight import VolumeElement, suspected_weight
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.layout import Fields
-from dolfinx_nsn._symbolic.constraints import contains
+from dolfinx_nsn._symbolic.constraints import contains, derivative
 from dolfinx_nsn._symbolic.measures import Quadrature
 from dolfinx_nsn._symbolic.nodes import MINUS_ONE, Variable, mul
 from dolfinx_nsn._symbolic.terms import Term, as_written, data_of, nodes_in, show_terms
@@ -52,6 +53,7 @@ class DiscreteEnergy:
         fields: Their places in the vectors.
         reading: How to read the energy.
         fixed_sums: The unknowns whose components sum to a constant at each node.
+        eliminated: Further unknowns, whose terms become a pointwise one in these.
 
     Attributes:
         lower: The stated lower bounds, narrowed to where the potential is defined.
@@ -59,6 +61,7 @@ class DiscreteEnergy:
         potential: The lumped functions of one component. If concavity is kept, these are the ones
             that are no polynomials.
         pointwise: The other lumped terms, if concavity is kept and there are any.
+        elimination: The same, if it has eliminated unknowns.
         smooth: The implicit terms that are neither quadratic nor lumped, if any.
         concave: The negative semidefinite matrix that was split off, if any.
         shift: The weights of u^2/2 that were added to make the potential convex, if any.
@@ -83,6 +86,7 @@ class DiscreteEnergy:
         fields: Fields,
         reading: Reading,
         fixed_sums: Collection[int] = (),
+        eliminated: Eliminated | None = None,
     ) -> None:
         self._unknowns, self._fields, self._reading = list(unknowns), fields, reading
         self._nodes, self._split = fields.layout.nodes, reading.concavity is Concavity.SPLIT
@@ -90,7 +94,8 @@ class DiscreteEnergy:
         self._regions = regions = Regions(fields)
         self._lumping = lumping = Lumping(regions)
         self._written = written
-        self._data = Data(self._written, unknowns)
+        self._eliminated = eliminated = eliminated or Eliminated([], [], [])
+        self._data = Data([*written, *eliminated.terms], unknowns)
         self._volume = VolumeElement(lumping, reading.weight, unknowns)
         self._terms, explicit = treat(self._written, unknowns, reading, regions, self._volume)
         terms, self._explicit_terms = self._terms, explicit.all()
@@ -103,7 +108,14 @@ class DiscreteEnergy:
         self._potential = LumpedPotential(lumping, terms.lumped, reading)
         self._build_quadratic([v for group in components for v in group], planes)
         checked = reading.concavity is not Concavity.KEEP
-        self.pointwise = Pointwise(lumping, terms.pointwise) if terms.pointwise else None
+        plain, self.elimination = (
+            Pointwise(lumping, terms.pointwise) if terms.pointwise else None,
+            None,
+        )
+        if eliminated.functions:
+            lumped = eliminated._replace(terms=list(map(self._volume.lumped, eliminated.terms)))
+            self.elimination = Elimination(lumping, lumped, plain)
+        self.pointwise = self.elimination or plain
         self.smooth, self._explicit = (
             SmoothTerms(lumping, group, checked=checked) if group else None
             for group in (terms.smooth, self._explicit_terms)
@@ -112,7 +124,8 @@ class DiscreteEnergy:
         self._add_densities()
 
         self._writer = FormWriter(regions, unknowns)
-        self._watch = regions.watch(nodes_in(self._written) + self._volume.start_watching())
+        data = [*nodes_in([*written, *eliminated.terms]), *eliminated.equations]
+        self._watch = regions.watch([*data, *self._volume.start_watching()])
         self._current, self._load, self._direction = Cache[None](), Cache[Floats](), Cache[None]()
         self._has_potential, self._has_matrix, self.version = Cache[None](), Cache[None](), 0
 
@@ -254,7 +267,7 @@ class DiscreteEnergy:
 
     def suspected_weight(self) -> str | None:
         """The text of a factor of all cell terms that looks like a volume element, if any."""
-        return suspected_weight(self._lumping, self._written)
+        return suspected_weight(self._lumping, [*self._written, *self._eliminated.terms])
 
     def describe(self) -> str:
         """How the terms were sorted, a line for each treatment."""
@@ -262,11 +275,12 @@ class DiscreteEnergy:
             "quadratic": self._terms.quadratic,
             "lumped potential": self._terms.lumped,
             "lumped pointwise": self._terms.pointwise,
+            "eliminated at each node": self._eliminated.terms,
             "smooth": self._terms.smooth,
             "explicit": self._explicit_terms,
         }
         lines = [
-            f"{name}: {show_terms(terms, self._unknowns, 12)}"
+            f"{name}: {show_terms(terms, [*self._unknowns, *self._eliminated.functions], 12)}"
             for name, terms in groups.items()
             if terms
         ]
@@ -287,6 +301,16 @@ class DiscreteEnergy:
         forms = [form for rule, group in groups.items() for form in self._writer.terms(group, rule)]
         smooth = self.smooth.form(self._unknowns) if self.smooth else []
         return total([*forms, *(form for form in smooth if form and contains(form, data))])
+
+    def quadratic_hessian(self, field: int, lags: bool) -> ufl.Form | None:
+        """That of the quadratic terms in one unknown; a concave part that `lags` is negated."""
+        quadratic, writer, u = self._quadratic, self._writer, self._unknowns[field]
+        concave = quadratic.concave_entries if lags else {}
+        form = total(
+            [*writer.monomials(quadratic.total.entries, 0.5), *writer.monomials(concave, -1)]
+        )
+        hessian = form and derivative(derivative(form, u), u)
+        return None if hessian is None or hessian.empty() else hessian
 
     def over_lumped_facets(self, integrand: Any) -> ufl.Form | None:
         """An integral over the facets whose terms are in `potential`, if any are."""

@@ -1,7 +1,7 @@
 """Lumped terms of any shape in the values at a node, which an outer iteration linearises."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from dolfinx_nsn._spaces.layout import is_cellwise
 from dolfinx_nsn._spaces.nodal import is_continuous
 from dolfinx_nsn._symbolic.calculus import Slots, Values, derivatives, nonzero_arguments
 from dolfinx_nsn._symbolic.measures import CELLS
-from dolfinx_nsn._symbolic.nodes import ONE, ZERO, Node, add, call, mul
+from dolfinx_nsn._symbolic.nodes import ONE, ZERO, Node, Variable, add, call, mul
 from dolfinx_nsn._symbolic.polynomials import collect
 from dolfinx_nsn._symbolic.terms import Term, multiplied_out, nodes_in
 
@@ -60,41 +60,53 @@ class Pointwise:
         return gradient, hessian
 
 
-class _NodalDensity:
-    """The terms on the vertices, or those on the cells.
+class NodalInputs:
+    """Some terms as a function of one array: a slot for each datum and weight, then the variables.
 
-    Its kernels read one array: a slot for each datum and weight, and then a node's unknowns.
+    Args:
+        lumping: The evaluator of data.
+        field: An unknown that lives on their nodes.
+        terms: The terms.
+        density: Gives the integrand of each.
+
+    Attributes:
+        density: Their sum at a node, with its weights.
     """
 
-    def __init__(self, lumping: Lumping, terms: Sequence[Term]) -> None:
-        self._lumping, self._terms, fields = lumping, terms, lumping.fields
-        self._field = min(terms[0].core.variables).field
-        slots, parts = Slots(lambda node: not node.variables), []
-        for domain, part in collect([(term.domain, _density(term)) for term in terms]).items():
-            weight = slots.slot(ONE, domain)
-            weighted = mul(weight, slots(part, domain))
+    def __init__(
+        self, lumping: Lumping, field: int, terms: Sequence[Term], density: Callable[[Term], Node]
+    ) -> None:
+        self._lumping, self._terms, self._field = lumping, terms, field
+        self._slots, parts = Slots(lambda node: not node.variables), []
+        for domain, part in collect([(term.domain, density(term)) for term in terms]).items():
+            weight = self._slots.slot(ONE, domain)
+            weighted = mul(weight, self._slots(part, domain))
             parts.append(weighted if domain == CELLS else _unless_zero(weight, weighted))
-        density, self._data = add(*parts), list(slots.contents)
-        entries = derivatives(density, 1) | derivatives(density, 2)
-        keys = [key for key in entries if key[0] <= key[-1]]
-        # The row and the column of each output; no column for the value and the gradient.
-        places = [[*(fields.slot(v.field, v.component) for v in key), -1][:2] for key in keys]
-        self._places = np.array([[0, -1]], np.int32), np.array(places, np.int32).reshape(-1, 2)
+        self.density, self.current = add(*parts), Cache[None]()
+
+    def slotted(self, node: Node) -> Node:
+        """Another function of a node's unknowns, in the same slots. Call it before `compile`."""
+        return self._slots(node, CELLS)
+
+    def compile(
+        self, outputs: Sequence[Sequence[Node]], places: Mapping[Variable, int], width: int
+    ) -> None:
+        """Make a kernel for each list of outputs. The variables have these places among `width`."""
+        self._data, layout = list(self._slots.contents), self._lumping.layout
 
         def position(node: Node) -> int:
-            if node.op == "slot":
-                return int(node.payload)
-            return len(self._data) + fields.slot(node.payload.field, node.payload.component)
+            return int(
+                node.payload if node.op == "slot" else len(self._data) + places[node.payload]
+            )
 
-        self._inputs = np.zeros(len(self._data) + fields.width)
-        outputs = [[density], [entries[key] for key in keys]]
-        self._kernels = compile_nodes(lumping.layout.comm, outputs, len(self._inputs), position)
+        self._inputs = np.zeros(len(self._data) + width)
+        self.kernels = compile_nodes(layout.comm, outputs, len(self._inputs), position)
         varying = [k for k, (node, _) in enumerate(self._data) if node.varying or node is ONE]
-        self._varying = np.array(varying, np.int32)
-        self._columns = np.zeros((len(varying), lumping.layout.nodes.size))
-        self.current = Cache[None]()
+        self._columns = np.zeros((len(varying), layout.nodes.size))
+        self.arrays = self._inputs, np.array(varying, np.int32), self._columns
 
     def take_data(self) -> None:
+        """Evaluate the data and the weights. Collective."""
         lumping, values, finite = self._lumping, Values(), True
         columns, rows = iter(self._columns), lumping.fields.owned_rows(self._field)
         varying = iter(lumping.table(self._field, [item for item in self._data if item[0].varying]))
@@ -110,12 +122,27 @@ class _NodalDensity:
                 finite &= math.isfinite(self._inputs[k])
         refuse_if(lumping.layout.comm, None if finite else not_finite(self._terms))
 
+
+class _NodalDensity(NodalInputs):
+    """The terms on the vertices, or those on the cells."""
+
+    def __init__(self, lumping: Lumping, terms: Sequence[Term]) -> None:
+        super().__init__(lumping, min(terms[0].core.variables).field, terms, _density)
+        fields, density = lumping.fields, self.density
+        slots = {v: fields.slot(v.field, v.component) for v in density.variables}
+        entries = derivatives(density, 1) | derivatives(density, 2)
+        keys = [key for key in entries if key[0] <= key[-1]]
+        # The row and the column of each output; no column for the value and the gradient.
+        places = [[*(slots[v] for v in key), -1][:2] for key in keys]
+        self._places = np.array([[0, -1]], np.int32), np.array(places, np.int32).reshape(-1, 2)
+        self.compile([[density], [entries[key] for key in keys]], slots, fields.width)
+
     def evaluate(self, number: int, u: Floats, vector: Floats, blocks: Floats) -> None:
         """Write the outputs of the first or the second kernel for the owned nodes."""
         rows, places = self._lumping.fields.owned_rows(self._field), self._places[number]
         _evaluate(
-            np.uintp(self._kernels.addresses[number]),
-            (self._inputs, self._varying, self._columns),
+            np.uintp(self.kernels.addresses[number]),
+            self.arrays,
             (np.zeros(len(places)), places),
             (rows.start, rows.stop),
             np.ascontiguousarray(u),

@@ -60,9 +60,9 @@ class VolumeElement:
 
     def lumped(self, term: Term) -> Term:
         """A term with the vertex rule, and with the consistent weights."""
-        spaces = [self._lumping.fields.spaces[v.field] for v in term.core.variables]
-        factor = term.factor
-        if not (is_constant_in_cells(self.node) or factor.uniform or all(map(is_cellwise, spaces))):
+        spaces = (self._lumping.fields.spaces[v.field] for v in term.core.variables)
+        factor, is_on_cells = term.factor, self._layout.has_cells and all(map(is_cellwise, spaces))
+        if not (is_constant_in_cells(self.node) or factor.uniform or is_on_cells):
             if rest := quotient(factor, self._varying):
                 factor = mul(rest, self._average(term.domain, self._varying))
             else:

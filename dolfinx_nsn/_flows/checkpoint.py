@@ -58,7 +58,13 @@ def write_checkpoint(path: Path, stepper: Stepper, progress: Progress, mesh: Arr
     local = {
         "points": vertices.points,
         "sides": vertices.sides,
-        "u": np.stack([system.unknowns.stack(level.values)[nodes] for level in state.levels], 1),
+        "u": np.stack(
+            [
+                np.hstack([level.values[name][nodes] for name in system.unknowns.nodal])
+                for level in state.levels
+            ],
+            1,
+        ),
     }
     if state.potentials:
         local["w"] = np.hstack([w[nodes] for w in state.potentials.values()])
@@ -137,7 +143,8 @@ class Checkpoint:
             layout.nodes.update(result)
             return result
 
-        values = [system.unknowns.split(nodal("u", k)) for k in range(len(steps))]
+        shapes = {name: fields.zeros() for name, fields in system.unknowns.nodal.items()}
+        values = [_like(shapes, nodal("u", k)) for k in range(len(steps))]
         for number, (name, field) in enumerate(system.governed.items()):
             cells, size = CellValues(field.function.function_space), field.function.x.block_size
             for k, level in enumerate(values):

@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
-from numbers import Real
+from numbers import Integral, Real
+from secrets import randbits
 from typing import Any
 
 import ufl
@@ -12,9 +13,17 @@ from dolfinx import fem
 
 from dolfinx_nsn._dynamics.conservation import Conservation
 from dolfinx_nsn._dynamics.dynamics import dynamics_of
-from dolfinx_nsn._dynamics.fields import EnergyField, Field, Governed, check_potentials
+from dolfinx_nsn._dynamics.fields import (
+    EnergyField,
+    Field,
+    Governed,
+    check_drivers,
+    check_potentials,
+)
+from dolfinx_nsn._dynamics.noise import is_noisy
 from dolfinx_nsn._dynamics.rates import refuse_rates
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._models.eliminated import Eliminable
 from dolfinx_nsn._models.model import Concavity, DiscreteModel, Reading, Statement
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._stepping.controller import Controller, ErrorControl
@@ -30,6 +39,7 @@ class Timing:
     scheme: str | None
     step_tolerance: float | None
     update: Callable[[float], Any] | None
+    seed: int | None
 
     def __post_init__(self) -> None:
         scheme, tolerance = self.scheme, self.step_tolerance
@@ -39,6 +49,22 @@ class Timing:
             raise ModelError(f"step_tolerance is {tolerance!r}; use a number such as 1e-3.")
         if self.update is not None and not callable(self.update):
             raise ModelError(f"update must be a function of the time, not {self.update!r}.")
+        seed = self.seed
+        if not (seed is None or (isinstance(seed, Integral) and 0 <= seed < 2**64)):
+            raise ModelError(f"seed is {seed!r}; use a whole number from 0 to 2**64 - 1.")
+
+    def check_for_noise(self, name: str) -> None:
+        """Refuse steps that cannot carry the noise of this field."""
+        if self.tolerance is not None:
+            raise ModelError(
+                f"{name} has noise, which no step is short enough to predict. Pass a dt that "
+                "resolves the dynamics, and no step_tolerance."
+            )
+        if self.scheme == "bdf2":
+            raise ModelError(
+                f"{name} has noise, which the scheme 'bdf2' would give the wrong strength. Leave "
+                "scheme out, or use 'implicit'."
+            )
 
     @property
     def tolerance(self) -> float | None:
@@ -86,6 +112,15 @@ class Definition:
         refuse_rates(self.energy, "The energy")
         refuse_rates(self.weight, "weight")
         check_potentials(self.fields, self.energy)
+        check_drivers(self.fields, self.energy, self.statement.constraints)
+        for name in (name for name, field in self.fields.items() if is_noisy(field)):
+            self.timing.check_for_noise(name)
+
+    @cached_property
+    def seed(self) -> int:
+        """That of the noise: the user's, or else a new one. Collective."""
+        comm = next(iter(self.fields.values())).u.function_space.mesh.comm
+        return int(comm.bcast(randbits(63) if self.timing.seed is None else self.timing.seed))
 
     @cached_property
     def energy_fields(self) -> dict[str, EnergyField]:
@@ -109,7 +144,10 @@ class Definition:
     def model(self, *readings: Reading) -> DiscreteModel:
         """The energy and the constraints on the mesh as it stands."""
         fields = self.energy_fields.values()
-        statement = replace(self.statement, own_bcs=[field.bcs for field in fields])
+        static = [field.u for field in fields if dynamics_of(field).is_static and not field.bcs]
+        eliminable = Eliminable(static, from_linear=bool(self._conserved))
+        own_bcs = [field.bcs for field in fields]
+        statement = replace(self.statement, own_bcs=own_bcs, eliminable=eliminable)
         return DiscreteModel(self.energy, [field.u for field in fields], statement, *readings)
 
     @cached_property

@@ -230,6 +230,7 @@ class Evolution(ABC):
             start = None if len(self._table) else self._row(state, self.energy(), 0.0, None)
             planned = self._dt or self.__stepper__.first_step_size(state)
             first = self.__stepper__.system.controller.first_trial(state, planned, clock)
+            first = first._replace(number=max(len(self._table) - 1, 0))
             attempt, dt, next_dt, failures = take_step(
                 self._attempt, self.__stepper__, first, planned, self._tally
             )

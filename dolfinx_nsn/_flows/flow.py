@@ -19,6 +19,7 @@ from dolfinx_nsn._models.model import Statement
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._spaces.checks import read_unknowns
 from dolfinx_nsn._stepping.controller import Trial
+from dolfinx_nsn._symbolic.constraints import listed_constraints
 
 
 class GradientFlow(Evolution):
@@ -30,7 +31,8 @@ class GradientFlow(Evolution):
             functions hold the start, and are updated in place.
         dt: Leave it out for accurate steps that the flow chooses. Otherwise the
             time step; with `step_tolerance`, the first one to try.
-        constraints: Bounds, `simplex(u)`, and integral equations.
+        constraints: Bounds, `simplex(u)`, integral equations, and nodal equations that hold an
+            `Equilibrium` field without a gradient.
         bcs: Dirichlet conditions, each for the fields of the energy that have its space.
         scheme: "semi-implicit", the default with a `dt`, takes the concave terms from the old step.
             "implicit" takes none. Both never raise the energy. "bdf2" is of second order.
@@ -42,6 +44,8 @@ class GradientFlow(Evolution):
             no `dt`. With a `dt`, it switches step control on.
         update: Called with the time at the end of a step before it is solved, to set data that
             depend on time.
+        seed: Chooses the fields' `noise`. The same seed gives the same run on any number of ranks,
+            and across a restart. By default each flow draws a new one, which `print` shows.
         weight: The volume element that is written into the energy, such as `r` or `r**2`. The
             dynamics, the masses and the norms then use `weight * dx`.
         periodic: True for a box that is periodic along all axes, or a tuple of axes.
@@ -65,17 +69,18 @@ class GradientFlow(Evolution):
         explicit: ufl.Form | None = None,
         step_tolerance: float | None = None,
         update: Callable[[float], Any] | None = None,
+        seed: int | None = None,
         weight: Any = None,
         periodic: bool | Sequence[int] = False,
         hierarchy: MeshHierarchy | None = None,
         options: Options | None = None,
     ) -> None:
-        named = named_fields(fields, energy)
+        named = named_fields(fields)
         functions = [field.u for field in named.values()]
         self.u = functions if isinstance(fields, list | tuple) else functions[0]
         kind = next(c for c in type(self).__mro__ if c.__module__ == __name__).__name__
-        statement = Statement(constraints, bcs, periodic, hierarchy, options)
-        timing = Timing(dt, scheme, step_tolerance, update)
+        statement = Statement(listed_constraints(constraints), bcs, periodic, hierarchy, options)
+        timing = Timing(dt, scheme, step_tolerance, update, seed)
         definition = Definition(
             kind, energy, named, statement, timing, lumped_mass, explicit, weight
         )
@@ -101,9 +106,9 @@ class GradientFlow(Evolution):
 class CahnHilliard(GradientFlow):
     """The flow of one `Conserved` field: du/dt = div(mobility grad w), with w = dE/du.
 
-    `mobility`, `source`, `velocity`, `potential_bcs` and `potential` are as for `Conserved`, and
-    the other keywords as for `GradientFlow`. On the simplex a scalar mobility M stands for
-    M (I - 11'/N).
+    `mobility`, `source`, `velocity`, `potential_bcs`, `potential` and `noise` are as for
+    `Conserved`, and the other keywords as for `GradientFlow`. On the simplex a scalar mobility M
+    stands for M (I - 11'/N).
     """
 
     u: fem.Function
@@ -119,6 +124,7 @@ class CahnHilliard(GradientFlow):
         velocity: Any = None,
         potential_bcs: Sequence[fem.DirichletBC] | None = None,
         potential: fem.Function | None = None,
+        noise: Any = None,
         dt: float | None = None,
         constraints: Any = (),
         bcs: Sequence[fem.DirichletBC] | None = None,
@@ -127,6 +133,7 @@ class CahnHilliard(GradientFlow):
         explicit: ufl.Form | None = None,
         step_tolerance: float | None = None,
         update: Callable[[float], Any] | None = None,
+        seed: int | None = None,
         weight: Any = None,
         periodic: bool | Sequence[int] = False,
         hierarchy: MeshHierarchy | None = None,
@@ -139,6 +146,7 @@ class CahnHilliard(GradientFlow):
             velocity=velocity,
             potential_bcs=potential_bcs,
             potential=potential,
+            noise=noise,
         )
         super().__init__(
             energy,
@@ -151,6 +159,7 @@ class CahnHilliard(GradientFlow):
             explicit=explicit,
             step_tolerance=step_tolerance,
             update=update,
+            seed=seed,
             weight=weight,
             periodic=periodic,
             hierarchy=hierarchy,
@@ -161,8 +170,8 @@ class CahnHilliard(GradientFlow):
 class AllenCahn(GradientFlow):
     """The flow of one `Nonconserved` field: du/dt = -mobility dE/du.
 
-    `mobility`, `source` and `velocity` are as for `Nonconserved`, and the other keywords as for
-    `GradientFlow`. Any linear equation may be a constraint: `u * dx == volume` gives the
+    `mobility`, `source`, `velocity` and `noise` are as for `Nonconserved`, and the other keywords
+    as for `GradientFlow`. Any linear equation may be a constraint: `u * dx == volume` gives the
     volume-preserving flow.
     """
 
@@ -177,6 +186,7 @@ class AllenCahn(GradientFlow):
         mobility: Any = 1,
         source: Any = None,
         velocity: Any = None,
+        noise: Any = None,
         dt: float | None = None,
         constraints: Any = (),
         bcs: Sequence[fem.DirichletBC] | None = None,
@@ -185,12 +195,15 @@ class AllenCahn(GradientFlow):
         explicit: ufl.Form | None = None,
         step_tolerance: float | None = None,
         update: Callable[[float], Any] | None = None,
+        seed: int | None = None,
         weight: Any = None,
         periodic: bool | Sequence[int] = False,
         hierarchy: MeshHierarchy | None = None,
         options: Options | None = None,
     ) -> None:
-        field = Nonconserved(_single(u), mobility=mobility, source=source, velocity=velocity)
+        field = Nonconserved(
+            _single(u), mobility=mobility, source=source, velocity=velocity, noise=noise
+        )
         super().__init__(
             energy,
             field,
@@ -202,6 +215,7 @@ class AllenCahn(GradientFlow):
             explicit=explicit,
             step_tolerance=step_tolerance,
             update=update,
+            seed=seed,
             weight=weight,
             periodic=periodic,
             hierarchy=hierarchy,

@@ -184,7 +184,7 @@ class Stepper:
         try:
             controller = self.system.controller
             if controller.tolerance is None:
-                return self._solve(state, dt, recorder, Trust.NONE)
+                return self._solve(state, dt, recorder, Trust.NONE, number=trial.number)
             if len(useful_levels(state.levels, dt)) == 1 and not self.system.scheme.splits:
                 return self._in_halves(trial, recorder)
             trust = Trust.FULL
@@ -277,8 +277,9 @@ class Stepper:
         trust: Trust = Trust.NEAREST,
         *,
         first_order: bool = False,
+        number: int = 0,
     ) -> Step:
-        """One step of the scheme, or of first order."""
+        """One step of the scheme, or of first order. Its number chooses its noise."""
         self._show_past_data(state)
         self.set_data(state.t + dt)
         with recorder.timing("assembly"):
@@ -288,6 +289,8 @@ class Stepper:
         kept = self._functions_kept() if system.is_coupled else nullcontext()
         try:
             with kept, np.errstate(all="ignore"):
+                with recorder.timing("assembly"):
+                    system.draw_noise(formula, number)
                 found = system.solve(state, formula, trust, recorder)
                 energy = system.energy(found.values)
         except (Infeasible, Overfull) as failure:

@@ -21,7 +21,7 @@ from dolfinx_nsn._dynamics.substitution import Substitution
 from dolfinx_nsn._dynamics.tangent import Tangent
 from dolfinx_nsn._dynamics.unknowns import Unknowns
 from dolfinx_nsn._dynamics.volume import FlowVolume
-from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._flows.definition import Definition
 from dolfinx_nsn._models.model import Concavity, DiscreteModel
 from dolfinx_nsn._solvers.convex.equations import Dual
@@ -58,6 +58,7 @@ class System:
         scheme: The scheme in use.
         controller: Chooses the steps, and the accuracy of their solves.
         is_coupled: Whether a step iterates, and overwrites the fields' functions as it does so.
+        seed: That of the noise; None without any.
         is_closed: Whether nothing but the energy drives the fields.
         has_static_fields: Whether some fields, or potentials that forms read, follow from the
             others even at the start.
@@ -66,6 +67,11 @@ class System:
     def __init__(self, definition: Definition, model: DiscreteModel) -> None:
         scheme, fields = definition.timing.wanted_scheme(), definition.fields
         self.model = model
+        for limit in (equation for equation in model.equations if equation.written.sense):
+            raise ModelError(
+                f"A flow cannot hold the inequality {limit.name}; only a MinimizationProblem can. "
+                "State the equation, from the time at which the integral reaches that value."
+            )
         is_split = model.reading.concavity is Concavity.SPLIT
         self.scheme = scheme if is_split else scheme.without_splitting()
         self.controller = definition.timing.controller(self.scheme, model.options)
@@ -85,9 +91,11 @@ class System:
         self._setting = setting = Setting(*shared)
         self.dynamics: dict[str, Dynamics] = {}
         is_implicit = self.splitting.is_split and not self.splitting.lags
-        for index, (name, field) in enumerate(definition.energy_fields.items()):
+        for index, name in enumerate(self.unknowns.slots):
+            field = definition.energy_fields[name]
             first_dual = sum(d.dual_width for d in self.dynamics.values())
-            place = Place(*shared, name, index, first_dual, Substitution(model, index, is_implicit))
+            convexity = Substitution(model, index, is_implicit)
+            place = Place(*shared, name, index, first_dual, convexity, self.splitting.lags)
             self.dynamics[name] = dynamics_of(field)(place, field)
         self.governed = {
             name: GovernedField(name, field, setting)
@@ -103,14 +111,17 @@ class System:
         self._solver: StepProblem | CoupledStep = self.problem
         if self.is_coupled:
             self._solver = CoupledStep(setting, governed, self.equations, self.problem)
-        self.is_closed = not (self.governed or any(d.is_open for d in dynamics))
-        self.has_static_fields = bool(self._at_rest or self._static or definition.reads_potentials)
+        self.is_closed = not (self.governed or any(d.is_open or d.noise for d in dynamics))
+        self.seed = definition.seed if any(d.noise for d in dynamics) else None
+        self.has_static_fields = bool(self._at_rest or self._static or model.eliminated)
+        self.has_static_fields |= definition.reads_potentials
         self._norms, self._energies = Cache[Norms](), list[tuple[Values, int, float]]()
 
     @property
     def moving_fields(self) -> list[str]:
         """The fields that have a time derivative."""
         static = [place.name for place in self._at_rest] + [field.name for field in self._static]
+        static += self.unknowns.eliminated
         return [name for name in self.unknowns.functions if name not in static]
 
     @property
@@ -135,6 +146,7 @@ class System:
         blocks = [
             f"solver for {n}: {field.inverse.choice.name}" for n, field in self.governed.items()
         ]
+        blocks += [] if self.seed is None else [f"noise: seed={self.seed}"]
         return "\n".join([self.model.describe(), f"solver: {solver}", *blocks])
 
     def blank_state(self, t: float, values: Values) -> State:
@@ -189,9 +201,10 @@ class System:
         equilibration = Equilibration(self._setting, self._at_rest, self._static)
 
         def settled(state: State) -> State:
-            self.past.set_rest(state.values)
-            guess = Solution(state.values, state.potentials, state.multipliers)
-            found = equilibration.solve(guess).values
+            values = self.unknowns.with_eliminated(state.values)[0]
+            self.past.set_rest(values)
+            guess = Solution(values, state.potentials, state.multipliers)
+            found = self.unknowns.with_eliminated(equilibration.solve(guess).values)[0]
             static = {name: v for name, v in found.items() if name not in self.moving_fields}
             return state.started_from({**state.values, **static})
 
@@ -212,16 +225,45 @@ class System:
         lagged = formula.lagged
         if self.past.lags or self.model.reading.explicit is not None:
             lagged = self.unknowns.projected(lagged)
+        lagged = self.unknowns.with_eliminated(lagged, formula.old)[0]
         self.past.set_step(formula, lagged)
         self._refresh_dynamics()
         return lagged
 
+    def draw_noise(self, formula: Formula, number: int) -> None:
+        """Draw that of the step with this number."""
+        if self.seed is None:
+            return
+        old = self.prepare(formula)
+
+        def response(dynamics: Dynamics, values: Values, force: Floats) -> Floats:
+            self.past.lags.write(values)
+            dynamics.refresh()
+            return dynamics.response(force)
+
+        for d in self.dynamics.values():
+            if d.noise:
+                d.noise.draw(stream := (number, d.place.index, *divmod(self.seed, 2**32)))
+            if d.noise and d.noise.has_drift:
+                spread = formula.tau * d.fastest_rate(1.0)
+                d.noise.find_drift(stream, spread, old, partial(response, d))
+
     def solve(self, state: State, formula: Formula, trust: Trust, recorder: Recorder) -> Solution:
         """The end of a step."""
+        # Extrapolation would double the noise in a guess.
+        ahead = formula.guess if self.seed is None else formula.old
+        formula = replace(formula, guess=self.unknowns.with_solutions(ahead, formula.old))
         with recorder.timing("assembly"):
             self.equations.begin(formula, self.prepare(formula))
         guess = Solution(formula.guess, formula.potentials, state.multipliers)
-        return self._solver.solve(guess, trust, self.controller.accuracy(formula), recorder)
+        found = self._solver.solve(guess, trust, self.controller.accuracy(formula), recorder)
+        values, is_solved = self.unknowns.with_eliminated(found.values, formula.old)
+        if not is_solved:
+            raise ConvergenceError(
+                f"The step ends where no {' and '.join(self.unknowns.eliminated)} meet the nodal "
+                "equations within their bounds. Try a smaller dt."
+            )
+        return found._replace(values=values)
 
     def energy(self, values: Values) -> float:
         """The energy of these values, with the governed fields as at the last `model.refresh`."""

@@ -45,11 +45,15 @@ class Warnings:
         has_lag = system.splitting.lags or system.model.reading.explicit is not None
         is_due = len(history) <= _LAG_INTERVAL or len(history) % _LAG_INTERVAL == 0
         if self._watches_lag and has_lag and is_due and step.lag() > _LAG and _moves(step, system):
-            self._watches_lag = False
+            self._watches_lag, remedy = False, "Pass scheme='implicit' or a smaller dt."
+            if system.seed is None:
+                remedy = (
+                    "Leave out dt, scheme and explicit= for accurate steps, or pass "
+                    "scheme='implicit' or a smaller dt."
+                )
             self._warn(
                 f"With dt = {step.formula.dt:g}, the terms that are taken from the past slow the "
-                f"dynamics to about {1 - step.lag():.2g} of the true rate. Leave out dt, scheme "
-                "and explicit= for accurate steps, or pass scheme='implicit' or a smaller dt."
+                f"dynamics to about {1 - step.lag():.2g} of the true rate. {remedy}"
             )
 
     def check_pace(self, step: Step, system: System, failures: int, remaining: float) -> None:

@@ -40,7 +40,9 @@ class DiscreteCoupling:
 
     Attributes:
         fields: The dual fields.
-        coupling: The result of `refresh`. A new object whenever it changes.
+        coupling: The result of `refresh`, with each integral as an equation. A new object whenever
+            it changes.
+        senses: The `Weak.sense` of each integral.
         fixed: The values of dual unknowns with a Dirichlet condition, which `coupling` leaves out.
     """
 
@@ -56,6 +58,7 @@ class DiscreteCoupling:
         self._primal, self._layout, self._duals = primal, primal.layout, len(duals)
         layout = self._layout
         self.integrals = [e for e in equations if isinstance(e, Weak) and not e.form.arguments()]
+        self.senses = np.array([equation.sense for equation in self.integrals], float)
         self.nodewise = [e for e in equations if not any(e is other for other in self.integrals)]
         self._nodal = {
             len(duals) + k: NodalAffine(primal, equation)

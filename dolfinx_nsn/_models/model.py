@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._meshes.levels import build_levels, check_hierarchy
 from dolfinx_nsn._models.bounds import Bounds, Condition, fields_of, finite
 from dolfinx_nsn._models.coupling import DiscreteCoupling, at_zero
+from dolfinx_nsn._models.eliminated import Eliminable, choose_eliminated, set_apart
 from dolfinx_nsn._models.rigid import free_rigid_motion
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
@@ -34,9 +35,17 @@ from dolfinx_nsn._solvers.primal.objective import NO_MATRIX, project
 from dolfinx_nsn._spaces.checks import check_spaces
 from dolfinx_nsn._spaces.layout import Fields, Layout, is_cellwise
 from dolfinx_nsn._spaces.vertices import periodic_axes
-from dolfinx_nsn._symbolic.constraints import Affine, Weak, contains, read_constraints
+from dolfinx_nsn._symbolic.constraints import (
+    Affine,
+    Constraint,
+    Constraints,
+    Nonlinear,
+    Weak,
+    contains,
+    read_constraints,
+)
 from dolfinx_nsn._symbolic.printing import show
-from dolfinx_nsn._symbolic.terms import read_energy
+from dolfinx_nsn._symbolic.terms import read_energy, read_terms
 
 __all__ = ["Concavity", "DiscreteModel", "NotConvex", "Reading", "Statement"]
 
@@ -51,6 +60,8 @@ class Statement:
     Attributes:
         duals: The functions over which a Lagrangian is maximised.
         own_bcs: For each unknown, conditions that apply to it and to no other on the same space.
+        eliminable: The unknowns that nodal equations may eliminate.
+        is_part: Whether the energy has further terms, so that it need not hold the unknowns.
     """
 
     constraints: Any = ()
@@ -60,6 +71,8 @@ class Statement:
     options: Options | None = None
     duals: Sequence[fem.Function] = ()
     own_bcs: Sequence[Any] = ()
+    eliminable: Eliminable = Eliminable()  # noqa: RUF009
+    is_part: bool = False
 
 
 class DiscreteModel:
@@ -67,6 +80,8 @@ class DiscreteModel:
 
     Attributes:
         reading: The first of the given readings that suits the energy.
+        unknowns: Those that the solvers see.
+        eliminated: The others, which follow from them at each node by `nodal_equations`.
         feasible: The bounds of the constraints and of the potential together.
         equations: All equations, in the user's order.
         fixed_sums: Those among them that the primal solver meets itself, by the unknown whose
@@ -87,11 +102,11 @@ class DiscreteModel:
             raise ModelError(f"options must be a dolfinx_nsn.Options or None, not {options!r}.")
         if not isinstance(energy, ufl.Form):
             raise ModelError("The energy must be a UFL form. Multiply its density by ufl.dx.")
-        self.options, self.unknowns = options or Options(), list(unknowns)
+        self.options, given = options or Options(), list(unknowns)
+        read, own = self._read(at_zero(energy, duals) if duals else energy, given)
+        unknowns, self._inequalities = self.unknowns, read.bounds
         mesh, spaces = unknowns[0].function_space.mesh, [u.function_space for u in unknowns]
         check_hierarchy(hierarchy, mesh)
-        read = read_constraints(statement.constraints, unknowns)
-        self.equations, self._inequalities = read.equations, read.bounds
         weak = [equation.form for equation in read.equations if isinstance(equation, Weak)]
         dual_spaces = [test.ufl_function_space() for form in weak for test in form.arguments()]
         check_spaces(dual_spaces, unknowns[0], "The test function of a constraint")
@@ -109,29 +124,59 @@ class DiscreteModel:
         # A convex problem in several unknowns has a multiplier for every equation.
         by_primal = len(unknowns) == 1 or readings[0].concavity is not Concavity.REFUSE
         self.fixed_sums = _plain_sums(read.equations, self.fields) if by_primal else {}
-        self._terms = read_energy(at_zero(energy, duals) if duals else energy, unknowns)
-        bcs = _as_list(statement.bcs)
-        others = [e for e in read.equations if not any(e is s for s in self.fixed_sums.values())]
+        bcs = listed_bcs(statement.bcs)
+        others = [e for e in read.equations if not isinstance(e, Nonlinear)]
+        others = [e for e in others if not any(e is s for s in self.fixed_sums.values())]
         self.dual = None
         if others or duals:
             self.dual = DiscreteCoupling(self.fields, unknowns, others, bcs, energy, duals)
         conditions = [
             Condition(bc, _targets(bc, unknowns, [energy, *weak], dual_spaces)) for bc in bcs
         ]
+        own_bcs = dict(zip(given, statement.own_bcs, strict=False))
         conditions += [
             Condition(bc, _own_target(bc, field, unknowns))
-            for field, given in enumerate(statement.own_bcs)
-            for bc in _as_list(given)
+            for field, u in enumerate(unknowns)
+            for bc in listed_bcs(own_bcs.get(u))
         ]
         self.bounds = Bounds(self.fields, read.bounds, self.fixed_sums, conditions)
+        self._own_bounds, self.nodal_equations = None, own.equations
+        if own.bounds:
+            spaces += [u.function_space for u in self.eliminated]
+            self._own_bounds = Bounds(Fields(self.layout, spaces), own.bounds, {}, [])
         self._take(readings)
+
+    def _read(self, energy: ufl.Form, given: list[fem.Function]) -> tuple[Constraints, Constraints]:
+        """Read the terms. Returns the constraints of the unknowns, and of the eliminated ones."""
+        statement, own = self.statement, Constraints()
+        read = read_constraints(statement.constraints, given)
+        for equation in read.equations:
+            if isinstance(equation, Weak) and not equation.is_affine:
+                raise ModelError(
+                    f"The constraint {equation.name} is not linear. As the equation of a state, it "
+                    "needs a MinimizationProblem with local=True, or a Governed field in a flow."
+                )
+        self.eliminated = choose_eliminated(energy, given, read, statement.eliminable)
+        self.unknowns = [u for u in given if not any(u is other for other in self.eliminated)]
+        ordered, self._apart = [*self.unknowns, *self.eliminated], None
+        reader = partial(read_terms, name="The energy") if statement.is_part else read_energy
+        self._terms = reader(energy, unknowns=ordered)
+        if self.eliminated:
+            read = read_constraints(statement.constraints, ordered)
+        self.equations = read.equations
+        if count := len(self.eliminated):
+            self._apart, self._terms, own, read = set_apart(ordered, count, self._terms, read)
+        return read, own
 
     def _take(self, readings: Sequence[Reading]) -> None:
         for reading in readings:
             with suppress(*() if reading is readings[-1] else (NotConvex,)):
                 self.reading = replace(reading, is_lagrangian=bool(self.statement.duals))
                 parts = self._terms, self.unknowns, self.fields, self.reading, self.fixed_sums
-                self.energy, self._feasible = DiscreteEnergy(*parts), Cache[FeasibleSet]()
+                self.energy, self._feasible = (
+                    DiscreteEnergy(*parts, self._apart),
+                    Cache[FeasibleSet](),
+                )
                 return self.refresh()
 
     def with_reading(self, *readings: Reading) -> "DiscreteModel":
@@ -164,6 +209,26 @@ class DiscreteModel:
         self.feasible = self._feasible.get(checked, stated, energy.lower, energy.upper)
         if self.dual:
             self.dual.refresh()
+        if self._own_bounds and energy.elimination:
+            self._own_bounds.refresh()
+            own, first = self._own_bounds.stated, self.fields.width
+            energy.elimination.bounds = own.lower[:, first:].copy(), own.upper[:, first:].copy()
+
+    def eliminated_at(self, u: Floats, start: Floats) -> Floats:
+        """The eliminated unknowns that belong to u, from a user's values for them."""
+        elimination = self.energy.elimination
+        assert elimination is not None
+        elimination.start_from(start)
+        found, has_failed = elimination.at(u, searches=True)
+        self.layout.refuse_where(
+            has_failed,
+            lambda _, place: (
+                f"No {' and '.join(map(show, self.eliminated))} were found that meet "
+                f"{_some([e.name for e in self.nodal_equations])} {place}. Start the other "
+                "unknowns where that has a solution within the bounds, and these near to it."
+            ),
+        )
+        return found
 
     def free_rigid_motion(self, field: int, matrix: Floats) -> str | None:
         """The name of a motion of one unknown that neither a bound nor this Hessian resists."""
@@ -277,7 +342,12 @@ class DiscreteModel:
         """How the model was read."""
         lines = [self.energy.describe()]
         lines += [f"bound: {name}" for name in dict.fromkeys(b.name for b in self._inequalities)]
-        lines += [f"equation: {equation.name}" for equation in self.equations]
+        lines += [
+            f"constraint: {equation.name}"
+            if equation.written.sense
+            else f"equation: {equation.name}"
+            for equation in self.equations
+        ]
         return "\n".join([*lines, f"levels: {self.levels!r}"])
 
 
@@ -289,7 +359,7 @@ def _check_width(fields: Fields) -> None:
         )
 
 
-def _plain_sums(equations: Sequence[Affine | Weak], fields: Fields) -> dict[int, Affine]:
+def _plain_sums(equations: Sequence[Constraint], fields: Fields) -> dict[int, Affine]:
     """For each unknown, the first equation that fixes the sum of all its components."""
     found: dict[int, Affine] = {}
     for equation in equations:
@@ -308,7 +378,8 @@ def _some(names: Collection[str]) -> str:
     return ", ".join([*list(names)[:4], *["..."] * (len(names) > 4)])
 
 
-def _as_list(bcs: Any) -> list[fem.DirichletBC]:
+def listed_bcs(bcs: Any) -> list[fem.DirichletBC]:
+    """A user's Dirichlet conditions as a list."""
     return list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
 
 

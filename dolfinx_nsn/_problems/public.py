@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar, copy_context
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,12 +11,14 @@ from dolfinx import fem
 
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
+from dolfinx_nsn._models.eliminated import Eliminable
 from dolfinx_nsn._models.model import Concavity, DiscreteModel, Reading, Statement
 from dolfinx_nsn._options import Options
+from dolfinx_nsn._problems.design import Design, has_state_equation
 from dolfinx_nsn._problems.stationary import Stationary
 from dolfinx_nsn._solvers.monitor.report import Report
-from dolfinx_nsn._spaces.checks import check_spaces, read_unknowns
-from dolfinx_nsn._symbolic.constraints import contains
+from dolfinx_nsn._spaces.checks import check_spaces, listed_functions, read_unknowns
+from dolfinx_nsn._symbolic.constraints import contains, listed_constraints
 
 _is_local = ContextVar("is_local", default=False)
 
@@ -41,12 +44,12 @@ class Problem:
     side). A nodal equation is integrated with vertex quadrature.
     """
 
-    __stationary__: Stationary
+    __stationary__: Stationary | Design
     """How the package's other layers reach the problem. It is not for users."""
 
-    def __init__(self, build: Callable[[], DiscreteModel], u: Any) -> None:
+    def __init__(self, build: Callable[[], Stationary | Design], u: Any) -> None:
         self.u, self.report, self._build = u, None, build
-        self.__stationary__ = Stationary(build())
+        self.__stationary__ = build()
         self.multipliers = self.__stationary__.multipliers()
 
     def solve(self) -> Any:
@@ -62,18 +65,23 @@ class Problem:
         return self.u
 
     def energy(self) -> float:
-        """The discrete energy of `u`, projected onto its bounds; for a Lagrangian, at w = 0."""
-        model = self._on_present_mesh().model
-        model.refresh()
-        return model.energy.value(model.projected(model.read()))
+        """The discrete energy of `u`, projected onto its bounds; for a Lagrangian, at w = 0.
+
+        Eliminated unknowns and the state of a design are first solved for, though not changed.
+        """
+        return self._on_present_mesh().energy()
 
     def __str__(self) -> str:
-        return f"{type(self).__name__}\n{self.__stationary__.model.describe()}"
+        return f"{type(self).__name__}\n{self.__stationary__.describe()}"
 
-    def _on_present_mesh(self) -> Stationary:
+    def _on_present_mesh(self) -> Stationary | Design:
         if self.__stationary__.model.layout.has_moved():
-            self.__stationary__ = Stationary(self._build())
+            self.__stationary__ = self._build()
         return self.__stationary__
+
+
+def _stationary(energy: ufl.Form, u: Any, statement: Statement, reading: Reading) -> Stationary:
+    return Stationary(DiscreteModel(energy, read_unknowns(u), statement, reading))
 
 
 class MinimizationProblem(Problem):
@@ -83,7 +91,8 @@ class MinimizationProblem(Problem):
         energy: A UFL functional of `u`.
         u: A P1, Q1 or DG0 `Function`, scalar or vector-valued, or a list of them. Its values are
             the start, and are projected onto the bounds.
-        constraints: Bounds, and nodal, integral or weak linear equations.
+        constraints: Bounds, `at_most` and `at_least`, and nodal, integral or weak linear equations.
+            With `local`, also nodal equations and one state equation that are not linear.
         bcs: Dirichlet conditions. One on the space of a test function also makes that equation's
             multiplier zero there. If several unknowns share its space, it applies to those whose
             derivatives are in the model.
@@ -106,9 +115,15 @@ class MinimizationProblem(Problem):
         hierarchy: MeshHierarchy | None = None,
         options: Options | None = None,
     ) -> None:
-        statement = Statement(constraints, bcs, periodic, hierarchy, options)
-        reading = Reading(Concavity.KEEP if local or _is_local.get() else Concavity.REFUSE)
-        super().__init__(partial(DiscreteModel, energy, read_unknowns(u), statement, reading), u)
+        statement = Statement(listed_constraints(constraints), bcs, periodic, hierarchy, options)
+        functions, reading = listed_functions(u), Reading(Concavity.REFUSE)
+        if local or _is_local.get():
+            statement = replace(statement, eliminable=Eliminable(functions))
+            reading = Reading(Concavity.KEEP)
+            if has_state_equation(statement.constraints, functions):
+                super().__init__(partial(Design, energy, functions, statement), u)
+                return
+        super().__init__(partial(_stationary, energy, functions, statement, reading), u)
 
 
 class SaddlePointProblem(Problem):
@@ -143,8 +158,10 @@ class SaddlePointProblem(Problem):
             raise ModelError("u and w share a Function. Give w one of its own.")
         if isinstance(lagrangian, ufl.Form) and not all(contains(lagrangian, [f]) for f in duals):
             raise ModelError("The Lagrangian does not contain w. Use MinimizationProblem instead.")
-        statement = Statement(constraints, bcs, periodic, hierarchy, options, duals)
+        statement = Statement(
+            listed_constraints(constraints), bcs, periodic, hierarchy, options, duals
+        )
         reading = Reading(Concavity.REFUSE)
-        super().__init__(partial(DiscreteModel, lagrangian, unknowns, statement, reading), u)
+        super().__init__(partial(_stationary, lagrangian, unknowns, statement, reading), u)
         self.w: Any = w
         """The dual unknown, or the list of them, as it was passed."""

@@ -1,6 +1,8 @@
 """A stationary problem on one mesh: its solvers and its multipliers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, partial
 from math import isfinite
 from typing import Any
 
@@ -8,14 +10,15 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._algebra.problems import Objective
+from dolfinx_nsn._algebra.problems import Coupling, Objective
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._interrupt import deferred_interrupts
 from dolfinx_nsn._models.functional import functional_of
 from dolfinx_nsn._models.model import Concavity, DiscreteModel
 from dolfinx_nsn._solvers.convex.equations import Dual
+from dolfinx_nsn._solvers.convex.inequalities import Inequalities
 from dolfinx_nsn._solvers.convex.schur_newton import Infeasible
-from dolfinx_nsn._solvers.convex.solver import Goal
+from dolfinx_nsn._solvers.convex.solver import Goal, Solver
 from dolfinx_nsn._solvers.convex.springs import solve_with_springs
 from dolfinx_nsn._solvers.monitor.report import Recorder, Report
 from dolfinx_nsn._solvers.nonconvex.descent import Descent
@@ -38,12 +41,14 @@ class Stationary:
 
     def __init__(self, model: DiscreteModel) -> None:
         self.model, dual, duals = model, model.dual, model.statement.duals
-        self._solver = model.solver(dual.fields.width if dual else None, _TOLERANCE)
+        self._solvers = cache(lambda width: model.solver(width, _TOLERANCE))
+        self._inequalities = Inequalities(model.nodes, dual.senses if dual else np.zeros(0))
         self._dual_functions = [*duals]
         if dual:
             self._dual_functions += map(fem.Function, dual.fields.spaces[len(duals) :])
         self.scalars = np.zeros(len(dual.integrals) if dual else 0)
         self._sum_multipliers = [fem.Function(model.layout.space) for _ in model.fixed_sums]
+        self._nodal_multipliers = [fem.Function(model.layout.space) for _ in model.nodal_equations]
 
     def solve(self, *, is_first: bool) -> Report:
         """Solve from the present values; if it `is_first`, from coarser levels."""
@@ -56,44 +61,77 @@ class Stationary:
             objective = model.objective(model.energy.matrix, load)
             functional = functional_of(model, objective, dual.coupling if dual else None)
             start = Point(model.read(), self._read_dual())
-            try:
+            self._eliminate(model.projected(start.u))
+
+            def solve(coupling: Coupling | None, u: Floats, w: Dual) -> tuple[Floats, Dual]:
+                solver = self._solvers(None if coupling is None else coupling.target.shape[1])
                 if model.reading.concavity is Concavity.KEEP:
-                    found = self._descend(functional, start, recorder)
-                else:
-                    problem = objective, functional.coupling, *start
-                    goal = Goal("poor" if is_first else "plain")
-                    found = Point(*solve_with_springs(self._solver, *problem, recorder, goal))
+                    restricted = replace(functional, coupling=coupling)
+                    return self._descend(solver, restricted, Point(u, w), recorder)
+                goal = Goal("poor" if is_first else "plain")
+                return solve_with_springs(solver, objective, coupling, u, w, recorder, goal)
+
+            try:
+                tolerance = model.options.tolerance or _TOLERANCE
+                found = Point(
+                    *self._inequalities.solve(solve, functional.coupling, start, tolerance)
+                )
             except Infeasible as infeasible:
                 raise model.explain(infeasible) from None
             except ConvergenceError as failure:
                 raise self._with_rigid_motions(failure, functional, start.u) from None
+            if elimination := model.energy.elimination:
+                values = model.eliminated_at(found.u, elimination.at(found.u)[0])
+                elimination.fields.write(values, model.eliminated)
+                self._write_densities(elimination.multipliers, self._nodal_multipliers)
             self._write_dual(objective, functional, found)
             model.fields.write(found.u, model.unknowns)
             return recorder.report(converged=True)
 
-    def _descend(self, functional: Functional, start: Point, recorder: Recorder) -> Point:
+    def energy(self) -> float:
+        """That of the unknowns, projected onto their bounds."""
+        model = self.model
+        model.refresh()
+        self._eliminate(u := model.projected(model.read()))
+        return model.energy.value(u)
+
+    def describe(self) -> str:
+        """How the model was read."""
+        return self.model.describe()
+
+    def _eliminate(self, u: Floats) -> None:
+        if elimination := self.model.energy.elimination:
+            self.model.eliminated_at(u, elimination.fields.read(self.model.eliminated))
+
+    def _descend(
+        self, solver: Solver, functional: Functional, start: Point, recorder: Recorder
+    ) -> Point:
         """A local minimiser: descend, and go on from any saddle that this ends at."""
-        model, solver, descent = self.model, self._solver, Descent(self._solver)
-        lower: Point | None
-        lower = start._replace(u=model.projected(start.u))
-        functional = functional.beside_poles_of(lower.u)
+        model, descent = self.model, Descent(solver)
+        projected = start._replace(u=model.projected(start.u))
+        functional = functional.beside_poles_of(projected.u)
+        descend = partial(
+            descent.descend, functional, tolerance=solver.tolerance, recorder=recorder
+        )
         with np.errstate(all="ignore"):
-            lower = descent.lift(functional, lower, start.u, recorder)
-            if not isfinite(functional.value(lower)):
+            start = descent.lift(functional, projected, start.u, recorder)
+            if not isfinite(functional.value(start)):
                 raise ModelError(
                     "The energy is not defined at the start, once that meets its bounds and "
                     "Dirichlet values: a cell may be turned inside out. Start from values that "
                     "meet them, or apply the load in smaller steps."
                 )
-            while lower is not None:
-                found = descent.descend(functional, lower, solver.tolerance, recorder)
+            found = descend(start)
+            while True:
                 with recorder.timing("stability"):
                     lower = leave_saddle(functional, found, solver)
-                if lower is not None and len(recorder.history) > 10 * model.options.max_iterations:
+                if lower is None:
+                    return found
+                if len(recorder.history) > 10 * model.options.max_iterations:
                     raise ConvergenceError(
                         "The descent goes from saddle to saddle. Raise Options.max_iterations."
                     )
-        return found
+                found = descend(lower, is_sound=True)
 
     def _with_rigid_motions(
         self, failure: ConvergenceError, functional: Functional, u: Floats
@@ -118,18 +156,21 @@ class Stationary:
         return Dual(np.where(dual.held, 0.0, self._signs() * w), self.scalars)
 
     def _write_dual(self, objective: Objective, functional: Functional, found: Point) -> None:
-        model, dual, layout = self.model, self.model.dual, self.model.layout
+        dual, layout = self.model.dual, self.model.layout
         if self._sum_multipliers:
             force = dual.coupling.force(layout.graph, *found.dual) if dual else 0.0
             if functional.pointwise:
                 force = force - functional.pointwise.expand(found.u)[0]
-            values = sum_multiplier(objective, found.u, force) / layout.volumes[:, None]
-            model.nodes.update(values)
-            Fields(layout, [layout.space] * values.shape[1]).write(values, self._sum_multipliers)
+            self._write_densities(sum_multiplier(objective, found.u, force), self._sum_multipliers)
         if dual:
             w = np.where(dual.held, dual.fixed, self._signs() * found.dual.w)
             dual.fields.write(w, self._dual_functions)
             self.scalars = found.dual.s
+
+    def _write_densities(self, loads: Floats, functions: list[fem.Function]) -> None:
+        layout = self.model.layout
+        layout.nodes.update(values := loads / layout.volumes[:, None])
+        Fields(layout, [layout.space] * len(functions)).write(values, functions)
 
     def _signs(self) -> Floats:
         """A multiplier is minus the solver's dual unknown; a Lagrangian's w is the same."""
@@ -146,6 +187,7 @@ class Stationary:
         model, dual = self.model, self.model.dual
         sums: Sequence[Any] = [model.fixed_sums[field] for field in sorted(model.fixed_sums)]
         found = dict(zip(map(id, sums), self._sum_multipliers, strict=True))
+        found.update(zip(map(id, model.nodal_equations), self._nodal_multipliers, strict=True))
         if dual:
             functions = self._dual_functions[len(model.statement.duals) :]
             found.update(zip(map(id, dual.nodewise), functions, strict=True))

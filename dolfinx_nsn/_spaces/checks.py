@@ -22,6 +22,13 @@ _CELLS = (
 
 def read_unknowns(u: Any, name: str = "u") -> list[fem.Function]:
     """One function or several as a list, if the solvers can work on them."""
+    functions = listed_functions(u, name)
+    check_spaces([function.function_space for function in functions], functions[0], name)
+    return functions
+
+
+def listed_functions(u: Any, name: str = "u") -> list[fem.Function]:
+    """One function or several distinct ones as a list, whatever their elements."""
     functions = list(u) if isinstance(u, list | tuple) else [u]
     if not functions or not all(isinstance(function, fem.Function) for function in functions):
         raise ModelError(f"{name} must be a dolfinx.fem.Function or a list of them, not {u!r}.")
@@ -33,7 +40,6 @@ def read_unknowns(u: Any, name: str = "u") -> list[fem.Function]:
                 f"{name} has the type {function.x.array.dtype}, but the solvers need double "
                 "precision. Create the mesh and the Function with dtype=np.float64."
             )
-    check_spaces([function.function_space for function in functions], functions[0], name)
     return functions
 
 
@@ -60,8 +66,10 @@ def check_spaces(spaces: Sequence[fem.FunctionSpace], first: fem.Function, name:
         if not lagrange or element.degree != (0 if element.discontinuous else 1):
             kind = "discontinuous " * element.discontinuous + element.family_name
             raise ModelError(
-                f"{name} has the element {kind} of degree {element.degree}, on which nodal bounds "
-                "do not bound the function. Use ('Lagrange', 1), or ('DG', 0) in a minimisation."
+                f"{name} has the element {kind} of degree {element.degree}, but the solvers work "
+                "on one value at each vertex or cell. Use ('Lagrange', 1), or ('DG', 0) in a "
+                "minimisation; but not for a (nearly) incompressible body or flow, which P1 locks. "
+                "A Governed field of a GradientFlow may have any element, Taylor-Hood's included."
             )
         if len(space.value_shape) <= 1 and nodal_order(space) is None:
             raise ModelError(

@@ -12,6 +12,7 @@ from dolfinx import fem
 from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from dolfinx_nsn._algebra.arrays import Floats, Indices
 from dolfinx_nsn._algebra.blocks import copy
@@ -72,18 +73,38 @@ class BilinearForm:
 
     def add_to(self, matrix: Floats) -> None:
         """Add this rank's share. Ghost rows are left to be sent to their owners."""
-        form, graph, geometry = self._form, self._layout.graph, self._layout.mesh.geometry
+        graph = self._layout.graph
+        self._add(self._sides, (graph.starts, graph.columns, matrix))
+
+    def element_matrices(self, places: NDArray[np.intp]) -> Floats:
+        """Those of a form on one space, by row, column and owned cell.
+
+        `places` gives, for each cell, the position at which each of its dofs is wanted.
+        """
+        (cells, corners), width = places.shape, self._sides[0].width
+        # They are the matrix of a mesh whose cells share no nodes.
+        nodes = np.arange(cells * corners, dtype=np.int32)
+        dofs = np.ascontiguousarray(places + nodes[::corners, None], np.int32)
+        starts = np.arange(0, len(nodes) * corners + 1, corners, dtype=np.int32)
+        columns = np.repeat(nodes.reshape(cells, corners), corners, axis=0).ravel()
+        blocks = np.zeros((len(columns), width, width))
+        self._add([_Side(dofs, nodes, width, 0)] * 2, (starts, columns, blocks))
+        by_cell = blocks.reshape(cells, corners, corners, width, width).transpose(1, 3, 2, 4, 0)
+        return np.ascontiguousarray(by_cell).reshape(corners * width, corners * width, cells)
+
+    def _add(self, sides: list[_Side], matrix: tuple[Indices, Indices, Floats]) -> None:
+        form, geometry = self._form, self._layout.mesh.geometry
         constants = np.array(fem.pack_constants(form))
-        size = np.prod([side.dofs.shape[1] * side.width for side in self._sides])
+        size = np.prod([side.dofs.shape[1] * side.width for side in sides])
         tensor, coordinates = np.empty(size), np.empty(3 * geometry.dofmaps[0].shape[1])
-        work = tensor, coordinates, np.zeros(2, np.uint8), np.empty(graph.nodes.size, np.int32)
+        work = tensor, coordinates, np.zeros(2, np.uint8), np.empty(len(matrix[0]), np.int32)
         for (kind, number), coefficients in fem.pack_coefficients(form).items():
             entities = integration_entities(form, kind, number)
             _add_element_matrices(
                 _Integral(kernel_address(form, kind, number), entities, coefficients, constants),
-                *self._sides,
+                *sides,
                 (geometry.dofmaps[0], geometry.x),
-                (graph.starts, graph.columns, matrix),
+                matrix,
                 work,
             )
 

@@ -113,15 +113,15 @@ class StepEquations:
 
     @contextmanager
     def without_forcing(self) -> Iterator[None]:
-        """Leave the sources and the transport out for a while."""
-        forcings = [d.forcing for d in self._dynamics]
+        """Leave the sources, the transport and the noise out for a while."""
+        noises = [d.noise for d in self._dynamics]
         try:
-            for forcing in forcings:
-                forcing.is_muted = True
+            for d in self._dynamics:
+                d.forcing.is_muted, d.noise = True, None
             yield
         finally:
-            for forcing in forcings:
-                forcing.is_muted = False
+            for d, noise in zip(self._dynamics, noises, strict=True):
+                d.forcing.is_muted, d.noise = False, noise
 
     @property
     def has_terms(self) -> bool:

@@ -40,6 +40,7 @@ class Trial(NamedTuple):
         clock: The time at its start.
         retries: How many have failed before it.
         may_jump: Whether it is so short that the fields may jump within it.
+        number: How many steps the history holds before it.
     """
 
     start: State
@@ -47,6 +48,7 @@ class Trial(NamedTuple):
     clock: Clock
     retries: int = 0
     may_jump: bool = False
+    number: int = 0
 
 
 @dataclass(frozen=True)

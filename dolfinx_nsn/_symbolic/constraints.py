@@ -42,6 +42,39 @@ def on(measure: ufl.Measure, *bounds: Any) -> Any:
     return _OnPart(measure, bounds)
 
 
+@dataclass(frozen=True, eq=False)
+class _Limit:
+    equation: Equation
+    sense: int
+
+
+def at_most(form: ufl.Form, value: Any) -> Any:
+    """The constraint that a linear integral, such as `u * dx`, does not exceed a value.
+
+    Args:
+        form: A form without a test function that is linear in the unknowns.
+        value: A number or a `Constant`.
+
+    Returns:
+        An entry for the constraints of a `MinimizationProblem`.
+    """
+    return _limit(form, value, 1)
+
+
+def at_least(form: ufl.Form, value: Any) -> Any:
+    """The constraint that a linear integral is no less than a value. See `at_most`."""
+    return _limit(form, value, -1)
+
+
+def _limit(form: ufl.Form, value: Any, sense: int) -> _Limit:
+    if not isinstance(form, ufl.Form) or form.arguments():
+        raise ModelError(
+            "at_most and at_least take an integral without a test function, as in "
+            "at_most(u * dx, 0.4). For a bound at each node, write u <= 0.4."
+        )
+    return _Limit(Equation(form, value), sense)
+
+
 def simplex(u: Any) -> list[Any]:
     """The constraints of the Gibbs simplex: the components of `u` are fractions that sum to 1."""
     if len(getattr(u, "ufl_shape", ())) != 1 or len(u) < 2:
@@ -58,9 +91,10 @@ class Written:
 
     item: Any
     unknowns: Sequence[Any]
+    sense: int = 0
 
     def __str__(self) -> str:
-        return show(self.item, self.unknowns)
+        return show(self.item, self.unknowns).replace(" == ", (" == ", " <= ", " >= ")[self.sense])
 
 
 @dataclass(frozen=True)
@@ -91,10 +125,24 @@ class Affine(Constraint):
 
 @dataclass(frozen=True)
 class Weak(Constraint):
-    """A form that is affine in the unknowns, with or without a test function, and its value."""
+    """A form with or without a test function, and its value.
+
+    Only one with a test function may be other than affine, and only one without an inequality.
+    """
 
     form: ufl.Form
     value: Any
+    is_affine: bool = True
+
+    @property
+    def sense(self) -> int:
+        """1 if the form is at most the value, -1 if at least, and 0 if equal."""
+        return self.written.sense
+
+
+@dataclass(frozen=True)
+class Nonlinear(Constraint):
+    """An equation at each node that is not affine."""
 
 
 @dataclass
@@ -102,7 +150,7 @@ class Constraints:
     """The inequalities, each meaning "at most zero", and the equations in the user's order."""
 
     bounds: list[Affine] = field(default_factory=list)
-    equations: list[Affine | Weak] = field(default_factory=list)
+    equations: list[Affine | Weak | Nonlinear] = field(default_factory=list)
 
 
 def read_constraints(constraints: Any, unknowns: Sequence[Any]) -> Constraints:
@@ -112,21 +160,28 @@ def read_constraints(constraints: Any, unknowns: Sequence[Any]) -> Constraints:
         if isinstance(item, classes.LE | classes.GE):
             small, large = item.ufl_operands[:: 1 if isinstance(item, classes.LE) else -1]
             result.bounds += [
-                _affine(side, Written(item, unknowns), measure, _NOT_A_BOUND)
+                _bound(side, Written(item, unknowns), measure)
                 for side in _sides(small, large, unknowns)
             ]
         elif isinstance(item, classes.EQ) and measure is None:
             difference = item.ufl_operands[0] - item.ufl_operands[1]
-            result.equations.append(_affine(difference, Written(item, unknowns), None, _NOT_LINEAR))
+            written = Written(item, unknowns)
+            result.equations.append(_affine(difference, written, None) or Nonlinear(written))
         elif isinstance(item, Equation) and measure is None:
-            result.equations.append(_weak(item, unknowns))
+            result.equations.append(_weak(Written(item, unknowns)))
+        elif isinstance(item, _Limit) and measure is None:
+            result.equations.append(_weak(Written(item.equation, unknowns, item.sense)))
         else:
             raise ModelError(_why_not(item))
     return result
 
 
-_NOT_A_BOUND = "cannot be read as bounds. Write u >= psi, u[i] <= psi or abs(u - centre) <= radius"
-_NOT_LINEAR = "is not linear in the nodal values. Only linear equations can be constraints"
+def listed_constraints(constraints: Any) -> list[Any]:
+    """A user's constraints as a flat list, which unlike a generator can be read again."""
+    return [
+        item if part is None else _OnPart(part, (item,))
+        for item, part in _flatten(constraints, None)
+    ]
 
 
 def _flatten(item: Any, measure: ufl.Measure | None) -> Iterator[tuple[Any, ufl.Measure | None]]:
@@ -153,7 +208,7 @@ def _why_not(item: Any) -> str:
         )
     if isinstance(item, classes.LT | classes.GT):
         return f"The constraint {show(item)} is strict, so it may have no minimiser. Use <= or >=."
-    if isinstance(item, classes.EQ | Equation):
+    if isinstance(item, classes.EQ | Equation | _Limit):
         return "on() takes bounds only. Use a Dirichlet condition or a weak equation on that part."
     text = show(item) if isinstance(item, classes.Expr | ufl.Form) else repr(item)
     return f"{text} is not a constraint that can be read. Write, for example, {_EXAMPLES}."
@@ -194,12 +249,24 @@ def _sides(small: Any, large: Any, unknowns: Sequence[Any]) -> Iterator[Any]:
         yield small - large
 
 
-def _affine(expression: Any, name: Written, measure: ufl.Measure | None, fault: str) -> Affine:
+def _bound(expression: Any, name: Written, measure: ufl.Measure | None) -> Affine:
+    if affine := _affine(expression, name, measure):
+        return affine
+    raise ModelError(
+        f"The constraint {name} cannot be read as bounds. Write u >= psi, u[i] <= psi or "
+        "abs(u - centre) <= radius."
+    )
+
+
+def _affine(expression: Any, name: Written, measure: ufl.Measure | None) -> Affine | None:
     expression, unknowns = expand_derivatives(expression), name.unknowns
     if expression.ufl_shape:
         raise ModelError(f"The constraint {name} is not scalar. State it for each component.")
     if any(contains(part, unknowns) for part in extract_type(expression, classes.Grad)):
-        raise ModelError(f"The constraint {name} holds a derivative, and so {fault}.")
+        raise ModelError(
+            f"The constraint {name} holds a derivative, which has no value at a node. Write it as "
+            "a weak equation, with a slack unknown s >= 0 for an inequality."
+        )
     zeros = {u: ufl.zero(*u.ufl_shape) for u in unknowns}
     slopes = {}
     for number, u in enumerate(unknowns):
@@ -210,7 +277,7 @@ def _affine(expression: Any, name: Written, measure: ufl.Measure | None, fault: 
             if not isinstance(slope, classes.Zero):
                 slopes[number, component] = slope
     if not is_affine(expression, slopes.values(), unknowns):
-        raise ModelError(f"The constraint {name} {fault}.")
+        return None
     if not slopes:
         raise ModelError(
             f"The constraint {name} does not contain the unknown. Write it in terms of u."
@@ -244,9 +311,8 @@ def _literal(expression: Any) -> Any:
     return expression
 
 
-def _weak(equation: Equation, unknowns: Sequence[Any]) -> Weak:
-    form, value = equation.lhs, equation.rhs
-    name = Written(equation, unknowns)
+def _weak(name: Written) -> Weak:
+    form, value, unknowns = name.item.lhs, name.item.rhs, name.unknowns
     if isinstance(value, ufl.Form):
         form, value = form - value, 0.0
     try:
@@ -273,11 +339,13 @@ def _weak(equation: Equation, unknowns: Sequence[Any]) -> Weak:
         raise ModelError(
             f"The constraint {name} does not contain the unknown. Write it in terms of u."
         )
-    if not is_affine(form, [derivative(form, u) for u in unknowns], unknowns):
+    is_linear = is_affine(form, [derivative(form, u) for u in unknowns], unknowns)
+    if not (is_linear or arguments):
         raise ModelError(
-            f"The constraint {name} is not linear. Only linear equations can be constraints."
+            f"The constraint {name} is not linear, and an integral must be. Add it to the energy "
+            "with a multiplier or a penalty of your own."
         )
-    return Weak(name, form, value)
+    return Weak(name, form, value, is_linear)
 
 
 def derivative(form: ufl.Form, u: Any) -> ufl.Form:

@@ -271,3 +271,20 @@ def test_looking_up_names_keeps_nothing_alive(s):
     del large
     gc.collect()
     assert reference() is None
+
+
+def test_a_velocity_that_p1_would_lock_goes_into_a_governed_field():
+    """A smoothed Bingham fluid in a channel, whose plug moves at (f - 2 yield)^2 / (8 f)."""
+    msh = mesh.create_unit_interval(MPI.COMM_WORLD, 40)
+    space = fem.functionspace(msh, ("Lagrange", 2))
+    u, idle = fem.Function(space), fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+    dx = ufl.dx(degree=4)
+    energy = (u.dx(0) ** 2 / 2 + 0.25 * sqrt(u.dx(0) ** 2 + 1e-6) - u) * dx
+    walls = fem.locate_dofs_geometrical(space, lambda x: np.isclose(abs(x[0] - 0.5), 0.5))
+    bcs = [fem.dirichletbc(0.0, walls, space)]
+    with pytest.raises(nsn.ModelError, match=r"P1 locks\. A Governed field") as refusal:
+        nsn.MinimizationProblem(energy, u, bcs=bcs)
+    assert "bounds" not in str(refusal.value)
+    fields = [nsn.Nonconserved(idle), nsn.Governed(u, ufl.derivative(energy, u), bcs=bcs)]
+    nsn.GradientFlow(idle**2 * dx, fields).step()
+    assert_allclose(u.x.array.max(), 0.25 / 8, rtol=0.02)

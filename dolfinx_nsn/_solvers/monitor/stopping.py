@@ -1,8 +1,7 @@
 """When an iteration ends: at its tolerance, at rounding, or because it runs away."""
 
+from collections.abc import Callable
 from math import inf
-
-import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.rounding import LAST_DIGITS
@@ -36,12 +35,19 @@ class Runaway:
     def __init__(self) -> None:
         self._first: Floats | None = None
 
-    def check(self, sizes: Floats) -> None:
-        """Raise `Unbounded` if one has grown too far since all were first other than zero."""
+    def check(self, sizes: Floats, is_confirmed: Callable[[], bool] = lambda: True) -> None:
+        """Raise `Unbounded` if one has grown too far since all were first other than zero.
+
+        Growth from a tiny start looks the same, so `is_confirmed` may deny it.
+        """
         if self._first is None or not self._first.all():
             self._first = sizes
-        if not (sizes <= np.minimum(_RUNAWAY * self._first, 0.1 * HUGE)).all():
+        if not (sizes <= 0.1 * HUGE).all():
             raise Unbounded
+        if (sizes > _RUNAWAY * self._first).any():
+            if is_confirmed():
+                raise Unbounded
+            self._first = sizes
 
 
 def remainder(size: float, last_size: float, otherwise: float) -> float:

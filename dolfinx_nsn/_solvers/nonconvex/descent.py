@@ -5,6 +5,7 @@ exact bounds and potential.
 """
 
 from dataclasses import replace
+from functools import partial
 from math import inf, isfinite
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from dolfinx_nsn._solvers.nonconvex.descent_search import (
     Damping,
     backtrack,
     between,
+    has_no_bottom,
     has_sound_value,
 )
 from dolfinx_nsn._solvers.nonconvex.expansion import CONVEX_DAMPING, Expansion, Model
@@ -59,16 +61,26 @@ class Descent:
 
     @np.errstate(all="ignore")
     def descend(
-        self, functional: Functional, point: Point, tolerance: float, recorder: Recorder
+        self,
+        functional: Functional,
+        point: Point,
+        tolerance: float,
+        recorder: Recorder,
+        *,
+        is_sound: bool = False,
     ) -> Point:
         """Build a model, minimise it, search the line to its minimiser, and adapt the damping.
 
         The start must be feasible. Every step lowers the functional, once the equations hold.
+        If the start `is_sound`, they do already, and its dual unknowns suit it.
         """
         options = self._solver.options
         options = replace(options, max_iterations=_STEPS * options.max_iterations)
         stopping, runaway = Stopping("Descent", tolerance, options), Runaway()
-        expansion, (point, value) = Expansion(functional, point.u), _measured(functional, point)
+        point, value = (
+            (point, functional.value(point)) if is_sound else _measured(functional, point)
+        )
+        expansion = Expansion(functional, point.u)
         damping = Damping(0.0 if expansion.convexifier is None else CONVEX_DAMPING)
         here = _Iterate(point, value, inf, inf, 0.0)
         acceleration = Acceleration(functional, self._norm)
@@ -78,7 +90,7 @@ class Descent:
             damping.adapt(candidate is not None and candidate.step == 1)
             if candidate is None:
                 continue
-            runaway.check(self._norm.scales)
+            runaway.check(self._norm.scales, partial(has_no_bottom, expansion, candidate.point))
             if stopping.is_reached(candidate.error):
                 return candidate.point
             if candidate.is_damped and level == damping.level:

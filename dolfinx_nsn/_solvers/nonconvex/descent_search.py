@@ -11,7 +11,7 @@ from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._solvers.convex.equations import Dual
 from dolfinx_nsn._solvers.monitor.norm import RelativeNorm
 from dolfinx_nsn._solvers.nonconvex.anderson import Anderson
-from dolfinx_nsn._solvers.nonconvex.expansion import CONVEX_DAMPING
+from dolfinx_nsn._solvers.nonconvex.expansion import CONVEX_DAMPING, Expansion
 from dolfinx_nsn._solvers.nonconvex.functional import Functional, Point, lagrangian
 
 # A step must gain between these multiples of what its model promised. One that gains far more has
@@ -21,6 +21,10 @@ _LEAST_GAIN, _MOST_GAIN = 1e-4, 10.0
 _SOUND = 0.01
 # Lest it leap over a ridge, no extrapolation changes a field by more than this share of its size.
 _REACH = 0.3
+# A bottom is looked for in strides of this factor, until beyond any quantity in SI units.
+_STRIDE, _FAR = 10.0, 1e50
+# The p-Laplacian grows from a tiny first iterate, but only what nothing holds grows to this size.
+_DRIFTED = 1e12
 
 
 def backtrack(
@@ -61,6 +65,29 @@ def has_sound_value(functional: Functional, point: Point) -> bool:
     graph, (u, (w, _)) = functional.objective.graph, point
     defect = graph.defect(coupling.matrix, u, coupling.compliance, w, coupling.target)
     return abs(graph.nodes.dot(w, defect)) <= _SOUND * _size_of_terms(functional.objective, u)
+
+
+def has_no_bottom(expansion: Expansion, point: Point) -> bool:
+    """Whether the functional keeps falling along the multiples of an iterate that has grown.
+
+    A convex one falls along its null space only, which those multiples miss by rounding.
+    """
+    functional, nodes = expansion.functional, expansion.functional.objective.graph.nodes
+
+    def size(u: Floats) -> float:
+        return float(nodes.max(np.abs(u).max(initial=0.0)))
+
+    if expansion.is_convex and size(point.u) > _DRIFTED:
+        return True
+    point = Point(point.u, Dual(0 * point.dual.w, 0 * point.dual.s))
+    value = functional.value(point)
+    while size(point.u) < _FAR:
+        farther = functional.feasible(point._replace(u=_STRIDE * point.u))
+        last, value = value, functional.value(farther)
+        if size(farther.u) < 2 * size(point.u) or not value < last:
+            return last == -inf
+        point = farther
+    return True
 
 
 def _size_of_terms(objective: Objective, u: Floats) -> float:

@@ -83,6 +83,11 @@ class Expansion:
         self._graph.multiply_add(hessian, self._u, load, 1.0)
         return objective.matrix + hessian, load
 
+    def force(self) -> Floats:
+        """Minus the gradient without the potential, as a new vector."""
+        matrix, load = self._with_smooth
+        return load - self._gradient - self._graph.multiply(matrix, self._u)
+
     def hessian(self) -> Floats:
         """The true Hessian without the potential, as a new matrix."""
         matrix, smooth = self.functional.objective.matrix, self.functional.objective.smooth

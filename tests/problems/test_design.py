@@ -1,0 +1,129 @@
+"""Minimisations under a state equation that is not linear."""
+
+import numpy as np
+import pytest
+import ufl
+from checks import (
+    assert_stationary,
+    boundary_condition,
+    function,
+    gather,
+    integral,
+    on_unit_boundary,
+    operators,
+    points,
+    square,
+)
+from dolfinx import fem
+from ufl import dot, dx, grad
+
+import dolfinx_nsn as nsn
+
+
+def cold_sides(x):
+    return np.isclose(x[0], 0) | np.isclose(x[1], 1)
+
+
+def conductor(n, degree=1, element=("Lagrange", 1), smoothing=1e-8, drift=0.0, **settings):
+    """pyadjoint's heat conductor. Where they can, the state and the design share their space."""
+    msh = square(n)
+    heat, a = function(msh, element=("Lagrange", degree)), function(msh, element=element)
+    a = fem.Function(heat.function_space) if element == ("Lagrange", degree) else a
+    a.x.array[:], v = 0.4, ufl.TestFunction(heat.function_space)
+    flux = (0.001 + 0.999 * a**5) * dot(grad(heat), grad(v)) + drift * heat.dx(0) * v
+    cost = (0.01 * heat + smoothing * grad(a) ** 2) * dx
+    constraints = [flux * dx == 0.01 * v * dx, a >= 0, a <= 1, nsn.at_most(a * dx, 0.4)]
+    bcs = [boundary_condition(heat.function_space, 0.0, cold_sides)]
+    problem = nsn.MinimizationProblem(
+        cost, [heat, a], constraints=constraints, bcs=bcs, local=True, **settings
+    )
+    return problem
+
+
+@pytest.mark.parallel(1, 2)
+def test_the_conductor_is_as_good_as_that_of_l_bfgs_b():
+    problem = conductor(32)
+    heat, a = problem.solve()
+    assert problem.energy() <= 1.05 * 7.26e-5
+    assert integral((0.01 * heat + 1e-8 * grad(a) ** 2) * dx) == pytest.approx(problem.energy())
+    assert gather(a).min() >= 0 and gather(a).max() <= 1
+    assert integral(a * dx) == pytest.approx(0.4, abs=1e-8) and problem.multipliers[1] > 0
+
+
+@pytest.mark.parallel(1, 2)
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"degree": 2}, {"element": ("DG", 0), "smoothing": 0}, {"n": 104, "drift": 0.02}],
+    ids=str,
+)
+def test_the_derived_gradient_passes_a_taylor_test(settings):
+    problem = conductor(**{"n": 8, "smoothing": 0, "drift": 0.05} | settings)
+    a, design = problem.u[1], problem.__stationary__
+    a.interpolate(lambda x: 0.5 + 0.2 * np.sin(3 * x[0] + x[1]))
+    start = design.model.read()
+    a.interpolate(lambda x: np.cos(5 * x[0] * x[1]))
+    direction = design.model.read()
+    design.term.value(start)
+    slope, remainders = design.model.nodes.dot(design.term.gradient(), direction), []
+    for length in (2e-2, 1e-2, 5e-3):
+        # A central difference leaves out the second order, whose factor may happen to be small.
+        design.model.fields.write(start + length * direction, [a])
+        ahead = problem.energy()
+        design.model.fields.write(start - length * direction, [a])
+        remainders.append((ahead - problem.energy()) / 2 - length * slope)
+    assert np.log2(np.divide(remainders[:-1], remainders[1:])) == pytest.approx(3, abs=0.05)
+
+
+def semilinear(n=8, **settings):
+    msh = square(n)
+    y, c = function(msh), function(msh)
+    v, wanted = ufl.TestFunction(y.function_space), function(msh, lambda x: 3 * x[0] * x[1])
+    state = (dot(grad(y), grad(v)) - c * v) * dx + 5 * y**3 * v * dx(scheme="vertex", degree=1) == 0
+    cost, bcs = ((y - wanted) ** 2 + 1e-3 * c**2) / 2 * dx, [boundary_condition(y.function_space)]
+    problem = nsn.MinimizationProblem(
+        cost, [c, y], constraints=[abs(c) <= 20, state], bcs=bcs, local=True, **settings
+    )
+    return problem, wanted
+
+
+@pytest.mark.parallel(1, 2)
+def test_a_semilinear_control_meets_its_optimality_conditions():
+    problem, wanted = semilinear()
+    c, y, adjoint = map(gather, (*problem.solve(), *problem.multipliers))
+    stiffness, mass, volumes = operators(wanted.function_space.mesh)
+    inside = ~on_unit_boundary(points(wanted.function_space))
+    state = stiffness @ y + 5 * volumes * y**3 - mass @ c
+    costate = stiffness @ adjoint + 15 * volumes * y**2 * adjoint + mass @ (y - gather(wanted))
+    assert np.abs([state[inside], costate[inside]]).max() < 1e-9 and not adjoint[~inside].any()
+    assert (c == 20).any()
+    assert_stationary(mass @ (1e-3 * c - adjoint) / volumes, c, -20, 20, scale=0.02, tolerance=1e-5)
+
+
+@pytest.mark.parallel(1, 2)
+def test_a_failed_design_leaves_its_functions():
+    problem, _ = semilinear(options=nsn.Options(max_iterations=1, tolerance=1e-9))
+    with pytest.raises(nsn.ConvergenceError, match="stopped after"):
+        problem.solve()
+    assert not any(gather(u).any() for u in problem.u)
+
+
+def test_what_a_design_cannot_take_is_refused():
+    msh = square(4)
+    y, a = function(msh), function(msh, lambda x: 1 + x[0])
+    v, bcs = ufl.TestFunction(y.function_space), [boundary_condition(y.function_space)]
+    state, cost = a * dot(grad(y), grad(v)) * dx == v * dx, (y + a) * dx
+
+    def solve(*constraints, local=True, bcs=bcs):
+        constraints = [state, a >= 0.01, *constraints]
+        nsn.MinimizationProblem(cost, [y, a], constraints=constraints, bcs=bcs, local=local).solve()
+
+    with pytest.raises(nsn.ModelError, match="local=True"):
+        solve(local=False)
+    with pytest.raises(nsn.ModelError, match="penalise a limit on it"):
+        solve(y <= 1)
+    with pytest.raises(nsn.ModelError, match="infeasible"):
+        solve(nsn.at_most(a * dx, 0.001))
+    with pytest.raises(nsn.ConvergenceError, match="Hold it by a Dirichlet condition"):
+        solve(bcs=[])
+    solve()
+    assert integral(y * dx) > 0 and gather(a).min() >= 0.01
