@@ -38,7 +38,7 @@ class Mobility:
         largest: Its largest eigenvalue anywhere, after `refresh`.
         vanishes: Whether it may be zero somewhere.
         follows_fields: Whether it depends on any field.
-        follows_own_field: Whether it depends on the field whose mobility it is.
+        follows_own_field: Whether it depends on its own field, or on eliminated ones that may.
         degree: That of the quadrature rule for its integrals; None for an exact one.
         version: Counts its changes.
     """
@@ -63,7 +63,7 @@ class Mobility:
             )
         self.couples_components = bool(expression.ufl_shape and shape)
         self.follows_fields = place.unknowns.are_in(expression)
-        self.follows_own_field = contains(expression, [place.function])
+        self.follows_own_field = contains(expression, [place.function, *place.model.eliminated])
         if self.follows_fields:
             expression = place.past.lagged(expression)
         written, expression = expression, place.tangent.guarded(expression)

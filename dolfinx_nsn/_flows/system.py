@@ -67,7 +67,7 @@ class System:
     def __init__(self, definition: Definition, model: DiscreteModel) -> None:
         scheme, fields = definition.timing.wanted_scheme(), definition.fields
         self.model = model
-        for limit in (equation for equation in model.equations if equation.written.sense):
+        if limit := next((e for e in model.equations if e.written.sense), None):
             raise ModelError(
                 f"A flow cannot hold the inequality {limit.name}; only a MinimizationProblem can. "
                 "State the equation, from the time at which the integral reaches that value."
@@ -225,7 +225,7 @@ class System:
         lagged = formula.lagged
         if self.past.lags or self.model.reading.explicit is not None:
             lagged = self.unknowns.projected(lagged)
-        lagged = self.unknowns.with_eliminated(lagged, formula.old)[0]
+            lagged = self.unknowns.with_eliminated(lagged, formula.old)[0]
         self.past.set_step(formula, lagged)
         self._refresh_dynamics()
         return lagged
@@ -237,7 +237,7 @@ class System:
         old = self.prepare(formula)
 
         def response(dynamics: Dynamics, values: Values, force: Floats) -> Floats:
-            self.past.lags.write(values)
+            self.past.lags.write(self.unknowns.with_eliminated(values, old)[0])
             dynamics.refresh()
             return dynamics.response(force)
 

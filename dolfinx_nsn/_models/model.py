@@ -215,7 +215,7 @@ class DiscreteModel:
             energy.elimination.bounds = own.lower[:, first:].copy(), own.upper[:, first:].copy()
 
     def eliminated_at(self, u: Floats, start: Floats) -> Floats:
-        """The eliminated unknowns that belong to u, from a user's values for them."""
+        """The eliminated unknowns that belong to u, from a user's start; or a refusal."""
         elimination = self.energy.elimination
         assert elimination is not None
         elimination.start_from(start)

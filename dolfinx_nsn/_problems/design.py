@@ -36,12 +36,20 @@ from dolfinx_nsn._solvers.nonconvex.projected_gradient import ProjectedGradient
 from dolfinx_nsn._spaces.assembly import VectorForm
 from dolfinx_nsn._spaces.checks import read_unknowns
 from dolfinx_nsn._spaces.compiling import compile_form
-from dolfinx_nsn._symbolic.constraints import Weak, contains, derivative, read_constraints
+from dolfinx_nsn._symbolic.constraints import (
+    Constraint,
+    Nonlinear,
+    Weak,
+    contains,
+    derivative,
+    read_constraints,
+)
 from dolfinx_nsn._symbolic.printing import show
 from dolfinx_nsn._symbolic.translation import ufl_summands
 
 # The value is known to about the square of this, which is what its line search can resolve.
 _TOLERANCE = 1e-7
+# The models are solved no further than this, and limits are met so far.
 _EXACT = 1e-10
 
 
@@ -113,17 +121,9 @@ class Design:
         others = [item for item in statement.constraints if item is not self._equation.written.item]
         for other in (*read.bounds, *read.equations):
             item = other.form if isinstance(other, Weak) else other.written.item
-            is_nodewise = any(other is e for e in read.equations) and (
-                not isinstance(other, Weak) or other.form.arguments()
-            )
-            if other is not self._equation and (
-                contains(item, [state]) or (is_nodewise and not _is_sum(other))
-            ):
-                raise ModelError(
-                    f"The constraint {other.name} cannot stand beside a state equation. The design "
-                    f"takes bounds, simplex, and integrals free of {show(state)}. Put further "
-                    "equations into one mixed state, and penalise a limit on it in the energy."
-                )
+            holds_state = other is not self._equation and contains(item, [state])
+            if holds_state or isinstance(other, Nonlinear):
+                raise _out_of_place(other, state)
         cost, rest = _split(energy, state)
         designs = read_unknowns([u for u in unknowns if u is not state])
         if cost is None:
@@ -135,6 +135,8 @@ class Design:
             statement, constraints=others, bcs=bcs, eliminable=Eliminable(), is_part=True
         )
         self.model = model = DiscreteModel(rest, designs, statement, Reading(Concavity.KEEP))
+        if model.dual and model.dual.nodewise:
+            raise _out_of_place(model.dual.nodewise[0], state)
         self.term = _StateTerm(model, cost, state, self._equation, own)
         self._solvers = cache(lambda width: model.solver(width, _EXACT))
         self._inequalities = Inequalities(
@@ -230,8 +232,12 @@ class Design:
         return f"{self.model.describe()}\nstate equation, by {solver}: {self._equation.name}"
 
 
-def _is_sum(equation: Any) -> bool:
-    return len({field for field, _ in getattr(equation, "slopes", ())}) == 1
+def _out_of_place(constraint: Constraint, state: fem.Function) -> ModelError:
+    return ModelError(
+        f"The constraint {constraint.name} cannot stand beside a state equation. The design takes "
+        f"bounds, simplex, and integrals free of {show(state)}. Put further equations into one "
+        "mixed state, and penalise a limit on it in the energy."
+    )
 
 
 def _distance(objective: Objective, u: Floats, volumes: Floats) -> Objective:

@@ -52,6 +52,25 @@ def test_each_mode_of_a_quadratic_energy_holds_half_kt(kind, cell, lumped):
         assert np.abs(flow.history.mass).max() < 1e-15
 
 
+def test_neighbours_are_correlated_as_the_energy_says():
+    u = function(square(5, cell_type=mesh.CellType.quadrilateral))
+    stiffness, mass, _ = operators(u.function_space.mesh)
+    flow = nsn.AllenCahn(0.02 * dirichlet(u) + u**2 / 2 * dx, u, noise=KT, seed=4, dt=100)
+    white = samples(flow, 1000, 1) @ np.linalg.cholesky((0.02 * stiffness + mass).toarray() / KT)
+    assert white.T @ white / 1000 == pytest.approx(np.eye(36), abs=5 * (2 / 1000) ** 0.5)
+
+
+def test_noise_beside_a_governed_field_keeps_the_enthalpy():
+    msh = square(8)
+    u, heat = function(msh), function(msh)
+    v = ufl.TestFunction(heat.function_space)
+    balance = ((nsn.Dt(heat) - nsn.Dt(u)) * v + ufl.dot(ufl.grad(heat), ufl.grad(v))) * dx
+    fields = [nsn.Nonconserved(u, noise=KT), nsn.Governed(heat, balance)]
+    flow = nsn.GradientFlow(0.02 * dirichlet(u) + (u**2 + heat * u) * dx, fields, dt=0.1, seed=1)
+    flow.run(until=1)
+    assert gather(u).std() > 0.1 and np.ptp(flow.history.mass @ [-1, 1]) < 1e-9
+
+
 def test_short_steps_spread_at_the_rate_of_the_mobility():
     u = function(square(40))
     x, volumes = ufl.SpatialCoordinate(u.function_space.mesh), operators(u.function_space.mesh)[2]

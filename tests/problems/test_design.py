@@ -13,6 +13,7 @@ from checks import (
     operators,
     points,
     square,
+    vector,
 )
 from dolfinx import fem
 from ufl import dot, dx, grad
@@ -72,6 +73,19 @@ def test_the_derived_gradient_passes_a_taylor_test(settings):
         design.model.fields.write(start - length * direction, [a])
         remainders.append((ahead - problem.energy()) / 2 - length * slope)
     assert np.log2(np.divide(remainders[:-1], remainders[1:])) == pytest.approx(3, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"element": ("DG", 0), "smoothing": 0}, {"degree": 2}], ids=str
+)
+def test_other_elements_end_where_no_exchange_of_material_gains(settings):
+    problem = conductor(8, options=nsn.Options(tolerance=1e-6), **settings)
+    heat, a = problem.solve()
+    # This cost is self-adjoint, so its gradient needs no solve.
+    smoothing = settings.get("smoothing", 1e-8) * grad(a) ** 2
+    slope = vector(ufl.derivative((smoothing - 0.999 * a**5 * grad(heat) ** 2) * dx, a))
+    slope, price = slope / vector(ufl.TestFunction(a.function_space) * dx), problem.multipliers[1]
+    assert_stationary(slope + price, gather(a), 0, 1, scale=price, tolerance=1e-3)
 
 
 def semilinear(n=8, **settings):

@@ -1,6 +1,6 @@
 """Inequalities for a few integrals, met by solving with some of them as equations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import chain, combinations
 
@@ -67,7 +67,7 @@ class Inequalities:
             if (binding := next((b for b in others if b.tobytes() not in tried), None)) is None:
                 raise failure
 
-    def _choices(self) -> "chain[Mask]":
+    def _choices(self) -> Iterator[Mask]:
         free, numbers = np.flatnonzero(self._senses), np.arange(len(self._senses))
         return chain.from_iterable(
             ((self._senses == 0) | np.isin(numbers, some) for some in combinations(free, count))
