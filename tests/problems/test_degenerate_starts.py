@@ -77,7 +77,7 @@ def test_a_long_implicit_step_grows_from_next_to_nothing(start):
 
 @pytest.mark.parametrize("density", [lambda u: -(u**2), lambda u: u**2 - u**5, lambda u: -u])
 def test_an_unbounded_energy_is_still_called_so(density):
-    u = function(line(), lambda x: 1 + x[0])
+    u = function(line(), lambda x: 1 + 0 * x[0])
     with pytest.raises(nsn.ModelError, match="unbounded below"):
         nsn.MinimizationProblem(density(u) * dx + dirichlet(u), u, local=True).solve()
 
