@@ -10,9 +10,10 @@ from dolfinx import fem
 
 from dolfinx_nsn._errors import ModelError, on_any_rank
 from dolfinx_nsn._models.bounds import fields_of
+from dolfinx_nsn._models.model import listed_bcs
 from dolfinx_nsn._spaces.checks import read_unknowns
 from dolfinx_nsn._spaces.layout import is_cellwise
-from dolfinx_nsn._symbolic.constraints import Weak, contains, read_constraints
+from dolfinx_nsn._symbolic.constraints import contains, read_constraints
 from dolfinx_nsn._symbolic.names import names_in_callers
 
 
@@ -49,7 +50,7 @@ _EXAMPLE = "[Conserved(c), Nonconserved(eta)]"
 
 def listed_conditions(bcs: Any, u: fem.Function, what: str) -> list[fem.DirichletBC]:
     """A user's Dirichlet conditions for a function, as a list. Messages call them `what`."""
-    listed = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+    listed = listed_bcs(bcs)
     if not all(fields_of(bc, [u.function_space]) for bc in listed):
         raise ModelError(
             f"{what} were made on another space. Make them on the field's own function_space, or "
@@ -117,8 +118,7 @@ def check_drivers(fields: Mapping[str, Field], energy: Any, constraints: Any) ->
         return
     for name in (name for name, u in driven.items() if not contains(energy, [u])):
         equations = read_constraints(constraints, list(driven.values())).equations
-        items = [e.form if isinstance(e, Weak) else e.written.item for e in equations]
-        if not any(contains(item, [driven[name]]) for item in items):
+        if not any(equation.holds([driven[name]]) for equation in equations):
             raise ModelError(
                 f"The field {name} is missing from the energy, so nothing drives it. Write the "
                 "energy in this very Function, tie it to the other fields by a constraint, or give "

@@ -9,14 +9,7 @@ from dolfinx import fem
 from dolfinx_nsn._energy.elimination import Eliminated
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._spaces.layout import is_cellwise
-from dolfinx_nsn._symbolic.constraints import (
-    Affine,
-    Constraints,
-    Nonlinear,
-    Weak,
-    contains,
-    functions_of,
-)
+from dolfinx_nsn._symbolic.constraints import Affine, Constraints, Nonlinear, Weak, functions_of
 from dolfinx_nsn._symbolic.printing import show
 from dolfinx_nsn._symbolic.terms import Term, as_written, has_gradient, read_energy
 from dolfinx_nsn._symbolic.translation import Reader
@@ -43,13 +36,13 @@ def choose_eliminated(
         u
         for k, u in enumerate(unknowns)
         if any(u is other for other in allowed.functions) and k not in differentiated
-        if not any(contains(equation.form, [u]) for equation in weak)
+        if not any(equation.holds([u]) for equation in weak)
     }
     if any(is_cellwise(u.function_space) for u in unknowns):
         free = set()
     chosen = {u for e in due for u in functions_of(e.written.item)} & free
     for equation in (e for e in nodal if isinstance(e, Nonlinear)):
-        if not contains(equation.written.item, list(chosen)) or len(chosen) == len(unknowns):
+        if not equation.holds(list(chosen)) or len(chosen) == len(unknowns):
             raise ModelError(
                 f"The constraint {equation.name} is not linear in the nodal values. Such an "
                 "equation must hold a P1 unknown that can be eliminated at each node: one that is "
@@ -70,9 +63,9 @@ def set_apart(
     first, functions = len(unknowns) - count, unknowns[-count:]
     own, rest = Constraints(), Constraints()
     for bound in read.bounds:
-        (own if contains(bound.written.item, functions) else rest).bounds.append(bound)
+        (own if bound.holds(functions) else rest).bounds.append(bound)
     for equation in read.equations:
-        is_own = not isinstance(equation, Weak) and contains(equation.written.item, functions)
+        is_own = not isinstance(equation, Weak) and equation.holds(functions)
         (own if is_own else rest).equations.append(equation)
     if len(own.equations) > sum(f.function_space.dofmap.bs for f in functions):
         raise ModelError(

@@ -120,8 +120,7 @@ class Design:
         self._unknowns, state = list(unknowns), _state_of(self._equation, unknowns)
         others = [item for item in statement.constraints if item is not self._equation.written.item]
         for other in (*read.bounds, *read.equations):
-            item = other.form if isinstance(other, Weak) else other.written.item
-            holds_state = other is not self._equation and contains(item, [state])
+            holds_state = other is not self._equation and other.holds([state])
             if holds_state or isinstance(other, Nonlinear):
                 raise _out_of_place(other, state)
         cost, rest = _split(energy, state)

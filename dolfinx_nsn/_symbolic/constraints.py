@@ -108,6 +108,10 @@ class Constraint:
         """Its text."""
         return str(self.written)
 
+    def holds(self, functions: Sequence[Any]) -> bool:
+        """Whether it depends on any of these functions."""
+        return contains(self.form if isinstance(self, Weak) else self.written.item, functions)
+
 
 @dataclass(frozen=True)
 class Affine(Constraint):

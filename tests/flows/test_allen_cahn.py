@@ -113,11 +113,11 @@ def test_a_sixfold_crystal_tends_to_its_wulff_shape_with_corners():
     u = relaxed_droplet(64, gamma, 27)
     x, values = points(u.function_space)[:, :2] - 0.5, gather(u)
     angles = np.linspace(0, 2 * np.pi, 1440)
-    norm = (x @ [np.cos(angles), np.sin(angles)] / (1 + 0.04 * np.cos(6 * angles))).max(axis=1)
-    # Across the interface, u is a function of the norm.
+    gauge = (x @ [np.cos(angles), np.sin(angles)] / (1 + 0.04 * np.cos(6 * angles))).max(axis=1)
+    # Across the interface, u is a function of the gauge.
     interface = abs(values) < 0.5
-    profile = np.polynomial.Polynomial.fit(values[interface], norm[interface], 3)
-    assert norm[interface] == pytest.approx(profile(values[interface]), rel=0.01)
+    profile = np.polynomial.Polynomial.fit(values[interface], gauge[interface], 3)
+    assert gauge[interface] == pytest.approx(profile(values[interface]), rel=0.01)
 
     # A fifth of a circle's normals are within 6 degrees of the corners, and none of this shape's.
     cells = u.function_space.dofmap.list
