@@ -2,6 +2,8 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
+# .venv has no bytecode at first, and each process would spend three seconds on making its own.
+unexport PYTHONDONTWRITEBYTECODE
 BIN := .venv/bin
 API := build/api
 

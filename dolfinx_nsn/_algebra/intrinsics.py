@@ -16,7 +16,7 @@ def flat(typing_context: Any, array: Any) -> Any:
         return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return context.make_array(array)(context, builder, arguments[0]).data
+        return context.data_model_manager[array].get(builder, arguments[0], "data")
 
     item = types.uint8 if array.dtype == types.boolean else array.dtype
     return types.CPointer(item)(array), generate

@@ -1,31 +1,15 @@
 """The decorators that turn functions into Numba kernels."""
 
-import gc
 from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core.compiler import Compiler
 
+from dolfinx_nsn._algebra.compiler import LeanCompiler
 from dolfinx_nsn._algebra.kernel_cache import keep_on_disk
 
-
-class _Compiler(Compiler):
-    """Numba's compiler, with the garbage collector paused: that would add a tenth to its time."""
-
-    def compile_extra(self, func: Any) -> Any:
-        """Compile a Python function."""
-        was_enabled = gc.isenabled()
-        gc.disable()
-        try:
-            return super().compile_extra(func)
-        finally:
-            if was_enabled:
-                gc.enable()
-
-
 _OPTIONS = {
-    "pipeline_class": _Compiler,
+    "pipeline_class": LeanCompiler,
     # Infinite bounds, NaN checks and exact distances to a bound must survive.
     "fastmath": {"contract", "nsz"},
     "error_model": "numpy",

@@ -5,12 +5,12 @@ processes can spoil the index that its signatures share. Here each signature has
 appears by a rename and begins with its checksum.
 """
 
-import ast
 import functools
 import hashlib
 import logging
 import os
 import pickle
+import re
 import sys
 import uuid
 from collections.abc import Callable, Iterator
@@ -28,6 +28,8 @@ from numba.core import caching, compiler, config, serialize, sigutils, types
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 # Numba's settings that change the machine code.
 _SETTINGS = ("OPT", "BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "SLP_VECTORIZE")
+# Parsing all sources would add a fifth to the time of importing the package.
+_IMPORT = re.compile(r"^ *(?:from (\.*)([\w.]*) )?import (\([^)]*|.*)", re.MULTILINE)
 
 
 def keep_on_disk(dispatcher: Any) -> Callable[..., Any]:
@@ -125,24 +127,19 @@ def _read(path: Path, root: Path, package: str) -> tuple[bytes, set[Path]]:
     """The hash of a source file, and the files that it imports from the package under `root`."""
     source = path.read_bytes()
     imported = set()
-    for choices in _imports(ast.parse(source), path.relative_to(root).parent.parts):
+    for choices in _imports(source, path.relative_to(root).parent.parts):
         stems = [root.joinpath(*name) for name in choices if name[:1] == [package]]
         files = [file for stem in stems for file in (stem.with_suffix(".py"), stem / "__init__.py")]
         imported.update([file for file in files if file.is_file()][:1])
     return hashlib.sha256(source).digest(), imported
 
 
-def _imports(node: ast.AST, folder: tuple[str, ...]) -> Iterator[list[list[str]]]:
+def _imports(source: bytes, folder: tuple[str, ...]) -> Iterator[list[list[str]]]:
     """For each imported name, the modules that it may come from, the most specific first."""
-    if isinstance(node, ast.Import):
-        yield from ([alias.name.split(".")] for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        parent = list(folder[: len(folder) + 1 - node.level]) if node.level else []
-        parent += node.module.split(".") if node.module else []
-        yield from ([[*parent, alias.name], parent] for alias in node.names)
-    elif not isinstance(node, ast.expr):
-        for child in ast.iter_child_nodes(node):
-            yield from _imports(child, folder)
+    for dots, origin, names in _IMPORT.findall(source.decode()):
+        parent = list(folder[: len(folder) + 1 - len(dots)]) if dots else []
+        parent += origin.split(".") if origin else []
+        yield from ([parent + name.split("."), parent] for name in re.findall(r"[\w.]+", names))
 
 
 @functools.cache

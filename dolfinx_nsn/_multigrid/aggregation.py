@@ -44,57 +44,30 @@ def aggregate(graph: Graph, operators: Sequence[Floats]) -> tuple[sp.csr_array, 
     """
     nodes, end = graph.nodes, graph.owned_entries
     rows, columns = graph.rows()[:end], graph.columns[:end]
+    starts, diagonal = graph.starts[: nodes.owned], graph.diagonal[: nodes.owned]
     pulls = np.ones(end)
     for operator in operators:
-        _weaken(graph.starts, graph.diagonal[: nodes.owned], operator, pulls)
-    _keep_strong(graph.starts, graph.diagonal[: nodes.owned], pulls)
+        # Each pull is lowered to -a_ij / max_k(-a_ik), in the rows in which the operator diffuses.
+        links = np.nan_to_num(-operator.ravel()[:end], copy=False, posinf=0.0, neginf=0.0)
+        links[diagonal] = 0.0
+        largest = np.maximum.reduceat(links, starts)
+        diffuses = largest > _HELD * np.abs(operator.ravel()[diagonal])
+        links /= np.where(diffuses, largest, 1.0)[rows]
+        np.minimum(pulls, links, out=pulls, where=diffuses[rows])
+    # The floor leaves a node some links where the operators have none in common.
+    np.maximum(pulls, 1e-30, out=pulls)[diagonal] = 1e-30
+    # Regular meshes are full of ties, which rounding errors must not break.
+    pulls = (pulls / np.maximum.reduceat(pulls, starts)[rows]).round(6)
+    pulls[diagonal] = 0.0
+    pulls *= pulls >= _STRONG
     groups, count = _group(graph, rows, pulls)
 
-    weights = pulls
-    _pulls_to_weights(graph.starts, graph.diagonal[: nodes.owned], weights)
+    strong, totals = (np.add.reduceat(part, starts, dtype=float) for part in (pulls > 0, pulls))
+    weights = pulls * (strong / (strong + 1) / np.maximum(totals, _STRONG))[rows]
+    weights[diagonal] = 1 / (strong + 1)
     kept = np.flatnonzero(weights)
     shape = nodes.owned, int(nodes.sum(count))
     return sp.coo_array((weights[kept], (rows[kept], groups[columns[kept]])), shape).tocsr(), count
-
-
-@kernel
-def _weaken(starts: Indices, diagonal: Indices, operator: Floats, pulls: Floats) -> None:
-    """Lower each pull to -a_ij / max_k(-a_ik), in the rows in which the operator diffuses."""
-    entries = flat(operator)
-    for i, own in enumerate(diagonal):
-        largest = 0.0
-        for k in range(starts[i], starts[i + 1]):
-            if k != own and largest < -entries[k] < np.inf:
-                largest = -entries[k]
-        for k in range(starts[i], starts[i + 1] if largest > _HELD * abs(entries[own]) else 0):
-            pull = -entries[k] / largest if np.isfinite(entries[k]) else 0.0
-            flat(pulls)[k] = min(flat(pulls)[k], pull)
-
-
-@kernel
-def _keep_strong(starts: Indices, diagonal: Indices, pulls: Floats) -> None:
-    """Scale each row to the maximum 1, and zero its diagonal and its weak links."""
-    for i, own in enumerate(diagonal):
-        # The floor leaves a node some links where the operators have none in common.
-        largest = floor = 1e-30
-        for k in range(starts[i], starts[i + 1]):
-            largest = max(largest, flat(pulls)[k] * (k != own))
-        for k in range(starts[i], starts[i + 1]):
-            # Regular meshes are full of ties, which rounding errors must not break.
-            pull = np.rint(1e6 * max(flat(pulls)[k], floor) / largest) / 1e6
-            flat(pulls)[k] = pull if pull >= _STRONG and k != own else 0.0
-
-
-@kernel
-def _pulls_to_weights(starts: Indices, diagonal: Indices, pulls: Floats) -> None:
-    """Turn the strong pulls into (1 - omega) I + omega S."""
-    for i, own in enumerate(diagonal):
-        total, count = 0.0, 0
-        for k in range(starts[i], starts[i + 1]):
-            total, count = total + flat(pulls)[k], count + (flat(pulls)[k] > 0.0)
-        for k in range(starts[i], starts[i + 1] if count else 0):
-            flat(pulls)[k] *= count / (count + 1) / total
-        flat(pulls)[own] = 1 / (count + 1)
 
 
 def _group(graph: Graph, rows: Indices, pulls: Floats) -> tuple[GlobalIndices, int]:

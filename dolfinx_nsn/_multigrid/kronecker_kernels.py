@@ -178,7 +178,7 @@ def invert(
         _combine(local, operator, summaries, 2 * i, width)
         _combine(sums, operator, summaries, 2 * i + 1, width)
         nodal, size = shifted(flat(operator.nodal), i * n * n), shifted(flat(pivots), i * m)
-        turn = LARGEST_TURN**2
+        turn = LARGEST_TURN * LARGEST_TURN
         for a in range(n):
             if is_coarse:
                 nodal[a * n + a] = max(nodal[a * n + a], -sums[a * m + a])
@@ -195,8 +195,8 @@ def invert(
                 continue
             # With its chemical potential, a conserved unknown has the pivot own + inertia.
             mixed, scale = local[a * m + dual], plain + abs(own)
-            size[dual] = max(-local[dual * m + dual], _TINY * mixed**2 / scale)
-            inertia = mixed**2 / size[dual]
+            size[dual] = max(-local[dual * m + dual], _TINY * mixed * mixed / scale)
+            inertia = mixed * mixed / size[dual]
             own = max(own, LEAST_DIAGONAL * plain - 0.5 * inertia)
             size[a] += inertia
             bend = _bend(stiff, nodal, i, a, size[a], _ALMOST_RIGID, primal, width)
@@ -204,8 +204,9 @@ def invert(
             local[a * m + a] = own if abs(own) > _SMALL * scale else _SMALL * scale
             # The least real part of an eigenvalue of diagonal^-1 sums, for the two of them.
             determinant = size[dual] * (own + inertia)
-            half = (mixed * sums[a * m + dual] + 0.5 * size[dual] * total) / determinant
-            square = half**2 - sums[a * m + dual] ** 2 / determinant
+            linked = sums[a * m + dual]
+            half = (mixed * linked + 0.5 * size[dual] * total) / determinant
+            square = half * half - linked * linked / determinant
             least, turn = min(least, half - np.sqrt(max(square, 0.0))), max(turn, -square)
         for a in range(m):
             reciprocal = 1.0 / local[a * m + a]

@@ -132,7 +132,7 @@ def _assemble(
             tabulate_cell(models.curvature, cell, work, u, hessian, m * m)
             for a in range(m):
                 defect[a] -= gradient[a]
-            if _dot(defect, defect, m) > raising[0] ** 2 * _dot(gradient, gradient, m):
+            if _dot(defect, defect, m) > raising[0] * raising[0] * _dot(gradient, gradient, m):
                 flat(raising[1])[flat(mesh.nodes)[cell * len(work.corners)]] = True
                 _raise(models.slope, cell, work, u, (gradient, hessian), defect)
         add_vector(cell, mesh, work, stale, gradient, totals[0])
@@ -168,7 +168,8 @@ def _raise(
         else:
             low = t
         t = np.sqrt(low * high)
-    factor = wanted * (1 / t - 1) / _dot(y, d, m) ** 2
+    along = _dot(y, d, m)
+    factor = wanted * (1 / t - 1) / (along * along)
     for a in range(m if 0.0 < factor < np.inf else 0):
         for b in range(m):
             hessian[a * m + b] += factor * y[a] * y[b]

@@ -60,5 +60,5 @@ def _amplify(matrix: Sparse, stiffness: Floats, change: Floats, errors: Floats) 
                 k, total = np.intp(starts[i]), 0.0
                 while k < starts[i + 1]:
                     total, k = total + values[(k * n + a) * n + a], next_index(k)
-                square = min(abs(flat(stiffness)[dof] / total), _MOST_CELLS**2)
+                square = min(abs(flat(stiffness)[dof] / total), _MOST_CELLS * _MOST_CELLS)
                 flat(errors)[dof] *= np.sqrt(square) if square > 1.0 else 1.0
