@@ -20,7 +20,7 @@ def parse(arguments):
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--quick", action="store_true", help="tiny meshes, to try the program")
     parser.add_argument("--redraw", action="store_true", help="use the data of an earlier run")
-    parser.add_argument("--docs", action="store_true", help="also write the plots to docs/images")
+    parser.add_argument("--docs", action="store_true", help="also redraw the plots in docs/images")
     parser.add_argument("--output", type=Path, help="default: build/papers or build/papers/quick")
     options = parser.parse_args(arguments)
     options.sections = options.sections or SECTIONS
@@ -63,8 +63,8 @@ def main(arguments=None):
         if name in plots.FIGURES:
             figure = plots.FIGURES[name](rows)
             plots.save(figure, path.with_suffix(".png"))
-            if options.docs:
-                plots.save(figure, ROOT / "docs" / "images" / f"papers_{name}.png")
+            if options.docs and (shown := ROOT / "docs/images" / f"papers_{name}.png").exists():
+                plots.save(figure, shown)
     print(f"Data, tables and plots are in {options.output}")
 
 

@@ -1,4 +1,4 @@
-"""A forest as plain arrays, for checkpoints. docs/adaptivity.md describes them."""
+"""A forest as plain arrays, for checkpoints. docs/checkpoint-format.md describes them."""
 
 from typing import Any
 

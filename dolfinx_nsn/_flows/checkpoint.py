@@ -1,4 +1,4 @@
-"""What a checkpoint holds of a flow. docs/restart.md describes the formats."""
+"""What a checkpoint holds of a flow. docs/checkpoint-format.md describes the file."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass

@@ -262,7 +262,7 @@ def test_a_record_from_one_rank_gives_the_same_forest_on_any():
 
 
 def test_the_record_format_is_fixed():
-    """The example in docs/adaptivity.md."""
+    """The example in docs/checkpoint-format.md."""
     roots = Roots(mesh.create_unit_square(SELF, 1, 1))
     record = {
         "points": np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]]),

@@ -14,6 +14,7 @@ import dolfinx_nsn as nsn
 ROOT = Path(__file__).parents[2]
 PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+LINK = re.compile(r"\]\(([^)#:\s]*)(?:#([^)]*))?\)")
 
 
 def name(page):
@@ -35,14 +36,19 @@ def test_code_blocks_run(page, tmp_path, monkeypatch, capsys):
             assert printed == shown[1]
 
 
-def test_links_lead_to_files():
-    broken = [
-        (page.name, target)
+def sections(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text().lower(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+def test_links_lead_to_files_and_sections():
+    links = [
+        (page.parent / (target or page.name), section)
         for page in PAGES
-        for target in re.findall(r"\]\(([^)#:\s]+)(?:#[^)]*)?\)", BLOCK.sub("", page.read_text()))
-        if not (page.parent / target).exists()
+        for target, section in LINK.findall(BLOCK.sub("", page.read_text()))
     ]
-    assert not broken
+    assert [path for path, _ in links if not path.exists()] == []
+    assert [link for link in links if link[1] and link[1] not in sections(link[0])] == []
 
 
 def test_the_api_reference_has_every_public_name(tmp_path):
