@@ -24,6 +24,7 @@ from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._flows.evolution import Evolution
 from dolfinx_nsn._flows.watching import as_callbacks, has_passed
 from dolfinx_nsn._models.model import DiscreteModel
+from dolfinx_nsn._models.start import read_start
 from dolfinx_nsn._output import charts, scenes
 from dolfinx_nsn._output.files import FilePath, as_path, check_writable, on_first_rank
 from dolfinx_nsn._output.grids import Grid, drawable, gather_grid
@@ -86,7 +87,7 @@ def active_set(source: Any, path: FilePath | None = None) -> Any:
     Of several unknowns, it shows the first that has bounds. Dirichlet values do not count.
     """
     model = _model(source)
-    u, feasible, held = model.read(), model.feasible, model.bounds.dirichlet
+    u, feasible, held = read_start(model), model.feasible, model.bounds.dirichlet
     bounded = (np.isfinite(feasible.lower) | np.isfinite(feasible.upper)) & ~held
     fields, index = model.fields, 0
     for k in reversed(range(len(fields.spaces))):

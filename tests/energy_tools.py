@@ -11,6 +11,7 @@ from ufl.algorithms import expand_derivatives
 
 from dolfinx_nsn._energy.energy import DiscreteEnergy
 from dolfinx_nsn._energy.reading import Concavity, Reading
+from dolfinx_nsn._models.start import read_start
 from dolfinx_nsn._spaces.assembly import MatrixForm, VectorForm
 from dolfinx_nsn._spaces.layout import Fields, Layout
 from dolfinx_nsn._symbolic.terms import read_energy
@@ -105,7 +106,7 @@ def assert_derivatives(model, *forms):
     first, second = ([u.copy() for u in model.unknowns] for _ in range(2))
     for direction in first + second:
         direction.x.array[:] = random.uniform(-1, 1, len(direction.x.array))
-    u, (a, b) = model.read(), map(model.fields.read, (first, second))
+    u, (a, b) = read_start(model), map(model.fields.read, (first, second))
     gradient, product = _derivatives(model, u, a)
     found = model.energy.value(u), model.nodes.dot(gradient, a), model.nodes.dot(product, b)
     terms = np.array([_expected(model, form, first, second) for form in forms])

@@ -20,6 +20,7 @@ from dolfinx_nsn._adaptivity.estimator import Estimator
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._interrupt import deferred_interrupts
+from dolfinx_nsn._models.start import read_start
 from dolfinx_nsn._problems.public import MinimizationProblem, with_local_problems
 from dolfinx_nsn._problems.stationary import Stationary
 from dolfinx_nsn._solvers.monitor.report import Report
@@ -122,7 +123,7 @@ class AdaptiveProblem:
         began = time.perf_counter()
         with deferred_interrupts(self._adapter.roots.comm):
             stage = self._adapter.stage(self._stage.mesh)
-            first = _solved(stage, self.__stationary__.model.read(), self.report is None)
+            first = _solved(stage, read_start(self.__stationary__.model), self.report is None)
             try:
                 trial = self._adapter.adapt(first, _solve_after, review=True)
             except Unreachable as failure:
@@ -144,5 +145,5 @@ def _solved(
 ) -> MeshTrial[_Subject, Floats]:
     stationary, model = stage.subject.stationary, stage.subject.stationary.model
     model.fields.write(start, model.unknowns)
-    report, u = stationary.solve(is_first=is_first), model.read()
+    report, u = stationary.solve(is_first=is_first), read_start(model)
     return MeshTrial(stage, u, report, stage.subject.estimator.of_minimiser(u, stationary.scalars))

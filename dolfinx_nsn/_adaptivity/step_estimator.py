@@ -11,7 +11,7 @@ from dolfinx_nsn._dynamics.conservation import Conservation
 from dolfinx_nsn._dynamics.governed import GovernedField
 from dolfinx_nsn._flows.stepper import Step
 from dolfinx_nsn._flows.system import System
-from dolfinx_nsn._models.bounds import Condition, dirichlet_values
+from dolfinx_nsn._models.conditions import Condition, dirichlet_values
 from dolfinx_nsn._spaces.assembly import MatrixForm, VectorForm, Watch
 from dolfinx_nsn._spaces.layout import Fields
 

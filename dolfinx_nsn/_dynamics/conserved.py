@@ -24,7 +24,7 @@ from dolfinx_nsn._dynamics.rates import Dt
 from dolfinx_nsn._dynamics.setting import Place
 from dolfinx_nsn._dynamics.substitution import Diffusion
 from dolfinx_nsn._errors import ModelError
-from dolfinx_nsn._models.bounds import Condition, dirichlet_values
+from dolfinx_nsn._models.conditions import Condition, dirichlet_values
 from dolfinx_nsn._spaces.assembly import MatrixForm, stiffness_matrix
 from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._stepping.scheme import Formula

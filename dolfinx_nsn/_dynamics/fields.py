@@ -9,8 +9,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_nsn._errors import ModelError, on_any_rank
-from dolfinx_nsn._models.bounds import fields_of
-from dolfinx_nsn._models.model import listed_bcs
+from dolfinx_nsn._models.conditions import fields_of, listed_bcs
 from dolfinx_nsn._spaces.checks import read_unknowns
 from dolfinx_nsn._spaces.layout import is_cellwise
 from dolfinx_nsn._symbolic.constraints import contains, read_constraints

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._models.model import DiscreteModel
+from dolfinx_nsn._models.start import eliminated_at, read_start
 from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._stepping.state import Values
 from dolfinx_nsn._symbolic.constraints import contains, functions_of
@@ -56,7 +57,7 @@ class Unknowns:
 
     def read(self) -> Values:
         """The values of the functions. Collective."""
-        values = self.split(self._model.read())
+        values = self.split(read_start(self._model))
         values |= {name: self.nodal[name].read([self.functions[name]]) for name in self.eliminated}
         return values | {name: self.copy_of(name) for name in self.functions if name not in values}
 
@@ -113,7 +114,7 @@ class Unknowns:
             return values, True
         guess, has_failed = np.hstack([(start or values)[name] for name in self.eliminated]), False
         if start is None:
-            found = model.eliminated_at(self.stack(values), guess)
+            found = eliminated_at(model, self.stack(values), guess)
         else:
             elimination.start_from(guess)
             found, failures = elimination.at(self.stack(values))

@@ -13,9 +13,11 @@ from dolfinx_nsn._flows.blow_up import blow_up, refuse_overflow
 from dolfinx_nsn._flows.definition import Definition
 from dolfinx_nsn._flows.system import System
 from dolfinx_nsn._models.model import NotConvex, Reading
+from dolfinx_nsn._models.start import explain_infeasible
 from dolfinx_nsn._solvers.convex.schur_newton import Infeasible
 from dolfinx_nsn._solvers.monitor.report import Recorder, Report
 from dolfinx_nsn._solvers.monitor.stopping import Unbounded
+from dolfinx_nsn._spaces.layout import values_kept
 from dolfinx_nsn._step.trust import Trust
 from dolfinx_nsn._stepping.controller import Trial
 from dolfinx_nsn._stepping.error import Circumstances, Error, error_by_progress, error_of_splitting
@@ -133,7 +135,7 @@ class Stepper:
             }
             state = replace(old, t=t, peaks=peaks).started_from(values)
         if system.has_static_fields:
-            with self._functions_kept():
+            with values_kept(self.definition.functions.values()):
                 state = system.with_static_fields(state, self.shortest_step)
             self._show(state)
         return state
@@ -147,18 +149,9 @@ class Stepper:
         self.system.unknowns.write(state.values, state.potentials)
 
     @contextmanager
-    def _functions_kept(self) -> Iterator[None]:
-        kept = [(f, f.x.array.copy()) for f in self.definition.functions.values()]
-        try:
-            yield
-        finally:
-            for function, values in kept:
-                function.x.array[:] = values
-
-    @contextmanager
     def showing(self, step: Step) -> Iterator[None]:
         """For a while, let the system's residual forms be those of the last attempt."""
-        with self._functions_kept():
+        with values_kept(self.definition.functions.values()):
             self._show(step.after)
             self.system.prepare(step.formula)
             yield
@@ -286,7 +279,9 @@ class Stepper:
             self.refresh()
         system = self.system
         formula = system.scheme.formula(state, dt, first_order)
-        kept = self._functions_kept() if system.is_coupled else nullcontext()
+        kept = (
+            values_kept(self.definition.functions.values()) if system.is_coupled else nullcontext()
+        )
         try:
             with kept, np.errstate(all="ignore"):
                 with recorder.timing("assembly"):
@@ -300,7 +295,7 @@ class Stepper:
                 return self._solve(state, dt, recorder, Trust.NONE, first_order=True)
             if isinstance(failure, Overfull):
                 raise
-            raise system.model.explain(failure) from None
+            raise explain_infeasible(system.model, failure) from None
         except Unbounded:
             raise blow_up(system, state) from None
         refuse_overflow(system, state, found.values, energy)

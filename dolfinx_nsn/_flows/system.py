@@ -24,6 +24,7 @@ from dolfinx_nsn._dynamics.volume import FlowVolume
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._flows.definition import Definition
 from dolfinx_nsn._models.model import Concavity, DiscreteModel
+from dolfinx_nsn._models.start import checked_start
 from dolfinx_nsn._solvers.convex.equations import Dual
 from dolfinx_nsn._solvers.monitor.report import Recorder
 from dolfinx_nsn._solvers.nonconvex.newton import Accuracy
@@ -166,7 +167,7 @@ class System:
         for place in self._at_rest:
             u = u.copy()
             u[:, place.slots] = self.model.projected(u)[:, place.slots]
-        return {**values, **self.unknowns.split(self.model.checked_start(u))}
+        return {**values, **self.unknowns.split(checked_start(self.model, u))}
 
     def at_rest(self, values: Values) -> None:
         """Evaluate the mobilities at these values, as a first step would."""

@@ -1,19 +1,18 @@
 """Nodal bounds, Dirichlet values and fixed sums, evaluated at the nodes."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.arrays import Floats, Mask
 from dolfinx_nsn._algebra.cache import Cache
 from dolfinx_nsn._algebra.problems import FeasibleSet
 from dolfinx_nsn._algebra.rounding import NOISE
-from dolfinx_nsn._dolfinx_internals import is_made_on
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._models.conditions import Condition, dirichlet_values
 from dolfinx_nsn._spaces.assembly import VectorForm, Watch
 from dolfinx_nsn._spaces.layout import Fields, is_cellwise
 from dolfinx_nsn._spaces.nodal import VERTEX_RULE, NodalValues
@@ -74,41 +73,6 @@ class NodalAffine:
             raise ModelError(f"{self.name} uses a facet quantity. Write it as on(ds, ...).")
         integrals = self._lumped(expression)
         return lambda: integrals.assemble()[:, 0] / np.maximum(weights.assemble()[:, 0], 1e-300)
-
-
-class Condition(NamedTuple):
-    """A Dirichlet condition, and the fields to which it applies."""
-
-    bc: fem.DirichletBC
-    fields: Sequence[int]
-
-
-def dirichlet_values(fields: Fields, conditions: Sequence[Condition]) -> tuple[Mask, Floats]:
-    """Which unknowns the conditions fix, and at what."""
-    values = np.full((fields.layout.nodes.size, fields.width), -np.inf)
-    for bc, targets in conditions:
-        for field in targets:
-            nodes, slots = fields.nodes[field], fields.slots[field]
-            width, dofs = slots.stop - slots.start, bc.dof_indices()[0]
-            local = np.zeros(len(nodes) * width)
-            bc.set(local)
-            given = np.where(np.isfinite(local[dofs]), local[dofs], np.nan)
-            values[nodes[dofs // width], slots.start + dofs % width] = given
-    with np.errstate(invalid="ignore"):
-        fields.layout.nodes.accumulate(values, np.maximum)
-    fields.layout.nodes.update(values)
-    fields.layout.refuse_where(
-        np.isnan(values),
-        lambda _, place: f"A Dirichlet value is NaN or infinite {place}. Check it.",
-    )
-    return values > -np.inf, values
-
-
-def fields_of(bc: fem.DirichletBC, spaces: Sequence[fem.FunctionSpace]) -> list[int]:
-    """The spaces on which, or on a component of which, a condition was made."""
-    if not isinstance(bc, fem.DirichletBC):
-        raise ModelError(f"bcs must be a list of dolfinx.fem.dirichletbc objects, not of {bc!r}.")
-    return [k for k, space in enumerate(spaces) if is_made_on(bc, space)]
 
 
 class Bounds:

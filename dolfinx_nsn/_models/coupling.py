@@ -13,7 +13,8 @@ from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._algebra.cache import Cache
 from dolfinx_nsn._algebra.problems import Coupling
 from dolfinx_nsn._errors import ModelError, refuse_if
-from dolfinx_nsn._models.bounds import Condition, NodalAffine, dirichlet_values, fields_of
+from dolfinx_nsn._models.bounds import NodalAffine
+from dolfinx_nsn._models.conditions import Condition, dirichlet_values, fields_of
 from dolfinx_nsn._spaces.assembly import MatrixForm, VectorForm, Watch, compile_form
 from dolfinx_nsn._spaces.layout import Fields, Layout, is_cellwise
 from dolfinx_nsn._spaces.nodal import NodalValues

@@ -1,35 +1,29 @@
 """A user's energy, constraints and boundary conditions, as one discrete problem."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.cache import Cache
 from dolfinx_nsn._algebra.problems import FeasibleSet, NodeShape, Objective
-from dolfinx_nsn._algebra.rounding import NOISE
 from dolfinx_nsn._energy.energy import DiscreteEnergy
 from dolfinx_nsn._energy.reading import Concavity, NotConvex, Reading
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._meshes.levels import build_levels, check_hierarchy
-from dolfinx_nsn._models.bounds import Bounds, Condition, fields_of, finite
+from dolfinx_nsn._models.bounds import Bounds
+from dolfinx_nsn._models.conditions import Condition, listed_bcs, own_target, targets
 from dolfinx_nsn._models.coupling import DiscreteCoupling, at_zero
 from dolfinx_nsn._models.eliminated import Eliminable, choose_eliminated, set_apart
-from dolfinx_nsn._models.rigid import free_rigid_motion
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
-from dolfinx_nsn._solvers.convex.equations import Dual
-from dolfinx_nsn._solvers.convex.schur_newton import Infeasible
 from dolfinx_nsn._solvers.convex.solver import Solver
 from dolfinx_nsn._solvers.primal.objective import NO_MATRIX, project
 from dolfinx_nsn._spaces.checks import check_spaces
@@ -39,12 +33,9 @@ from dolfinx_nsn._symbolic.constraints import (
     Affine,
     Constraint,
     Constraints,
-    Nonlinear,
     Weak,
-    contains,
     read_constraints,
 )
-from dolfinx_nsn._symbolic.printing import show
 from dolfinx_nsn._symbolic.terms import read_energy, read_terms
 
 __all__ = ["Concavity", "DiscreteModel", "NotConvex", "Reading", "Statement"]
@@ -83,6 +74,7 @@ class DiscreteModel:
         unknowns: Those that the solvers see.
         eliminated: The others, which follow from them at each node by `nodal_equations`.
         feasible: The bounds of the constraints and of the potential together.
+        inequalities: The stated bounds.
         equations: All equations, in the user's order.
         fixed_sums: Those among them that the primal solver meets itself, by the unknown whose
             components they sum.
@@ -104,7 +96,7 @@ class DiscreteModel:
             raise ModelError("The energy must be a UFL form. Multiply its density by ufl.dx.")
         self.options, given = options or Options(), list(unknowns)
         read, own = self._read(at_zero(energy, duals) if duals else energy, given)
-        unknowns, self._inequalities = self.unknowns, read.bounds
+        unknowns, self.inequalities = self.unknowns, read.bounds
         mesh, spaces = unknowns[0].function_space.mesh, [u.function_space for u in unknowns]
         check_hierarchy(hierarchy, mesh)
         weak = [equation.form for equation in read.equations if isinstance(equation, Weak)]
@@ -131,11 +123,11 @@ class DiscreteModel:
         if others or duals:
             self.dual = DiscreteCoupling(self.fields, unknowns, others, bcs, energy, duals)
         conditions = [
-            Condition(bc, _targets(bc, unknowns, [energy, *weak], dual_spaces)) for bc in bcs
+            Condition(bc, targets(bc, unknowns, [energy, *weak], dual_spaces)) for bc in bcs
         ]
         own_bcs = dict(zip(given, statement.own_bcs, strict=False))
         conditions += [
-            Condition(bc, _own_target(bc, field, unknowns))
+            Condition(bc, own_target(bc, field, unknowns))
             for field, u in enumerate(unknowns)
             for bc in listed_bcs(own_bcs.get(u))
         ]
@@ -214,27 +206,6 @@ class DiscreteModel:
             own, first = self._own_bounds.stated, self.fields.width
             energy.elimination.bounds = own.lower[:, first:].copy(), own.upper[:, first:].copy()
 
-    def eliminated_at(self, u: Floats, start: Floats) -> Floats:
-        """The eliminated unknowns that belong to u, from a user's start; or a refusal."""
-        elimination = self.energy.elimination
-        assert elimination is not None
-        elimination.start_from(start)
-        found, has_failed = elimination.at(u, searches=True)
-        self.layout.refuse_where(
-            has_failed,
-            lambda _, place: (
-                f"No {' and '.join(map(show, self.eliminated))} were found that meet "
-                f"{_some([e.name for e in self.nodal_equations])} {place}. Start the other "
-                "unknowns where that has a solution within the bounds, and these near to it."
-            ),
-        )
-        return found
-
-    def free_rigid_motion(self, field: int, matrix: Floats) -> str | None:
-        """The name of a motion of one unknown that neither a bound nor this Hessian resists."""
-        held = np.isfinite(self.feasible.lower) | np.isfinite(self.feasible.upper)
-        return free_rigid_motion(self.fields, field, matrix, held)
-
     def objective(self, matrix: Floats, load: Floats) -> Objective:
         """The energy's other parts, with this quadratic part."""
         energy = self.energy
@@ -255,18 +226,6 @@ class DiscreteModel:
         shape = NodeShape(max(own.stop for own in slots), sums, dual_width)
         return Solver(self.levels, shape, parts, self.options.tolerance or tolerance, self.options)
 
-    def read(self) -> Floats:
-        """The values of the unknowns, which must be finite."""
-        u = self.fields.read(self.unknowns)
-        self.layout.refuse_where(
-            ~np.isfinite(u),
-            lambda at, place: (
-                f"The start{self._of(self._field_at(*at))} is {u[at]} {place}, and NaN or inf "
-                "cannot be solved from. Give the unknown finite values."
-            ),
-        )
-        return u
-
     def projected(self, u: Floats) -> Floats:
         """The nearest feasible vector, as a new one."""
         u = u.copy()
@@ -274,74 +233,10 @@ class DiscreteModel:
             project(self.objective(NO_MATRIX, self.energy.load), u)
         return u
 
-    def checked_start(self, u: Floats) -> Floats:
-        """A start with its rounding errors removed. One that is further off is refused."""
-        lower, upper, total = self.feasible.lower, self.feasible.upper, self.feasible.total
-        free = ~self.bounds.dirichlet
-        rounding = NOISE * self.nodes.max(np.abs(finite(u, lower, upper)).max(initial=0))
-
-        def outside(at: tuple[int, int], place: str) -> str:
-            field = self._field_at(*at)
-            names = dict.fromkeys(b.name for b in self._inequalities if b.field == field)
-            origin = f"the constraints {_some(names)}" if names else "the domain of the potential"
-            return (
-                f"The start{self._of(field)} is {u[at]:.12g} {place}, outside the bounds "
-                f"[{lower[at]:g}, {upper[at]:g}] from {origin}. Clip it before the first step."
-            )
-
-        def off_the_sum(at: tuple[int, int], place: str) -> str:
-            field = sorted(self.fixed_sums)[at[1]]
-            return (
-                f"The start{self._of(field)} is off the simplex: its components sum to "
-                f"{sums[at]:.12g} {place}, against the constraint {self.fixed_sums[field].name}. "
-                "Normalise it."
-            )
-
-        self.layout.refuse_where(free & ((u < lower - rounding) | (u > upper + rounding)), outside)
-        if total is not None:
-            sums = np.column_stack([u[:, slots].sum(axis=1) for slots in self.feasible.sums])
-            self.layout.refuse_where(np.abs(sums - total) > rounding, off_the_sum)
-        start = np.where(free, self.projected(u), u)
-        self.nodes.update(start)
-        return start
-
-    def _field_at(self, node: int, slot: int) -> int:
-        """The unknown that has a slot of an owned node."""
-        return next(
-            field
-            for field, slots in enumerate(self.fields.slots)
-            for rows in [self.fields.owned_rows(field)]
-            if rows.start <= node < rows.stop and slots.start <= slot < slots.stop
-        )
-
-    def _of(self, field: int) -> str:
-        """Words that tell one unknown from the others, if there are others."""
-        return f" of {show(self.unknowns[field], self.unknowns)}" * (len(self.unknowns) > 1)
-
-    def explain(self, infeasible: Infeasible) -> ModelError:
-        """Name the equations with a large defect."""
-        names, worst = [], infeasible.worst
-        if (dual := self.dual) is not None:
-            defect: Dual = infeasible.defect
-            for field, equation in enumerate(
-                dual.nodewise, len(dual.fields.slots) - len(dual.nodewise)
-            ):
-                part = defect.w[dual.fields.owned_rows(field), dual.fields.slots[field]]
-                if self.nodes.max(part.max(initial=0)) > 1e-3 * worst:
-                    names.append(equation.name)
-            names += [
-                e.name for e, s in zip(dual.integrals, defect.s, strict=True) if s > 1e-3 * worst
-            ]
-        subject = f"The constraint {' and '.join(names)}" if names else "The equation for w"
-        return ModelError(
-            f"{subject} is infeasible: it cannot be met within the bounds, the Dirichlet "
-            f"conditions and the other equations (relative defect {worst:.1e}). Relax one of them."
-        )
-
     def describe(self) -> str:
         """How the model was read."""
         lines = [self.energy.describe()]
-        lines += [f"bound: {name}" for name in dict.fromkeys(b.name for b in self._inequalities)]
+        lines += [f"bound: {name}" for name in dict.fromkeys(b.name for b in self.inequalities)]
         lines += [
             f"constraint: {equation.name}"
             if equation.written.sense
@@ -371,43 +266,3 @@ def _plain_sums(equations: Sequence[Constraint], fields: Fields) -> dict[int, Af
             if whole and literal and len(set(map(float, slopes))) == 1:
                 found.setdefault(field, equation)
     return dict(sorted(found.items()))
-
-
-def _some(names: Collection[str]) -> str:
-    """The first few of some names."""
-    return ", ".join([*list(names)[:4], *["..."] * (len(names) > 4)])
-
-
-def listed_bcs(bcs: Any) -> list[fem.DirichletBC]:
-    """A user's Dirichlet conditions as a list."""
-    return list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
-
-
-def _own_target(bc: fem.DirichletBC, field: int, unknowns: Sequence[fem.Function]) -> list[int]:
-    if not fields_of(bc, [unknowns[field].function_space]):
-        raise ModelError(
-            f"A Dirichlet condition for {show(unknowns[field], unknowns)} was made on another "
-            "space. Make it on that unknown's own function_space, or on a sub-space of that."
-        )
-    return [field]
-
-
-def _targets(
-    bc: fem.DirichletBC,
-    unknowns: Sequence[fem.Function],
-    forms: Sequence[ufl.Form],
-    dual_spaces: Sequence[fem.FunctionSpace],
-) -> list[int]:
-    """The unknowns on a condition's space; of several, those whose derivatives are in the model."""
-    fields = fields_of(bc, [u.function_space for u in unknowns])
-    if not fields and not fields_of(bc, dual_spaces):
-        raise ModelError(
-            "A Dirichlet condition was made on a space that no unknown has. Make it on the "
-            "unknown's own function_space, or on a sub-space of that."
-        )
-    if len(fields) > 1:
-        gradients = [
-            g for form in forms for g in extract_type(expand_derivatives(form), ufl.classes.Grad)
-        ]
-        return [f for f in fields if any(contains(g, [unknowns[f]]) for g in gradients)] or fields
-    return fields

@@ -4,16 +4,21 @@ from itertools import combinations
 
 import numpy as np
 
-from dolfinx_nsn._algebra.arrays import Floats, Mask
+from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.rounding import CANCELLED
+from dolfinx_nsn._models.model import DiscreteModel
 from dolfinx_nsn._spaces.layout import Fields
 
 
-def free_rigid_motion(fields: Fields, field: int, matrix: Floats, held: Mask) -> str | None:
-    """The name of a motion z of one unknown with z = 0 where `held`, and matrix z = 0. Collective.
+def free_rigid_motion(model: DiscreteModel, field: int, matrix: Floats) -> str | None:
+    """The name of a motion of one unknown that neither a bound nor a Hessian resists. Collective.
 
     The motions are the constants and, for a displacement, the rotations about any point.
     """
+    fields, held = (
+        model.fields,
+        np.isfinite(model.feasible.lower) | np.isfinite(model.feasible.upper),
+    )
     layout, rows, slots = fields.layout, fields.owned_rows(field), fields.slots[field]
     graph, nodes = layout.graph, layout.nodes
     names, motions = _motions(fields, field)

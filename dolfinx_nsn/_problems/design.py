@@ -1,7 +1,7 @@
 """A minimisation under a state equation that is not linear. The state is eliminated."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from math import inf, isfinite
@@ -21,10 +21,11 @@ from dolfinx_nsn._energy.forms import Integrals
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._governed.state import StateEquation
 from dolfinx_nsn._interrupt import deferred_interrupts
-from dolfinx_nsn._models.bounds import fields_of
+from dolfinx_nsn._models.conditions import fields_of, listed_bcs
 from dolfinx_nsn._models.eliminated import Eliminable
 from dolfinx_nsn._models.functional import functional_of
-from dolfinx_nsn._models.model import Concavity, DiscreteModel, Reading, Statement, listed_bcs
+from dolfinx_nsn._models.model import Concavity, DiscreteModel, Reading, Statement
+from dolfinx_nsn._models.start import explain_infeasible, read_start
 from dolfinx_nsn._solvers.convex.equations import Dual
 from dolfinx_nsn._solvers.convex.inequalities import Inequalities
 from dolfinx_nsn._solvers.convex.schur_newton import Infeasible
@@ -36,6 +37,7 @@ from dolfinx_nsn._solvers.nonconvex.projected_gradient import ProjectedGradient
 from dolfinx_nsn._spaces.assembly import VectorForm
 from dolfinx_nsn._spaces.checks import read_unknowns
 from dolfinx_nsn._spaces.compiling import compile_form
+from dolfinx_nsn._spaces.layout import values_kept
 from dolfinx_nsn._symbolic.constraints import (
     Constraint,
     Nonlinear,
@@ -117,7 +119,7 @@ class Design:
         self._place, self._equation = next(
             (k, e) for k, e in enumerate(read.equations) if isinstance(e, Weak) and not e.is_affine
         )
-        self._unknowns, state = list(unknowns), _state_of(self._equation, unknowns)
+        state = _state_of(self._equation, unknowns)
         others = [item for item in statement.constraints if item is not self._equation.written.item]
         for other in (*read.bounds, *read.equations):
             holds_state = other is not self._equation and other.holds([state])
@@ -137,6 +139,7 @@ class Design:
         if model.dual and model.dual.nodewise:
             raise _out_of_place(model.dual.nodewise[0], state)
         self.term = _StateTerm(model, cost, state, self._equation, own)
+        self._functions = [*unknowns, self.term.equation.adjoint]
         self._solvers = cache(lambda width: model.solver(width, _EXACT))
         self._inequalities = Inequalities(
             model.nodes, model.dual.senses if model.dual else np.zeros(0)
@@ -146,7 +149,7 @@ class Design:
     def solve(self, *, is_first: bool) -> Report:
         """Descend from the present design. The state's values only start Newton's method."""
         model, fields, comm = self.model, self.model.fields, self.model.layout.comm
-        with deferred_interrupts(comm), self._restored_on_error():
+        with deferred_interrupts(comm), values_kept(self._functions, unless_done=True):
             recorder, quiet = Recorder(comm), Recorder(comm, verbose=False)
             model.refresh()
             coupling = model.dual.coupling if model.dual else None
@@ -167,7 +170,9 @@ class Design:
             method = ProjectedGradient(
                 minimise, RelativeNorm(model.nodes, parts), volumes, model.options
             )
-            start = Point(model.projected(model.read()), Dual(model.nodes.zeros(0), self._scalars))
+            start = Point(
+                model.projected(read_start(model)), Dual(model.nodes.zeros(0), self._scalars)
+            )
             try:
                 start = minimise(_distance(objective, start.u, volumes), coupling, start, _EXACT)
                 start = Point(start.u, start.dual._replace(s=self._scalars))
@@ -178,7 +183,7 @@ class Design:
                 begin = start, self._relaxation(start.u) * is_first
                 found = method.descend(functional, self.term, begin, tolerance, recorder)
             except Infeasible as infeasible:
-                raise model.explain(infeasible) from None
+                raise explain_infeasible(model, infeasible) from None
             self._scalars = found.dual.s
             recorder.tnnmg_iterations = quiet.tnnmg_iterations
             recorder.linear_iterations = quiet.linear_iterations
@@ -199,24 +204,12 @@ class Design:
         room = nodes.sum((rows * ends).sum(axis=(1, 2))) - dual.senses * dual.coupling.totals
         return dual.senses * np.where(np.isfinite(room), np.maximum(room, 0.0), 0.0) / 2
 
-    @contextmanager
-    def _restored_on_error(self, *, always: bool = False) -> Iterator[None]:
-        kept = [(u, u.x.array.copy()) for u in (*self._unknowns, self.term.equation.adjoint)]
-        try:
-            yield
-        except BaseException:
-            always = True
-            raise
-        finally:
-            for function, values in kept if always else ():
-                function.x.array[:] = values
-
     def energy(self) -> float:
         """That of the design, projected onto its bounds, and of its state."""
         model = self.model
-        with self._restored_on_error(always=True):
+        with values_kept(self._functions):
             model.refresh()
-            u = model.projected(model.read())
+            u = model.projected(read_start(model))
             return model.energy.value(u) + self.term.solve(u)
 
     def multipliers(self) -> list[Any]:

@@ -15,6 +15,8 @@ from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._interrupt import deferred_interrupts
 from dolfinx_nsn._models.functional import functional_of
 from dolfinx_nsn._models.model import Concavity, DiscreteModel
+from dolfinx_nsn._models.rigid import free_rigid_motion
+from dolfinx_nsn._models.start import eliminated_at, explain_infeasible, read_start
 from dolfinx_nsn._solvers.convex.equations import Dual
 from dolfinx_nsn._solvers.convex.inequalities import Inequalities
 from dolfinx_nsn._solvers.convex.schur_newton import Infeasible
@@ -60,7 +62,7 @@ class Stationary:
             load = model.energy.load + dual.fixed_force if dual else model.energy.load
             objective = model.objective(model.energy.matrix, load)
             functional = functional_of(model, objective, dual.coupling if dual else None)
-            start = Point(model.read(), self._read_dual())
+            start = Point(read_start(model), self._read_dual())
             self._eliminate(model.projected(start.u))
 
             def solve(coupling: Coupling | None, u: Floats, w: Dual) -> tuple[Floats, Dual]:
@@ -77,11 +79,11 @@ class Stationary:
                     *self._inequalities.solve(solve, functional.coupling, start, tolerance)
                 )
             except Infeasible as infeasible:
-                raise model.explain(infeasible) from None
+                raise explain_infeasible(model, infeasible) from None
             except ConvergenceError as failure:
                 raise self._with_rigid_motions(failure, functional, start.u) from None
             if elimination := model.energy.elimination:
-                values = model.eliminated_at(found.u, elimination.at(found.u)[0])
+                values = eliminated_at(model, found.u, elimination.at(found.u)[0])
                 elimination.fields.write(values, model.eliminated)
                 self._write_densities(elimination.multipliers, self._nodal_multipliers)
             self._write_dual(objective, functional, found)
@@ -92,7 +94,7 @@ class Stationary:
         """That of the unknowns, projected onto their bounds."""
         model = self.model
         model.refresh()
-        self._eliminate(u := model.projected(model.read()))
+        self._eliminate(u := model.projected(read_start(model)))
         return model.energy.value(u)
 
     def describe(self) -> str:
@@ -101,7 +103,7 @@ class Stationary:
 
     def _eliminate(self, u: Floats) -> None:
         if elimination := self.model.energy.elimination:
-            self.model.eliminated_at(u, elimination.fields.read(self.model.eliminated))
+            eliminated_at(self.model, u, elimination.fields.read(self.model.eliminated))
 
     def _descend(
         self, solver: Solver, functional: Functional, start: Point, recorder: Recorder
@@ -141,7 +143,7 @@ class Stationary:
             with np.errstate(all="ignore"):
                 hessian = Expansion(functional, model.projected(u)).hessian()
             for field, unknown in enumerate(model.unknowns):
-                if motion := model.free_rigid_motion(field, hessian):
+                if motion := free_rigid_motion(model, field, hessian):
                     return ConvergenceError(
                         f"{show(unknown, model.unknowns)} has a free rigid motion, {motion}, so "
                         f"the minimiser is not unique. Hold it by a Dirichlet condition. {failure}"

@@ -1,7 +1,8 @@
 """Where the unknowns of DOLFINx functions sit in the solvers' vectors."""
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -236,3 +237,15 @@ class Fields:
         """Copy a vector whose ghosts are current into one function for each space."""
         for function, nodes, slots in zip(functions, self.nodes, self.slots, strict=True):
             function.x.array[:] = vector[:, slots].take(nodes, axis=0).ravel()
+
+
+@contextmanager
+def values_kept(functions: Iterable[fem.Function], *, unless_done: bool = False) -> Iterator[None]:
+    """Restore some functions after a block; with `unless_done`, only if that raises."""
+    kept = [(function, function.x.array.copy()) for function in functions]
+    try:
+        yield
+        kept = [] if unless_done else kept
+    finally:
+        for function, values in kept:
+            function.x.array[:] = values

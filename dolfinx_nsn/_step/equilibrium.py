@@ -13,6 +13,7 @@ from dolfinx_nsn._dynamics.governed import GovernedField
 from dolfinx_nsn._dynamics.setting import Place, Setting
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._models.functional import functional_of
+from dolfinx_nsn._models.rigid import free_rigid_motion
 from dolfinx_nsn._solvers.convex.equations import Dual
 from dolfinx_nsn._solvers.convex.solver import Solver
 from dolfinx_nsn._solvers.monitor.report import Recorder
@@ -115,7 +116,7 @@ class Equilibration:
 
     def _refuse_rigid_motions(self, matrix: Floats) -> None:
         for place in self._places:
-            if motion := self._model.free_rigid_motion(place.index, matrix):
+            if motion := free_rigid_motion(self._model, place.index, matrix):
                 raise ModelError(
                     f"The Equilibrium field {place.name} has a free rigid motion, {motion}, so its "
                     "minimiser is not unique. Hold it with bcs, such as rollers on two sides."

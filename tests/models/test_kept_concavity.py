@@ -12,6 +12,7 @@ from ufl import dot, grad, inner, ln, sqrt
 
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._models.model import DiscreteModel, NotConvex, Reading, Statement
+from dolfinx_nsn._models.rigid import free_rigid_motion
 
 
 @pytest.fixture(scope="module")
@@ -179,7 +180,7 @@ def test_free_rigid_motions_are_named():
             bcs.append(fem.dirichletbc(0.0, dofs, s.space.sub(component)))
         form = strain_energy(s.u) * s.dx
         model = DiscreteModel(form, [s.u], Statement(own_bcs=[bcs]), Reading(KEEP))
-        return model.free_rigid_motion(0, model.energy.matrix)
+        return free_rigid_motion(model, 0, model.energy.matrix)
 
     def corner(x):
         return (x[0] < 5.1) & (x[1] < 0.1)

@@ -12,6 +12,7 @@ from ufl import grad, inner
 
 import dolfinx_nsn as nsn
 from dolfinx_nsn._models.model import DiscreteModel, NotConvex, Reading, Statement
+from dolfinx_nsn._models.start import checked_start, read_start
 
 
 def line(phases):
@@ -82,5 +83,5 @@ def test_a_simplex_beside_another_unknown():
     assert [model.energy.ellipticity(k) for k in (0, 1)] == pytest.approx([0, 2])
     assert model.energy.concavity == pytest.approx(2)
     with pytest.raises(nsn.ModelError, match="The start of eta is off the simplex"):
-        model.checked_start(model.read())
-    assert_allclose(model.projected(model.read())[s.rows, 1:], 1 / 3)
+        checked_start(model, read_start(model))
+    assert_allclose(model.projected(read_start(model))[s.rows, 1:], 1 / 3)

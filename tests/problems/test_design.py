@@ -19,6 +19,7 @@ from dolfinx import fem
 from ufl import dot, dx, grad
 
 import dolfinx_nsn as nsn
+from dolfinx_nsn._models.start import read_start
 
 
 def cold_sides(x):
@@ -61,9 +62,9 @@ def test_the_derived_gradient_passes_a_taylor_test(settings):
     problem = conductor(**{"n": 8, "smoothing": 0, "drift": 0.05} | settings)
     a, design = problem.u[1], problem.__stationary__
     a.interpolate(lambda x: 0.5 + 0.2 * np.sin(3 * x[0] + x[1]))
-    start = design.model.read()
+    start = read_start(design.model)
     a.interpolate(lambda x: np.cos(5 * x[0] * x[1]))
-    direction = design.model.read()
+    direction = read_start(design.model)
     design.term.value(start)
     slope, remainders = design.model.nodes.dot(design.term.gradient(), direction), []
     for length in (2e-2, 1e-2, 5e-3):

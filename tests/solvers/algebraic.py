@@ -7,6 +7,7 @@ from checks import COMM
 
 from dolfinx_nsn import Options
 from dolfinx_nsn._algebra.problems import NodeShape
+from dolfinx_nsn._models.start import read_start
 from dolfinx_nsn._solvers.convex.equations import Dual
 from dolfinx_nsn._solvers.convex.solver import Solver
 from dolfinx_nsn._solvers.linear.systems import LinearGoal
@@ -28,7 +29,7 @@ class Algebraic:
         shape = NodeShape(model.fields.width, sums, dual_width)
         parts = [(slice(0, nodes.owned), slice(0, shape.width))]
         self.solver = Solver(model.levels, shape, parts, 1e-10, Options())
-        self.u, self.dual = model.read(), Dual(nodes.zeros(dual_width or 0), np.zeros(0))
+        self.u, self.dual = read_start(model), Dual(nodes.zeros(dual_width or 0), np.zeros(0))
         self.recorder = Recorder(COMM)
 
     def solve(self, *goal):
