@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import problems
-from benchmarks.models import coupled, published, quenches
+from benchmarks.models import coupled, published, quenches, solids
 from benchmarks.models.newton import Settings
 from benchmarks.pfhub.published import PUBLISHED
 
@@ -196,6 +196,12 @@ CASES = {
     "bubble": _coupled(coupled.bubble, 12, (0.5,), _fast("kept-lu", 0.1, 0.1), _MIXED, 1, height=3),
     "bubble-large": _coupled(
         coupled.bubble, 48, (0.5,), _fast("kept-lu", 0.1, 0.1), _MIXED, 2, height=3
+    ),
+    "kks": _seeded(
+        solids.kks, 244, (100, 400), _fast("gmres-ilu-loose", 0.03, 0.1), _INDEFINITE, 3
+    ),
+    "crystal": _seeded(
+        solids.crystal, 244, (100, 400), _fast("kept-cholesky", 0.03, 0.1), _INDEFINITE, 3
     ),
     "2b": Case(
         published.ostwald,

@@ -6,7 +6,7 @@ rows carry meaning, unless a docstring says that ghosts are current.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +14,9 @@ import scipy.sparse as sp
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._algebra.potential import Potential
+
+# Against the stiffness of the smoothest wave. A Newton step then gains almost four digits.
+_ANCHOR = 1e-4
 
 
 class SmoothPart(Protocol):
@@ -87,6 +90,35 @@ class NodeShape:
         return self.width - len(self.sums)
 
 
+class Bending(NamedTuple):
+    """Unknowns that are Laplacians of others, which therefore are stiffer than their diagonal.
+
+    Attributes:
+        slots: That of each Laplacian.
+        operands: That of the unknown whose Laplacian it is.
+        rates: At each node, the most that it changes if that unknown changes by up to 1.
+        least: The same for the smoothest wave.
+    """
+
+    slots: list[int]
+    operands: list[int]
+    rates: Floats
+    least: float
+
+    def added_to(self, diagonal: Floats) -> Floats:
+        """A Hessian's diagonal with that stiffness, as a new vector."""
+        result = diagonal.copy()
+        result[:, self.operands] += self.rates**2 * np.abs(diagonal[:, self.slots])
+        return result
+
+    def anchors(self, diagonal: Floats) -> Floats:
+        """Weak springs to the last iterate where a diagonal is zero. Linear solves need one."""
+        result, own = np.zeros_like(diagonal), np.abs(diagonal)
+        springs = _ANCHOR * self.least**2 * own[:, self.slots]
+        result[:, self.operands] = 2 * springs * (own[:, self.operands] < springs)
+        return result
+
+
 @dataclass
 class Objective:
     """u' matrix u / 2 - load' u + smooth(u) + potential(u), on the feasible set.
@@ -101,6 +133,7 @@ class Objective:
     potential: Potential
     smooth: SmoothPart | None = None
     potential_weights: Floats | None = None
+    bending: Bending | None = None
 
 
 @dataclass

@@ -73,13 +73,6 @@ class ConservedDynamics(Conservation, kind=Conserved):
     def __init__(self, place: Place, field: Conserved) -> None:
         super().__init__(place, field)
         layout, u = place.model.layout, place.function
-        if place.model.dual and place.model.dual.nodewise:
-            raise ModelError(
-                f"A flow cannot hold the constraint {place.model.dual.nodewise[0].name} beside a "
-                "conserved field. It takes bounds, a fixed sum of all components of a field, "
-                "integral equations, and nodal equations that hold an Equilibrium field without a "
-                "gradient. For a weak equation, make its unknown a Governed field."
-            )
         self._convexity, self._potential = place.convexity, place.unknowns.potentials[place.name]
         self.dual_width = place.plane.shape[1]
         self._duals = slice(place.first_dual, place.first_dual + self.dual_width)

@@ -31,10 +31,10 @@ class Blocks(NamedTuple):
     left: BlockSum
     compliance: BlockSum
 
-    def plus(self, own: "Blocks", place: Place) -> "Blocks":
-        """These matrices, with those of one field added in its slots."""
-        (d, n), first = self.right.shape, place.first_dual
-        u, w = np.eye(n)[:, place.slots], np.eye(d)[:, first : first + own.right.shape[0]]
+    def plus(self, own: "Blocks", slots: slice, first: int) -> "Blocks":
+        """These matrices, with others added in some slots of u, and in those of w from one on."""
+        d, n = self.right.shape
+        u, w = np.eye(n)[:, slots], np.eye(d)[:, first : first + own.right.shape[0]]
         parts = zip(self, own, [(u, u), (w, u), (u, w), (w, w)], strict=True)
         return Blocks(*(total + part.between(*sides) for total, part, sides in parts))
 

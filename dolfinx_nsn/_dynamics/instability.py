@@ -18,6 +18,8 @@ def growth_rate(dynamics: Dynamics, u: Floats) -> float:
     mean = nodes.sum(volumes @ u[: nodes.owned, slots]) / nodes.sum(volumes.sum())
     ripple[:, slots] = u[:, slots] - mean
     ripple *= (feasible.lower < u) & (u < feasible.upper)
+    if model.laplacians:
+        model.laplacians.fill_in(ripple, is_change=True)
     force = energy.implicit.multiply(ripple) + nodal_curvature(energy, feasible, u) * ripple
     if energy.smooth:
         force += model.layout.graph.multiply(energy.smooth.hessian(u), ripple)

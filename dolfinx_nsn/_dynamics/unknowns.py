@@ -41,7 +41,9 @@ class Unknowns:
         self.has_read_potentials = has_read_potentials
         names = {id(function): name for name, function in functions.items()}
         self.slots = {
-            names[id(u)]: s for u, s in zip(model.unknowns, model.fields.slots, strict=True)
+            names[id(u)]: slots
+            for u, slots in zip(model.unknowns, model.fields.slots, strict=True)
+            if id(u) in names
         }
         self.eliminated: dict[str, slice] = {}
         if elimination := model.energy.elimination:
@@ -50,7 +52,7 @@ class Unknowns:
         nodal = [name for name in functions if name in self.slots | self.eliminated]
         self.nodal = {
             name: Fields(model.layout, [functions[name].function_space])
-            if len(nodal) > 1
+            if len(nodal) > 1 or model.laplacians
             else model.fields
             for name in nodal
         }
@@ -97,6 +99,9 @@ class Unknowns:
     def stack(self, values: Values) -> Floats:
         """The fields of the energy as one vector. Do not change it."""
         parts = [values[name] for name in self.slots]
+        if laplacians := self._model.laplacians:
+            laplacians.fill_in(u := np.hstack([*parts, self._model.nodes.zeros(laplacians.count)]))
+            return u
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def split(self, u: Floats) -> dict[str, Floats]:

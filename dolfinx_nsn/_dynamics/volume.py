@@ -11,7 +11,7 @@ from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._algebra.cache import Cache
 from dolfinx_nsn._algebra.rounding import NOISE
 from dolfinx_nsn._models.model import DiscreteModel
-from dolfinx_nsn._spaces.assembly import mass_matrix, scalar_matrix
+from dolfinx_nsn._spaces.assembly import lumped_mass_matrix, mass_matrix, scalar_matrix
 from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._spaces.nodal import VERTEX_RULE
 
@@ -59,8 +59,8 @@ class FlowVolume:
     def mass(self) -> Floats:
         """The scalar mass matrix."""
         layout = self._model.layout
-        if not self.lumped and self._model.reading.weight is None:
-            return mass_matrix(layout)
+        if self._model.reading.weight is None:
+            return (lumped_mass_matrix if self.lumped else mass_matrix)(layout)
         return self._mass.get(
             lambda: scalar_matrix(layout, lambda u, v: self.product(u * v)), self._model.volumes
         )

@@ -64,6 +64,9 @@ class Convexity:
         """Name what is to be convex: the quadratic terms' Hessians and the smooth densities."""
         if self._keep and not self._reading.elliptic:
             return
+        numbers = {u: field for field, u in enumerate(self._unknowns)}
+        operands = filter(None, (getattr(q, "laplacian_of", None) for q in numbers))
+        exempt = [(numbers[u], component) for u, component in operands]
         measures = [measure for measure, _ in hessians] + list(smooth)
         for host in dict.fromkeys([CELLS] + [host for host, _ in measures]):
             here = {m for m in measures if m[0] in (host, Domain(host.kind))}
@@ -80,7 +83,9 @@ class Convexity:
                 ]
                 parts.append((resolved, (here - reduced) | exact))
             for quadratic, chosen in parts:
-                terms = Terms(quadratic, add(*(d for m, d in smooth.items() if m in chosen)))
+                terms = Terms(
+                    quadratic, add(*(d for m, d in smooth.items() if m in chosen)), exempt
+                )
                 self._densities.append(
                     Density(self._lumping, host, terms, self._planes, self._keep)
                 )
@@ -236,8 +241,8 @@ class Convexity:
         return (
             f"The anisotropy {text} is not convex for gradients in the direction ({direction}), "
             "so the problem is ill-posed. Use anisotropy.convexified(p, gamma), which has the same "
-            "Wulff shape, or lower the strength: 1 + a cos(k angle) is convex only for "
-            "|a| <= 1/(k^2 - 1)."
+            "Wulff shape; add a Willmore term in div(grad(u)); or lower the strength: "
+            "1 + a cos(k angle) is convex only for |a| <= 1/(k^2 - 1)."
         )
 
     def _values(self, point: Point) -> str:

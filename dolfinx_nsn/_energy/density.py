@@ -1,6 +1,6 @@
 """The Hessian of the density of the quadratic and smooth terms, judged from samples."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -47,10 +47,14 @@ class Verdict(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """A density: Hessians of quadratic terms, to be added up, and the other terms."""
+    """A density: Hessians of quadratic terms, to be added up, and the other terms.
+
+    It need not be convex in the gradients of the `exempt` components, which Laplacians regularise.
+    """
 
     quadratic: Sequence[Entries]
     smooth: Node
+    exempt: Collection[tuple[int, int]] = ()
 
 
 class Density:
@@ -72,7 +76,7 @@ class Density:
         self, lumping: Lumping, host: Domain, terms: Terms, planes: Planes, gradients_only: bool
     ) -> None:
         self.host, self._fields, self._gradients_only = host, lumping.fields, gradients_only
-        slots = Slots(lambda node: not node.variables)
+        slots, self._exempt = Slots(lambda node: not node.variables), terms.exempt
         self._smooth = slots(terms.smooth)
         self._entries = [
             (key, slots.slot(node))
@@ -103,7 +107,9 @@ class Density:
         )
 
     def _counts(self, key: tuple[Variable, ...]) -> bool:
-        return not self._gradients_only or all(variable.axis >= 0 for variable in key)
+        return not self._gradients_only or all(
+            v.axis >= 0 and v[:2] not in self._exempt for v in key
+        )
 
     def _gradient_groups(self, columns: list[Variable]) -> list[tuple[Mask, Mask]]:
         """Unknowns whose gradients are coupled: their columns, and those that have all axes."""

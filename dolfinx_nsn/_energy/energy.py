@@ -53,7 +53,8 @@ class DiscreteEnergy:
         fields: Their places in the vectors.
         reading: How to read the energy.
         fixed_sums: The unknowns whose components sum to a constant at each node.
-        eliminated: Further unknowns, whose terms become a pointwise one in these.
+        nodal: Further unknowns, whose terms become a pointwise one in these; and further terms
+            that are pointwise as they stand.
 
     Attributes:
         lower: The stated lower bounds, narrowed to where the potential is defined.
@@ -86,7 +87,7 @@ class DiscreteEnergy:
         fields: Fields,
         reading: Reading,
         fixed_sums: Collection[int] = (),
-        eliminated: Eliminated | None = None,
+        nodal: tuple[Eliminated | None, Sequence[Term]] = (None, ()),
     ) -> None:
         self._unknowns, self._fields, self._reading = list(unknowns), fields, reading
         self._nodes, self._split = fields.layout.nodes, reading.concavity is Concavity.SPLIT
@@ -94,7 +95,7 @@ class DiscreteEnergy:
         self._regions = regions = Regions(fields)
         self._lumping = lumping = Lumping(regions)
         self._written = written
-        self._eliminated = eliminated = eliminated or Eliminated([], [], [])
+        self._eliminated = eliminated = nodal[0] or Eliminated([], [], [])
         self._data = Data([*written, *eliminated.terms], unknowns)
         self._volume = VolumeElement(lumping, reading.weight, unknowns)
         self._terms, explicit = treat(self._written, unknowns, reading, regions, self._volume)
@@ -108,10 +109,8 @@ class DiscreteEnergy:
         self._potential = LumpedPotential(lumping, terms.lumped, reading)
         self._build_quadratic([v for group in components for v in group], planes)
         checked = reading.concavity is not Concavity.KEEP
-        plain, self.elimination = (
-            Pointwise(lumping, terms.pointwise) if terms.pointwise else None,
-            None,
-        )
+        pointwise, self.elimination = [*terms.pointwise, *nodal[1]], None
+        plain = Pointwise(lumping, pointwise) if pointwise else None
         if eliminated.functions:
             lumped = eliminated._replace(terms=list(map(self._volume.lumped, eliminated.terms)))
             self.elimination = Elimination(lumping, lumped, plain)
@@ -124,7 +123,7 @@ class DiscreteEnergy:
         self._add_densities()
 
         self._writer = FormWriter(regions, unknowns)
-        data = [*nodes_in([*written, *eliminated.terms]), *eliminated.equations]
+        data = [*nodes_in([*written, *eliminated.terms, *nodal[1]]), *eliminated.equations]
         self._watch = regions.watch([*data, *self._volume.start_watching()])
         self._current, self._load, self._direction = Cache[None](), Cache[Floats](), Cache[None]()
         self._has_potential, self._has_matrix, self.version = Cache[None](), Cache[None](), 0

@@ -9,10 +9,10 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.block_sum import BlockSum
 from dolfinx_nsn._energy.forms import Entries, TensorForms
 from dolfinx_nsn._energy.regions import Measure, Regions
-from dolfinx_nsn._spaces.assembly import mass_matrix, stiffness_matrix
+from dolfinx_nsn._spaces.assembly import lumped_mass_matrix, mass_matrix, stiffness_matrix
 from dolfinx_nsn._spaces.layout import Fields
 from dolfinx_nsn._symbolic.calculus import Values
-from dolfinx_nsn._symbolic.measures import CELLS
+from dolfinx_nsn._symbolic.measures import CELLS, VERTEX
 from dolfinx_nsn._symbolic.nodes import ONE, Node, Variable, separate
 
 # FFCx's time grows with the square of the components. Beyond these, scalar forms are quicker...
@@ -59,11 +59,15 @@ class KroneckerForms:
     def _shared(self, measure: Measure, entries: Entries) -> Callable[[], Floats] | None:
         """The layout's own matrix, if it is that of these entries."""
         layout = self._fields.layout
-        if measure == (CELLS, None):
-            gradient = range(layout.mesh.geometry.dim)
-            for axes, matrix in (([-1], mass_matrix), (gradient, stiffness_matrix)):
-                if entries == {(Variable(0, 0, axis),) * 2: ONE for axis in axes}:
-                    return partial(matrix, layout)
+        for rule, axes, matrix in (
+            (None, [-1], mass_matrix),
+            (VERTEX, [-1], lumped_mass_matrix),
+            (None, range(layout.mesh.geometry.dim), stiffness_matrix),
+        ):
+            if measure == (CELLS, rule) and entries == {
+                (Variable(0, 0, a),) * 2: ONE for a in axes
+            }:
+                return partial(matrix, layout)
         return None
 
     def assemble(self) -> BlockSum:

@@ -52,7 +52,15 @@ def _sorted(
     named = reading.explicit
     explicit = [] if named is None else read_terms(named, "explicit=", unknowns)
     if reading.concavity is Concavity.KEEP:
-        return sort_keeping_concavity(terms, explicit, can_lump)
+        implicit, taken = sort_keeping_concavity(terms, explicit, can_lump)
+        # A Laplacian has no bounds or kinks, and its curvature is needed in the matrix.
+        own = [
+            t
+            for t in implicit.lumped
+            if hasattr(unknowns[min(t.core.variables).field], "laplacian_of")
+        ]
+        lumped = [term for term in implicit.lumped if not any(term is other for other in own)]
+        return implicit._replace(lumped=lumped, pointwise=implicit.pointwise + own), taken
     try:
         return sort_for_convexity(terms, explicit)
     except TooManyProducts as error:

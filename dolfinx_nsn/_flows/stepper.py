@@ -176,6 +176,9 @@ class Stepper:
         recorder, (state, dt, *_) = Recorder(self.comm), trial
         try:
             controller = self.system.controller
+            if controller.tolerance is None and self.system.model.laplacians:
+                # Their descent has no cycle, and takes tens of times as long.
+                return self._without_gain(state, dt, recorder, number=trial.number)
             if controller.tolerance is None:
                 return self._solve(state, dt, recorder, Trust.NONE, number=trial.number)
             if len(useful_levels(state.levels, dt)) == 1 and not self.system.scheme.splits:
@@ -225,7 +228,7 @@ class Stepper:
                 order=formula.order,
                 may_kink=may_kink,
                 has_tips=bool(system.governed),
-                shared=dict(zip(system.dynamics, system.problem.norm.shared, strict=True)),
+                shared=dict(zip(system.dynamics, system.problem.norm.shared, strict=False)),
                 growth_rate=partial(system.growth_rate, after.values),
                 stirring=partial(system.stirring, after.values),
             )
@@ -233,10 +236,15 @@ class Stepper:
         return replace(step, after=replace(after, peaks=error.peaks), error=error)
 
     def _without_gain(
-        self, state: State, dt: float, recorder: Recorder, first_order: bool = False
+        self,
+        state: State,
+        dt: float,
+        recorder: Recorder,
+        first_order: bool = False,
+        number: int = 0,
     ) -> Step:
         """A step of first order. If Newton's method ends above the start's energy, a descent."""
-        step = self._solve(state, dt, recorder, first_order=first_order)
+        step = self._solve(state, dt, recorder, first_order=first_order, number=number)
         if not self._gains(step):
             return step
         recorder.fall_back("energy_rise")

@@ -205,7 +205,9 @@ class System:
             values = self.unknowns.with_eliminated(state.values)[0]
             self.past.set_rest(values)
             guess = Solution(values, state.potentials, state.multipliers)
-            found = self.unknowns.with_eliminated(equilibration.solve(guess).values)[0]
+            found = self.unknowns.with_eliminated(
+                self._on_equations(equilibration.solve, guess).values
+            )[0]
             static = {name: v for name, v in found.items() if name not in self.moving_fields}
             return state.started_from({**state.values, **static})
 
@@ -257,7 +259,13 @@ class System:
         with recorder.timing("assembly"):
             self.equations.begin(formula, self.prepare(formula))
         guess = Solution(formula.guess, formula.potentials, state.multipliers)
-        found = self._solver.solve(guess, trust, self.controller.accuracy(formula), recorder)
+        accuracy = self.controller.accuracy(formula)
+
+        def attempt(start: Solution) -> Solution:
+            own = trust if start is guess else Trust.NEAREST
+            return self._solver.solve(start, own, accuracy, recorder)
+
+        found = self._on_equations(attempt, guess)
         values, is_solved = self.unknowns.with_eliminated(found.values, formula.old)
         if not is_solved:
             raise ConvergenceError(
@@ -265,6 +273,20 @@ class System:
                 "equations within their bounds. Try a smaller dt."
             )
         return found._replace(values=values)
+
+    def _on_equations(self, attempt: Callable[[Solution], Solution], guess: Solution) -> Solution:
+        """The result of a solve, which is repeated if nodal equations are not linear."""
+        if (curved := self.model.curved) is None:
+            return attempt(guess)
+
+        def from_last(_: Floats) -> tuple[Floats, Floats]:
+            nonlocal guess
+            guess = attempt(guess)
+            return self.unknowns.stack(guess.values), guess.multipliers.w
+
+        start = self.model.projected(self.unknowns.stack(guess.values))
+        curved.solve(self.model, from_last, start, self.model.options.tolerance or TOLERANCE)
+        return guess
 
     def energy(self, values: Values) -> float:
         """The energy of these values, with the governed fields as at the last `model.refresh`."""
@@ -299,6 +321,8 @@ class System:
             sums += BlockSum.of(model.layout.graph, hessian).magnitudes
         if energy.pointwise:
             sums += np.abs(energy.pointwise.expand(u)[1]).sum(axis=2)
+        if model.laplacians:
+            sums = model.laplacians.bending.added_to(sums)
         stiffness = (sums / model.volumes[:, None])[: nodes.owned]
         largest = nodes.max(stiffness.max(axis=0, initial=0.0))
         return max(d.fastest_rate(largest[d.place.slots].max()) for d in self.dynamics.values())

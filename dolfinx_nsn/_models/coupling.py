@@ -43,9 +43,13 @@ class DiscreteCoupling:
         fields: The dual fields.
         coupling: The result of `refresh`, with each integral as an equation. A new object whenever
             it changes.
+        nodal: The numbers of each nodal equation, by its dual field.
+        dropped: Where the last equations are left out, if anywhere.
         senses: The `Weak.sense` of each integral.
         fixed: The values of dual unknowns with a Dirichlet condition, which `coupling` leaves out.
     """
+
+    dropped: Mask | None = None
 
     def __init__(
         self,
@@ -61,7 +65,7 @@ class DiscreteCoupling:
         self.integrals = [e for e in equations if isinstance(e, Weak) and not e.form.arguments()]
         self.senses = np.array([equation.sense for equation in self.integrals], float)
         self.nodewise = [e for e in equations if not any(e is other for other in self.integrals)]
-        self._nodal = {
+        self.nodal = {
             len(duals) + k: NodalAffine(primal, equation)
             for k, equation in enumerate(self.nodewise)
             if isinstance(equation, Affine)
@@ -103,7 +107,7 @@ class DiscreteCoupling:
             Condition(bc, [k for k in fields_of(bc, spaces) if k in weak]) for bc in bcs
         ]
         data = [*residuals, *(part for e in self.integrals for part in (e.form, e.value))]
-        data += [expression for nodal in self._nodal.values() for expression in nodal.expressions]
+        data += [expression for nodal in self.nodal.values() for expression in nodal.expressions]
         values = [c.bc for c in self._conditions if any(k < len(duals) for k in c.fields)]
         self._watch, self._current = Watch(layout.comm, data, variables, values), Cache[None]()
 
@@ -114,6 +118,8 @@ class DiscreteCoupling:
     def _take_data(self) -> None:
         held, fixed = dirichlet_values(self.fields, self._conditions)
         fixed[~held] = 0.0
+        if self.dropped is not None:
+            held[:, -self.dropped.shape[1] :] |= self.dropped
         for field in range(self._duals, len(self.fields.spaces)):
             fixed[self.fields.owned_rows(field), self.fields.slots[field]] = 0.0
         self._layout.nodes.update(fixed)
@@ -124,7 +130,7 @@ class DiscreteCoupling:
         layout, graph, fields = self._layout, self._layout.graph, self.fields
         matrix, compliance = self._matrix.assemble(), self._compliance.assemble()
         target = -self._offset.assemble()
-        for field, nodal in self._nodal.items():
+        for field, nodal in self.nodal.items():
             slopes, offset, applies = nodal.evaluate()
             volumes, slot = applies * layout.volumes, fields.slots[field].start
             matrix[graph.diagonal, slot] += volumes[:, None] * slopes

@@ -1,4 +1,4 @@
-"""Which unknowns are eliminated node by node, and the refusal of equations that allow none."""
+"""Which unknowns are eliminated node by node."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from dolfinx_nsn._energy.elimination import Eliminated
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._models.laplacians import Laplacian
 from dolfinx_nsn._spaces.layout import is_cellwise
 from dolfinx_nsn._symbolic.constraints import Affine, Constraints, Nonlinear, Weak, functions_of
 from dolfinx_nsn._symbolic.printing import show
@@ -38,18 +39,11 @@ def choose_eliminated(
         if any(u is other for other in allowed.functions) and k not in differentiated
         if not any(equation.holds([u]) for equation in weak)
     }
+    free -= {q.laplacian_of[0] for q in unknowns if isinstance(q, Laplacian)}
     if any(is_cellwise(u.function_space) for u in unknowns):
         free = set()
     chosen = {u for e in due for u in functions_of(e.written.item)} & free
-    for equation in (e for e in nodal if isinstance(e, Nonlinear)):
-        if not equation.holds(list(chosen)) or len(chosen) == len(unknowns):
-            raise ModelError(
-                f"The constraint {equation.name} is not linear in the nodal values. Such an "
-                "equation must hold a P1 unknown that can be eliminated at each node: one that is "
-                "in no term with a gradient and in no integral equation, beside another that is. "
-                "In a flow that is an Equilibrium field, and a minimisation needs local=True."
-            )
-    return [u for u in unknowns if u in chosen]
+    return [u for u in unknowns if u in chosen] if len(chosen) < len(unknowns) else []
 
 
 def _joins(equation: Affine) -> bool:

@@ -15,4 +15,4 @@ def functional_of(
     densities = energy.smooth.densities.values() if energy.smooth else ()
     # An elliptic reading has checked the convexity in the gradients, but not that in the values.
     is_convex = all(reading.elliptic and v.axis >= 0 for d in densities for v in d.variables)
-    return Functional(objective, energy, is_convex, coupling)
+    return Functional(objective, energy, is_convex and not model.laplacians, coupling)

@@ -19,9 +19,17 @@ from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._meshes.hierarchy import MeshHierarchy
 from dolfinx_nsn._meshes.levels import build_levels, check_hierarchy
 from dolfinx_nsn._models.bounds import Bounds
-from dolfinx_nsn._models.conditions import Condition, listed_bcs, own_target, targets
+from dolfinx_nsn._models.conditions import (
+    Condition,
+    dirichlet_values,
+    listed_bcs,
+    own_target,
+    targets,
+)
 from dolfinx_nsn._models.coupling import DiscreteCoupling, at_zero
+from dolfinx_nsn._models.curved import CurvedEquations
 from dolfinx_nsn._models.eliminated import Eliminable, choose_eliminated, set_apart
+from dolfinx_nsn._models.laplacians import Laplacians, laplacians_in
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers.convex.solver import Solver
@@ -33,10 +41,11 @@ from dolfinx_nsn._symbolic.constraints import (
     Affine,
     Constraint,
     Constraints,
+    Nonlinear,
     Weak,
     read_constraints,
 )
-from dolfinx_nsn._symbolic.terms import read_energy, read_terms
+from dolfinx_nsn._symbolic.terms import Term, read_energy, read_terms
 
 __all__ = ["Concavity", "DiscreteModel", "NotConvex", "Reading", "Statement"]
 
@@ -71,7 +80,7 @@ class DiscreteModel:
 
     Attributes:
         reading: The first of the given readings that suits the energy.
-        unknowns: Those that the solvers see.
+        unknowns: Those that the solvers see, with any `laplacians` last.
         eliminated: The others, which follow from them at each node by `nodal_equations`.
         feasible: The bounds of the constraints and of the potential together.
         inequalities: The stated bounds.
@@ -79,7 +88,12 @@ class DiscreteModel:
         fixed_sums: Those among them that the primal solver meets itself, by the unknown whose
             components they sum.
         dual: The other equations and the dual part of a Lagrangian; None if there are neither.
+        has_stated_duals: Whether that holds more than the equations of the Laplacians.
+        curved: The nodal equations whose tangents are among those, if any.
     """
+
+    curved: CurvedEquations | None = None
+    _terms: list[Term]
 
     def __init__(
         self,
@@ -95,7 +109,9 @@ class DiscreteModel:
         if not isinstance(energy, ufl.Form):
             raise ModelError("The energy must be a UFL form. Multiply its density by ufl.dx.")
         self.options, given = options or Options(), list(unknowns)
-        read, own = self._read(at_zero(energy, duals) if duals else energy, given)
+        hidden = [] if duals else laplacians_in(energy, given)
+        read, own = self._read(at_zero(energy, duals) if duals else energy, [*given, *hidden])
+        self._straighten(read, readings[-1])
         unknowns, self.inequalities = self.unknowns, read.bounds
         mesh, spaces = unknowns[0].function_space.mesh, [u.function_space for u in unknowns]
         check_hierarchy(hierarchy, mesh)
@@ -117,11 +133,6 @@ class DiscreteModel:
         by_primal = len(unknowns) == 1 or readings[0].concavity is not Concavity.REFUSE
         self.fixed_sums = _plain_sums(read.equations, self.fields) if by_primal else {}
         bcs = listed_bcs(statement.bcs)
-        others = [e for e in read.equations if not isinstance(e, Nonlinear)]
-        others = [e for e in others if not any(e is s for s in self.fixed_sums.values())]
-        self.dual = None
-        if others or duals:
-            self.dual = DiscreteCoupling(self.fields, unknowns, others, bcs, energy, duals)
         conditions = [
             Condition(bc, targets(bc, unknowns, [energy, *weak], dual_spaces)) for bc in bcs
         ]
@@ -132,6 +143,16 @@ class DiscreteModel:
             for bc in listed_bcs(own_bcs.get(u))
         ]
         self.bounds = Bounds(self.fields, read.bounds, self.fixed_sums, conditions)
+        others = [e for e in read.equations if isinstance(e, Affine | Weak)]
+        others = [e for e in others if not any(e is s for s in self.fixed_sums.values())]
+        self.has_stated_duals, self.dual, self.laplacians = bool(others or duals), None, None
+        if self.has_stated_duals or hidden:
+            others += [q.equation() for q in hidden]
+            self.dual = DiscreteCoupling(self.fields, unknowns, others, bcs, energy, duals)
+        if self.dual and hidden:
+            fixed = dirichlet_values(self.fields, conditions)[0]
+            self.laplacians = Laplacians(self.fields, unknowns, self._terms, fixed)
+            self._terms, self.dual.dropped = self.laplacians.terms, self.laplacians.hinged
         self._own_bounds, self.nodal_equations = None, own.equations
         if own.bounds:
             spaces += [u.function_space for u in self.eliminated]
@@ -160,13 +181,32 @@ class DiscreteModel:
             self._apart, self._terms, own, read = set_apart(ordered, count, self._terms, read)
         return read, own
 
+    def _straighten(self, read: Constraints, reading: Reading) -> None:
+        """Replace the nodal equations that are still not linear by their tangents."""
+        if not (curved := [e for e in read.equations if isinstance(e, Nonlinear)]):
+            return
+        if reading.concavity is not Concavity.KEEP:
+            raise ModelError(
+                f"The constraint {curved[0].name} is not linear, so the problem is not convex. "
+                "Use a MinimizationProblem with local=True."
+            )
+        self.curved = CurvedEquations(curved, self.unknowns)
+        tangents = dict(zip(map(id, curved), self.curved.tangents, strict=True))
+        for equations in (read.equations, self.equations):
+            equations[:] = [tangents.get(id(equation), equation) for equation in equations]
+
     def _take(self, readings: Sequence[Reading]) -> None:
+        if self.laplacians or self.curved:
+            # No splitting is known for them. Terms that cancel a Laplacian's are lumped like it.
+            is_lumped = readings[-1].lumped_mass or bool(self.laplacians)
+            readings = [replace(readings[-1], lumped_mass=is_lumped)]
+        nodal = self._apart, self.curved.terms if self.curved else ()
         for reading in readings:
             with suppress(*() if reading is readings[-1] else (NotConvex,)):
                 self.reading = replace(reading, is_lagrangian=bool(self.statement.duals))
                 parts = self._terms, self.unknowns, self.fields, self.reading, self.fixed_sums
                 self.energy, self._feasible = (
-                    DiscreteEnergy(*parts, self._apart),
+                    DiscreteEnergy(*parts, nodal),
                     Cache[FeasibleSet](),
                 )
                 return self.refresh()
@@ -201,6 +241,8 @@ class DiscreteModel:
         self.feasible = self._feasible.get(checked, stated, energy.lower, energy.upper)
         if self.dual:
             self.dual.refresh()
+        if self.laplacians:
+            self.laplacians.refresh()
         if self._own_bounds and energy.elimination:
             self._own_bounds.refresh()
             own, first = self._own_bounds.stated, self.fields.width
@@ -208,10 +250,15 @@ class DiscreteModel:
 
     def objective(self, matrix: Floats, load: Floats) -> Objective:
         """The energy's other parts, with this quadratic part."""
-        energy = self.energy
-        return Objective(
-            self.layout.graph, matrix, load, self.feasible, energy.potential, energy.smooth
-        )
+        energy, bending = self.energy, self.laplacians.bending if self.laplacians else None
+        parts = matrix, load, self.feasible, energy.potential, energy.smooth
+        return Objective(self.layout.graph, *parts, bending=bending)
+
+    @property
+    def factorises(self) -> bool:
+        """Whether `solver` does. Its cycle suits a Laplacian only in a convex minimisation."""
+        is_hard = self.laplacians and self.reading.concavity is Concavity.KEEP
+        return self.options.linear_solver == "direct" or bool(is_hard)
 
     def solver(
         self, dual_width: int | None, tolerance: float, slots: Sequence[slice] = ()
@@ -224,13 +271,16 @@ class DiscreteModel:
         parts = [(self.fields.owned_rows(field), own) for field, own in enumerate(slots)]
         sums = tuple(slots[field] for field in self.fixed_sums)
         shape = NodeShape(max(own.stop for own in slots), sums, dual_width)
-        return Solver(self.levels, shape, parts, self.options.tolerance or tolerance, self.options)
+        options = replace(self.options, linear_solver="direct") if self.factorises else self.options
+        return Solver(self.levels, shape, parts, options.tolerance or tolerance, options)
 
     def projected(self, u: Floats) -> Floats:
         """The nearest feasible vector, as a new one."""
         u = u.copy()
         if self.nodes.max(not self.feasible.is_everything):
             project(self.objective(NO_MATRIX, self.energy.load), u)
+            if self.laplacians:
+                self.laplacians.fill_in(u)
         return u
 
     def describe(self) -> str:
@@ -243,6 +293,9 @@ class DiscreteModel:
             else f"equation: {equation.name}"
             for equation in self.equations
         ]
+        if self.laplacians:
+            lines += [f"further unknown: {q.name}" for q in self.unknowns[-self.laplacians.count :]]
+        lines += ["truncated systems: factorised by MUMPS"] * self.factorises
         return "\n".join([*lines, f"levels: {self.levels!r}"])
 
 

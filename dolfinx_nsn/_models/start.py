@@ -24,6 +24,9 @@ def read_start(model: DiscreteModel) -> Floats:
             "cannot be solved from. Give the unknown finite values."
         ),
     )
+    if model.laplacians:
+        model.laplacians.fill_in(u)
+        model.laplacians.check(u)
     return u
 
 

@@ -14,6 +14,7 @@ A solve therefore does not depend on the solves before it, and a restarted run r
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from operator import is_
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,6 +39,17 @@ def is_factorised(graph: Graph, width: int) -> bool:
     return nodes.total <= COARSEST_NODES or (is_chain and width <= _WIDEST_BAND)
 
 
+class Widths(NamedTuple):
+    """The numbers of a node's primal unknowns, and of all.
+
+    The last `laplacians` of the former are such, and as many of the latter are their multipliers.
+    """
+
+    primal: int
+    total: int
+    laplacians: int = 0
+
+
 class _PerMatrix[T]:
     """What was derived from each of the last scalar matrices."""
 
@@ -56,7 +68,8 @@ class _Level:
         hold: The least share of a constant that relaxing a node removes.
     """
 
-    def __init__(self, graph: Graph, primal: int, width: int, is_coarse: bool) -> None:
+    def __init__(self, graph: Graph, widths: Widths, is_coarse: bool) -> None:
+        primal, width, self._laplacians = widths
         self.graph, self.nodes, self._is_coarse = graph, graph.nodes, is_coarse
         self._sizes = block(primal), block(width)
         self.inverses = np.empty((graph.nodes.owned, width, width))
@@ -86,11 +99,13 @@ class _Level:
 
     def set_up(self, blocks: Floats, nodal: Floats, stiff: kernels.Stiff = _SMOOTH) -> None:
         self.take_blocks(blocks, nodal)
-        inputs = self.operator, self.summaries, self._is_coarse, stiff
+        inputs = self.operator, self.summaries, (self._is_coarse, self._laplacians), stiff
         self.hold = kernels.invert(*inputs, self.inverses, self.pivots, *self._sizes)
 
-    def multiply(self, x: Floats, y: Floats, with_nodal: bool) -> None:
-        kernels.multiply(self.operator, with_nodal, x, y[: self.nodes.owned], *self._sizes)
+    def multiply(self, x: Floats, y: Floats, whole: kernels.Operator | None) -> None:
+        """y = matrix x, with the nodal blocks if it is given `whole`."""
+        operator = whole or self.operator, whole is not None
+        kernels.multiply(*operator, x, y[: self.nodes.owned], *self._sizes)
 
     def smooth(self, x: Floats, b: Floats, sweeps: int) -> None:
         """Gauss-Seidel within a rank; then the rows beside other ranks catch up on their news."""
@@ -105,9 +120,9 @@ class _Level:
 class _Coarsening:
     """A transfer, the level that it leads to, and that level's vectors."""
 
-    def __init__(self, transfer: Transfer, primal: int, width: int) -> None:
-        self.transfer, self.level = transfer, _Level(transfer.coarse, primal, width, True)
-        self.x, self.b = (transfer.coarse.nodes.zeros(width) for _ in range(2))
+    def __init__(self, transfer: Transfer, widths: Widths) -> None:
+        self.transfer, self.level = transfer, _Level(transfer.coarse, widths, True)
+        self.x, self.b = (transfer.coarse.nodes.zeros(widths.total) for _ in range(2))
 
     @cached_property
     def _restriction(self) -> sp.csc_array:
@@ -128,8 +143,7 @@ class KroneckerMultigrid:
     Args:
         graph: The finest graph.
         levels: Gives the coarser ones, and is not called unless they are needed.
-        primal: The number of primal unknowns of a node.
-        width: That of all its unknowns.
+        widths: The unknowns of a node.
 
     Attributes:
         is_exact: Whether the cycle is a factorisation.
@@ -137,9 +151,9 @@ class KroneckerMultigrid:
         set_ups: How often Galerkin products were formed.
     """
 
-    def __init__(self, graph: Graph, levels: Callable[[], Levels], primal: int, width: int) -> None:
-        self._fine, self._levels = _Level(graph, primal, width, False), levels
-        self._shape, self._coarsenings = (primal, width), list[_Coarsening]()
+    def __init__(self, graph: Graph, levels: Callable[[], Levels], widths: Widths) -> None:
+        self._fine, self._levels = _Level(graph, widths, False), levels
+        self._widths, self._coarsenings = widths, list[_Coarsening]()
         self.is_exact, self.set_ups = self._fine.banded is not None, 0
 
     @property
@@ -161,10 +175,15 @@ class KroneckerMultigrid:
         sums = fine.nodes.sum([ones @ summary for summary in fine.summaries])
         return np.tensordot(sums.T, fine.operator.blocks, 1)
 
-    def set_up(self, nodal: Floats, bends: Floats | None) -> None:
-        """Take up the nodal blocks, whose ghosts are zero, and the bends of `kernels.Stiff`."""
+    def set_up(self, nodal: Floats, bends: Floats | None, shift: Floats | None = None) -> None:
+        """Take up the nodal blocks, whose ghosts are zero, and the bends of `kernels.Stiff`.
+
+        The cycle, but not the matrix, gets the `shift` added to those blocks.
+        """
         level, self.depth, self._softness = self._fine, 0, None
         scalars, blocks = self._coarse_scalars, level.operator.blocks
+        shift = None if self.is_exact else shift
+        nodal = nodal if shift is None else nodal + shift
         if bends is None:
             level.set_up(blocks, nodal)
         else:
@@ -173,11 +192,14 @@ class KroneckerMultigrid:
             level.set_up(blocks, nodal.copy(), stiff)
             level.nodes.update(self._softness)
             nodal = level.operator.nodal if self.is_exact else stiff.coarse
+        self._exact = level.operator
+        if shift is not None:
+            self._exact = level.operator._replace(nodal=level.operator.nodal - shift)
         while not level.banded and level.nodes.max(not level.hold >= SWEEPS_SUFFICE):
             if self.depth == len(self._coarsenings):
                 if self.depth == len(transfers := self._levels().transfers):
                     return
-                self._coarsenings.append(_Coarsening(transfers[self.depth], *self._shape))
+                self._coarsenings.append(_Coarsening(transfers[self.depth], self._widths))
             coarsening, self.depth = self._coarsenings[self.depth], self.depth + 1
             scalars, known = level.coarsened(scalars, coarsening.transfer), coarsening.level.scalars
             level, nodal = coarsening.level, coarsening.restricted(nodal)
@@ -193,7 +215,7 @@ class KroneckerMultigrid:
 
     def multiply(self, x: Floats, y: Floats, *, with_nodal: bool = True) -> None:
         """y = matrix x, in the owned rows. The ghosts of x must be current."""
-        self._fine.multiply(x, y, with_nodal)
+        self._fine.multiply(x, y, self._exact if with_nodal else None)
 
     def apply(self, b: Floats, x: Floats) -> None:
         """Overwrite x, ghosts included, with one cycle from zero."""
@@ -217,5 +239,5 @@ class KroneckerMultigrid:
             if softness is not None:
                 x *= softness
         # Sweeps are cheap on a coarse level, and gain less on a saddle point system.
-        is_saddle = x.shape[1] > self._shape[0]
+        is_saddle = x.shape[1] > self._widths.primal
         level.smooth(x, b, (2 + 2 * is_saddle if depth else 1 + (is_saddle or not self.depth)))

@@ -152,11 +152,26 @@ def _bend(
     return bend
 
 
+@helper
+def _eliminate(matrix: Pointer, a: int, width: Block) -> None:
+    """One step of Gauss-Jordan inversion in place. The steps may come in any order."""
+    m = len(width)
+    reciprocal = 1.0 / matrix[a * m + a]
+    matrix[a * m + a] = 1.0
+    for b in range(m):
+        matrix[a * m + b] *= reciprocal
+    for c in range(m):
+        factor = matrix[c * m + a]
+        if c != a and factor != 0.0:
+            add_scaled(shifted(matrix, c * m), -factor, shifted(matrix, a * m), width)
+            matrix[c * m + a] = -factor * reciprocal
+
+
 @kernel
 def invert(
     operator: Operator,
     summaries: tuple[Floats, ...],
-    is_coarse: bool,
+    level: tuple[bool, int],
     stiff: Stiff,
     inverses: Floats,
     pivots: Floats,
@@ -165,6 +180,9 @@ def invert(
 ) -> float:
     """Invert the diagonal blocks, and report their pivots.
 
+    `level` tells whether it is a coarse one, and the number of Laplacians. Those and their
+    multipliers are eliminated first, which leaves their stiffness with the other unknowns.
+
     On a coarse level the nodal blocks are first raised until constants cost nothing less than zero.
     Sweeps would amplify the unstable modes of a spinodal there. They are also under-relaxed as in
     `relaxation`.
@@ -172,7 +190,7 @@ def invert(
     Returns:
         The least share of a constant that relaxing a node removes, roughly.
     """
-    n, m, least = len(primal), len(width), 1.0
+    (is_coarse, laplacians), n, m, least = level, len(primal), len(width), 1.0
     local, sums = scratch(width, width), scratch(width, width)
     for i in range(len(inverses)):
         _combine(local, operator, summaries, 2 * i, width)
@@ -182,10 +200,16 @@ def invert(
         for a in range(n):
             if is_coarse:
                 nodal[a * n + a] = max(nodal[a * n + a], -sums[a * m + a])
-            plain, dual = abs(local[a * m + a]), 0
+            size[a] = abs(local[a * m + a])
             add_scaled(shifted(local, a * m), 1.0, shifted(nodal, a * n), primal)
+        for k in range(2 * laplacians):
+            a = (n if k < laplacians else m - laplacians) - laplacians + k
+            size[a] = abs(local[a * m + a])
+            _eliminate(local, a, width)
+        for a in range(n - laplacians):
             own, total = local[a * m + a], sums[a * m + a] + nodal[a * n + a]
-            for c in range(n, m):
+            plain, dual = size[a], 0
+            for c in range(n, m - laplacians):
                 dual = c if sums[a * m + c] != 0.0 else dual
             size[a] = max(own, LEAST_DIAGONAL * plain)
             if not dual:
@@ -208,16 +232,9 @@ def invert(
             half = (mixed * linked + 0.5 * size[dual] * total) / determinant
             square = half * half - linked * linked / determinant
             least, turn = min(least, half - np.sqrt(max(square, 0.0))), max(turn, -square)
-        for a in range(m):
-            reciprocal = 1.0 / local[a * m + a]
-            local[a * m + a] = 1.0
-            for b in range(m):
-                local[a * m + b] *= reciprocal
-            for c in range(m):
-                factor = local[c * m + a]
-                if c != a and factor != 0.0:
-                    add_scaled(shifted(local, c * m), -factor, shifted(local, a * m), width)
-                    local[c * m + a] = -factor * reciprocal
+        for a in range(m - laplacians):
+            if not n - laplacians <= a < n:
+                _eliminate(local, a, width)
         for a in range(m):
             row = shifted(flat(inverses), (i * m + a) * m)
             fill(row, 0.0, width)

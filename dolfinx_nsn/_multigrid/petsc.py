@@ -26,6 +26,7 @@ _COARSENING = {
     "mg_coarse_pc_type": "none",
 }
 _FACTORISATION = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+_AMF, _METIS = 2, 5
 # The values of INFOG(1) by which MUMPS says that an array or a buffer of its own is too small.
 _MUMPS_WORKSPACE = -8, -9, -11, -14, -15, -17, -19, -20
 
@@ -84,7 +85,10 @@ class Factorisation:
         self, graph: Graph, rows: sp.csr_array, petsc_options: Mapping[str, object]
     ) -> None:
         self._resources = ExitStack()
-        solver = _preconditioner(graph, rows, petsc_options, _FACTORISATION)
+        # MUMPS would order by Scotch, which is random, and on a plane twice as slow as AMF.
+        is_solid = graph.nodes.sum(graph.owned_entries) > 10 * graph.nodes.total
+        defaults = _FACTORISATION | {"mat_mumps_icntl_7": _METIS if is_solid else _AMF}
+        solver = _preconditioner(graph, rows, petsc_options, defaults)
         self._solver = self._resources.enter_context(solver)
         self._vectors = self._solver.getOperators()[0].createVecs()
         for vector in self._vectors:

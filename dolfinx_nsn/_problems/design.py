@@ -24,6 +24,7 @@ from dolfinx_nsn._interrupt import deferred_interrupts
 from dolfinx_nsn._models.conditions import fields_of, listed_bcs
 from dolfinx_nsn._models.eliminated import Eliminable
 from dolfinx_nsn._models.functional import functional_of
+from dolfinx_nsn._models.laplacians import laplacians_in
 from dolfinx_nsn._models.model import Concavity, DiscreteModel, Reading, Statement
 from dolfinx_nsn._models.start import explain_infeasible, read_start
 from dolfinx_nsn._solvers.convex.equations import Dual
@@ -127,6 +128,8 @@ class Design:
                 raise _out_of_place(other, state)
         cost, rest = _split(energy, state)
         designs = read_unknowns([u for u in unknowns if u is not state])
+        if laplacians := laplacians_in(energy, designs):
+            raise _out_of_place(laplacians[0].equation(), state)
         if cost is None:
             raise ModelError(f"The energy does not hold {show(state)}. Leave out its equation.")
         bcs = listed_bcs(statement.bcs)

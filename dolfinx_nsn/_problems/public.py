@@ -81,7 +81,11 @@ class Problem:
 
 
 def _stationary(energy: ufl.Form, u: Any, statement: Statement, reading: Reading) -> Stationary:
-    return Stationary(DiscreteModel(energy, read_unknowns(u), statement, reading))
+    model = DiscreteModel(energy, read_unknowns(u), statement, reading)
+    if model.laplacians and (model.energy.smooth or len(model.energy.potential.slopes)):
+        # The interior point method has no line search, so it needs a descent around it.
+        model = model.with_reading(Reading(Concavity.KEEP))
+    return Stationary(model)
 
 
 class MinimizationProblem(Problem):

@@ -1,6 +1,6 @@
 """A stationary problem on one mesh: its solvers and its multipliers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from math import isfinite
@@ -10,9 +10,10 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_nsn._algebra.arrays import Floats
-from dolfinx_nsn._algebra.problems import Coupling, Objective
+from dolfinx_nsn._algebra.problems import Coupling
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._interrupt import deferred_interrupts
+from dolfinx_nsn._models.curved import Judge
 from dolfinx_nsn._models.functional import functional_of
 from dolfinx_nsn._models.model import Concavity, DiscreteModel
 from dolfinx_nsn._models.rigid import free_rigid_motion
@@ -54,41 +55,66 @@ class Stationary:
 
     def solve(self, *, is_first: bool) -> Report:
         """Solve from the present values; if it `is_first`, from coarser levels."""
-        model, dual = self.model, self.model.dual
+        model = self.model
         with deferred_interrupts(model.layout.comm):
             recorder = Recorder(model.layout.comm)
             with recorder.timing("assembly"):
                 model.refresh()
-            load = model.energy.load + dual.fixed_force if dual else model.energy.load
-            objective = model.objective(model.energy.matrix, load)
-            functional = functional_of(model, objective, dual.coupling if dual else None)
             start = Point(read_start(model), self._read_dual())
             self._eliminate(model.projected(start.u))
 
-            def solve(coupling: Coupling | None, u: Floats, w: Dual) -> tuple[Floats, Dual]:
-                solver = self._solvers(None if coupling is None else coupling.target.shape[1])
-                if model.reading.concavity is Concavity.KEEP:
-                    restricted = replace(functional, coupling=coupling)
-                    return self._descend(solver, restricted, Point(u, w), recorder)
-                goal = Goal("poor" if is_first else "plain")
-                return solve_with_springs(solver, objective, coupling, u, w, recorder, goal)
-
             try:
-                tolerance = model.options.tolerance or _TOLERANCE
-                found = Point(
-                    *self._inequalities.solve(solve, functional.coupling, start, tolerance)
-                )
+                found = self._on_equations(partial(self._minimum, is_first, recorder), start)
             except Infeasible as infeasible:
                 raise explain_infeasible(model, infeasible) from None
             except ConvergenceError as failure:
-                raise self._with_rigid_motions(failure, functional, start.u) from None
+                raise self._with_rigid_motions(failure, self._functional(), start.u) from None
             if elimination := model.energy.elimination:
                 values = eliminated_at(model, found.u, elimination.at(found.u)[0])
                 elimination.fields.write(values, model.eliminated)
                 self._write_densities(elimination.multipliers, self._nodal_multipliers)
-            self._write_dual(objective, functional, found)
+            self._write_dual(self._functional(), found)
             model.fields.write(found.u, model.unknowns)
             return recorder.report(converged=True)
+
+    def _functional(self) -> Functional:
+        model, dual = self.model, self.model.dual
+        load = model.energy.load + dual.fixed_force if dual else model.energy.load
+        objective = model.objective(model.energy.matrix, load)
+        return functional_of(model, objective, dual.coupling if dual else None)
+
+    def _minimum(self, is_first: bool, recorder: Recorder, start: Point) -> Point:
+        model, functional = self.model, self._functional()
+
+        def solve(coupling: Coupling | None, u: Floats, w: Dual) -> tuple[Floats, Dual]:
+            solver = self._solvers(None if coupling is None else coupling.target.shape[1])
+            if model.reading.concavity is Concavity.KEEP:
+                restricted = replace(functional, coupling=coupling)
+                return self._descend(solver, restricted, Point(u, w), recorder)
+            goal = Goal("poor" if is_first else "plain")
+            return solve_with_springs(solver, functional.objective, coupling, u, w, recorder, goal)
+
+        tolerance = model.options.tolerance or _TOLERANCE
+        return Point(*self._inequalities.solve(solve, functional.coupling, start, tolerance))
+
+    def _on_equations(self, minimum: Callable[[Point], Point], point: Point) -> Point:
+        """The result of a solve, which is repeated if nodal equations are not linear."""
+        model, volumes = self.model, self.model.volumes[:, None]
+        if model.curved is None:
+            return minimum(point)
+
+        def attempt(u: Floats) -> tuple[Floats, Floats]:
+            nonlocal point
+            point = minimum(point._replace(u=u))
+            return point.u, point.dual.w
+
+        def force(u: Floats) -> float:
+            forces = Expansion(self._functional(), u).force() / volumes
+            return float(model.nodes.max(np.abs(forces[: model.nodes.owned]).max(initial=0.0)))
+
+        tolerance, judge = model.options.tolerance or _TOLERANCE, Judge(model.energy.value, force)
+        model.curved.solve(model, attempt, model.projected(point.u), tolerance, judge)
+        return point
 
     def energy(self) -> float:
         """That of the unknowns, projected onto their bounds."""
@@ -157,13 +183,15 @@ class Stationary:
         w = np.nan_to_num(dual.fields.read(self._dual_functions), posinf=0.0, neginf=0.0)
         return Dual(np.where(dual.held, 0.0, self._signs() * w), self.scalars)
 
-    def _write_dual(self, objective: Objective, functional: Functional, found: Point) -> None:
+    def _write_dual(self, functional: Functional, found: Point) -> None:
         dual, layout = self.model.dual, self.model.layout
         if self._sum_multipliers:
             force = dual.coupling.force(layout.graph, *found.dual) if dual else 0.0
             if functional.pointwise:
                 force = force - functional.pointwise.expand(found.u)[0]
-            self._write_densities(sum_multiplier(objective, found.u, force), self._sum_multipliers)
+            self._write_densities(
+                sum_multiplier(functional.objective, found.u, force), self._sum_multipliers
+            )
         if dual:
             w = np.where(dual.held, dual.fixed, self._signs() * found.dual.w)
             dual.fields.write(w, self._dual_functions)
@@ -194,4 +222,6 @@ class Stationary:
             functions = self._dual_functions[len(model.statement.duals) :]
             found.update(zip(map(id, dual.nodewise), functions, strict=True))
             found.update(zip(map(id, dual.integrals), (0.0 - self.scalars).tolist(), strict=True))
+        if curved := model.curved:
+            found.update(zip(map(id, curved.tangents), curved.multipliers, strict=True))
         return [found[id(equation)] for equation in model.equations]

@@ -16,6 +16,7 @@ from dolfinx_nsn._errors import on_any_rank
 from dolfinx_nsn._spaces.compiling import compile_form
 from dolfinx_nsn._spaces.element_matrices import BilinearForm
 from dolfinx_nsn._spaces.layout import Fields, Layout
+from dolfinx_nsn._spaces.nodal import VERTEX_RULE
 
 
 class VectorForm:
@@ -83,6 +84,14 @@ def mass_matrix(layout: Layout) -> Floats:
     if layout.mass is None:
         layout.mass = scalar_matrix(layout, lambda u, v: u * v * ufl.dx)
     return layout.mass
+
+
+def lumped_mass_matrix(layout: Layout) -> Floats:
+    """That by the vertex rule, likewise."""
+    if layout.lumped_mass is None:
+        dx = ufl.dx(metadata=VERTEX_RULE)
+        layout.lumped_mass = scalar_matrix(layout, lambda u, v: u * v * dx)
+    return layout.lumped_mass
 
 
 class Watch:

@@ -54,10 +54,12 @@ class Layout:
     Attributes:
         stiffness: The result of `stiffness_matrix`, once that has been called.
         mass: That of `mass_matrix`.
+        lumped_mass: That of `lumped_mass_matrix`.
     """
 
     stiffness: Floats | None = None
     mass: Floats | None = None
+    lumped_mass: Floats | None = None
 
     def __init__(
         self,

@@ -34,7 +34,7 @@ def trust(layout: Layout, matrices: Sequence[BlockSum]) -> float:
 
 def _of_scalars(layout: Layout, matrix: Floats) -> float:
     graph, nodes = layout.graph, layout.nodes
-    if matrix is layout.stiffness or matrix is layout.mass:
+    if any(matrix is own for own in (layout.stiffness, layout.mass, layout.lumped_mass)):
         return 1.0
     # What the diagonal has beyond the row's sum is diffusion, unless a mass term outweighs it.
     diagonal = graph.diagonal[: nodes.owned]

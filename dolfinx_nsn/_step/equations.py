@@ -40,6 +40,7 @@ class StepEquations:
 
     Attributes:
         driven: The dynamics whose sources or velocities hold fields.
+        dual_width: The slots of w: the chemical potentials, and then the equations' multipliers.
         old: The values before the step, as one vector.
         is_convex: Whether the step is known to be a convex problem.
         is_convexified: Whether the potentials have been substituted; see `Substitution`.
@@ -56,7 +57,8 @@ class StepEquations:
         self._dynamics = dynamics
         self.conserved = [d for d in dynamics if isinstance(d, Conservation)]
         self.driven = [d for d in dynamics if d.forcing.is_coupled]
-        self.dual_width = sum(d.dual_width for d in dynamics)
+        self._first_stated = sum(d.dual_width for d in dynamics)
+        self.dual_width = self._first_stated + (model.dual.fields.width if model.dual else 0)
         self._blocks, self._rows, self._trust = Cache[Blocks](), Cache[tuple](), Cache[float]()
         self._quadratic_curvature = Cache[Floats]()
         self._no_integrals = np.zeros((0, model.nodes.size, model.fields.width))
@@ -102,6 +104,8 @@ class StepEquations:
         """The primal and the dual one."""
         load = self._model.energy.load - self._splitting.explicit_gradient(*self._lagged)
         target = self._model.nodes.zeros(self.dual_width)
+        if self._model.dual:
+            target[:, self._first_stated :] = self._model.dual.coupling.target
         for d in self._dynamics:
             d.add_loads(load, target)
         return load, target
@@ -136,6 +140,8 @@ class StepEquations:
             whole[:n, :n] = block
         for dynamics in self._dynamics:
             terms += dynamics.terms(n + self.dual_width)
+        if self._model.laplacians:
+            terms += self._model.laplacians.products(n + self.dual_width)
         return BlockSum(self._model.layout.graph, (), terms).terms
 
     def feasible(self) -> FeasibleSet:
@@ -150,7 +156,7 @@ class StepEquations:
         model, layout = self._model, self._model.layout
         stated = model.dual.coupling if model.dual else None
         inputs = [item for d in self._dynamics for item in d.inputs]
-        inputs += [self._splitting.matrix, None if self.conserved else stated]
+        inputs += [self._splitting.matrix, stated]
         blocks = self._blocks.get(self._assemble_blocks, *inputs)
         (load, target), feasible = self.loads(), self.feasible()
         objective = replace(model.objective(NO_MATRIX, load), feasible=feasible)
@@ -168,6 +174,7 @@ class StepEquations:
         rows = self._rows.get(
             lambda: conserved_rows(layout, blocks.left, blocks.compliance, coupling.integrals),
             coupling.integrals,
+            stated,
             model.volumes,
         )
         return Lagrangian(blocks, objective, with_conserved(coupling, rows, layout))
@@ -176,25 +183,26 @@ class StepEquations:
         blocks, model = Blocks.of(self._splitting.matrix, self.dual_width), self._model
         for dynamics in self._dynamics:
             if own := dynamics.blocks():
-                blocks = blocks.plus(own, dynamics.place)
-        if model.dual and not self.conserved:
-            stated = model.dual.coupling
-            parts = stated.matrix, stated.transpose, stated.compliance
-            return Blocks(blocks.matrix, *(BlockSum.of(model.layout.graph, part) for part in parts))
+                blocks = blocks.plus(own, dynamics.place.slots, dynamics.place.first_dual)
+        if model.dual and model.dual.nodewise:
+            stated, graph = model.dual.coupling, model.layout.graph
+            parts = (
+                BlockSum.of(graph, m) for m in (stated.matrix, stated.transpose, stated.compliance)
+            )
+            own = Blocks(BlockSum(graph, blocks.matrix.shape), *parts)
+            blocks = blocks.plus(own, slice(None), self._first_stated)
         # A symmetric coupling is stored once.
         is_symmetric = blocks.left.shape == (1, 1) and blocks.left.has_terms_of(blocks.right)
         return blocks._replace(left=blocks.right) if is_symmetric else blocks
 
     def point(self, values: Values, duals: Solution) -> Point:
         """Some values and dual unknowns, as the solvers take them."""
-        u, dual = self._unknowns.stack(values), duals.multipliers
-        if self.conserved:
-            names = [d.place.name for d in self.conserved]
-            pairs = zip(self.conserved, names, strict=True)
-            dual = dual._replace(
-                w=np.hstack([d.start(values[name], duals.potentials[name]) for d, name in pairs])
-            )
-        return Point(u, dual)
+        u, (w, s) = self._unknowns.stack(values), duals.multipliers
+        if laplacians := self._model.laplacians:
+            w = np.hstack([w[:, : -laplacians.count], laplacians.multipliers(u)])
+        named = {d.place.name: d for d in self.conserved}
+        starts = [d.start(values[name], duals.potentials[name]) for name, d in named.items()]
+        return Point(u, Dual(np.hstack([*starts, w]) if starts else w, s))
 
     def kind_of_start(self, guess: Solution) -> Literal["poor", "plain", "warm"]:
         """What a guess is worth to TNNMG and Schur-Newton."""
@@ -255,5 +263,5 @@ class StepEquations:
         potentials = self.potentials(values, found.dual.w)
         for d in self.conserved:
             is_exact &= d in leaving or d.restore_mass(values[d.place.name], scales[d.place.index])
-        stated = guess.multipliers._replace(s=found.dual.s) if potentials else found.dual
+        stated = found.dual._replace(w=np.ascontiguousarray(found.dual.w[:, self._first_stated :]))
         return Solution({**guess.values, **values}, potentials, stated), is_exact

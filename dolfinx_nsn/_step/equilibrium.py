@@ -41,6 +41,8 @@ class Equilibration:
         self._is_free = np.zeros(self._model.fields.width, bool)
         for place in places:
             self._is_free[place.slots] = True
+        if laplacians := self._model.laplacians:
+            self._is_free[laplacians.slots] = self._is_free[laplacians.operands]
 
     def solve(self, guess: Solution) -> Solution:
         """The solution that a guess leads to. The functions are overwritten."""

@@ -1,7 +1,7 @@
 """A time step by Newton's method on kept levels, which is the cheapest way where it applies."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from dolfinx_nsn._algebra.cache import Cache
 from dolfinx_nsn._algebra.problems import Objective
 from dolfinx_nsn._models.functional import functional_of
 from dolfinx_nsn._models.model import DiscreteModel
-from dolfinx_nsn._multigrid.kronecker import is_factorised
+from dolfinx_nsn._multigrid.kronecker import Widths, is_factorised
 from dolfinx_nsn._solvers.monitor.norm import RelativeNorm
 from dolfinx_nsn._solvers.monitor.report import Recorder, TooSlow
 from dolfinx_nsn._solvers.nonconvex.functional import Point
@@ -49,7 +49,9 @@ class KeptStep:
     def applies(self) -> bool:
         """Whether the model is of a kind that the method takes, and it has not kept failing."""
         model, equations, smooth = self._model, self._equations, self._model.energy.smooth
-        if model.dual or model.feasible.sums or model.options.linear_solver == "direct":
+        if model.has_stated_duals or model.feasible.sums or model.options.linear_solver == "direct":
+            return False
+        if model.laplacians and (model.laplacians.has_hinges or self._is_nonsmooth):
             return False
         if smooth and smooth.anisotropic_slot is None:
             return False
@@ -73,7 +75,8 @@ class KeptStep:
         norm = RelativeNorm(
             model.nodes, [(fields.owned_rows(k), s) for k, s in enumerate(fields.slots)]
         )
-        widths = fields.width, self._equations.dual_width
+        count = model.laplacians.count if model.laplacians else 0
+        widths = Widths(fields.width, fields.width + self._equations.dual_width, count)
         return OnKeptLevels(model.layout.graph, lambda: model.levels, norm, widths, model.options)
 
     def _bounded(self) -> Objective:
@@ -114,11 +117,13 @@ class KeptStep:
         model, equations, energy = self._model, self._equations, self._model.energy
         with recorder.timing("assembly"):
             (load, target), anisotropy = equations.loads(), None
-            load = np.hstack([load, -target]) if equations.conserved else load
+            load = np.hstack([load, -target]) if equations.dual_width else load
             if energy.smooth and (slot := energy.smooth.anisotropic_slot) is not None:
                 anisotropy = Anisotropy(energy.smooth, slot, stiffness_matrix(model.layout))
             further = self._bounded(), energy.pointwise, anisotropy, self._is_nonsmooth
-            self.steps.begin(BoxProblem(equations.terms(), load, *further))
+            terms, laplacians = equations.terms(), model.laplacians
+            shift = partial(laplacians.shift, terms) if laplacians else None
+            self.steps.begin(BoxProblem(terms, load, *further, shift))
         return self.steps
 
     def solve(

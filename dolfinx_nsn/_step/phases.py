@@ -44,7 +44,9 @@ class Phases:
         self._field = int(np.argmax([slots.stop - slots.start for slots in fields]))
         self._slots, self._margin = fields[self._field], _LEAST_MARGIN
         largest = _LARGEST_SHARE * (self._slots.stop - self._slots.start)
-        self._widths = [] if model.energy.smooth else [w for w in _WIDTHS if w <= largest]
+        self._widths = (
+            [] if model.energy.smooth or model.laplacians else [w for w in _WIDTHS if w <= largest]
+        )
         self._faint = ROUNDING if self._field in conserved else _TAIL
         self._last = self.everything = AllUnknowns(fields)
         self._is_new = False

@@ -77,6 +77,9 @@ class StepProblem:
     def describe(self) -> str:
         """The method that a step tries first."""
         model, equations = self._model, self._equations
+        if model.laplacians:
+            first = f"{self._kept.describe()}; if that fails, " * self._kept.applies
+            return f"{first}{_TRUNCATED} or descent"
         if self._splitting.lags:
             return "Schur-Newton" if equations.conserved or model.dual else "TNNMG"
         if self._splitting.is_split or self._patience == np.inf:
@@ -93,7 +96,7 @@ class StepProblem:
         """
         equations, exact = self._equations, min(accuracy.tolerance, TOLERANCE)
         # Nothing restores a stated equation afterwards, as is done for the masses.
-        if self._model.dual:
+        if self._model.has_stated_duals:
             accuracy = accuracy._replace(tolerance=exact)
         found = None
         if self._tries_kept_levels(trust):
@@ -119,7 +122,7 @@ class StepProblem:
         model, equations = self._model, self._equations
         if trust is Trust.NONE and equations.is_convex and not links.reactions:
             raise TooSlow("Schur-Newton and TNNMG converge from any start.")
-        if model.dual:
+        if model.has_stated_duals:
             accuracy = accuracy._replace(tolerance=min(accuracy.tolerance, TOLERANCE))
         kept, may_keep = self._kept, not links.reactions and self._tries_kept_levels(trust)
         if not (may_keep and (start := kept.start(guess))):

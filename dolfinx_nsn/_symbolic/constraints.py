@@ -1,6 +1,6 @@
 """Reading constraints: bounds, and nodal, integral and weak equations."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -147,6 +147,19 @@ class Weak(Constraint):
 @dataclass(frozen=True)
 class Nonlinear(Constraint):
     """An equation at each node that is not affine."""
+
+    @property
+    def difference(self) -> Any:
+        """Its left side less its right."""
+        return self.written.item.ufl_operands[0] - self.written.item.ufl_operands[1]
+
+    def tangent(self, centres: Mapping[Any, Any]) -> Affine:
+        """Its linearisation at other functions, which stand for the unknowns."""
+        at = ufl.replace(expand_derivatives(self.difference), centres)
+        slopes = (ufl.derivative(at, c, u - c) for u, c in centres.items() if contains(at, [c]))
+        tangent = _affine(at + sum(slopes), self.written, None)
+        assert tangent is not None
+        return tangent
 
 
 @dataclass

@@ -10,6 +10,7 @@ from ufl.algorithms import expand_derivatives
 from dolfinx_nsn._errors import ModelError
 from dolfinx_nsn._symbolic.nodes import (
     FUNCTIONS,
+    MINUS_ONE,
     TINY,
     ZERO,
     Node,
@@ -19,10 +20,12 @@ from dolfinx_nsn._symbolic.nodes import (
     divide,
     if_less,
     leaf,
+    mul,
     number,
     power,
     walk,
 )
+from dolfinx_nsn._symbolic.polynomials import expand
 from dolfinx_nsn._symbolic.printing import show
 
 MAX_OPERATIONS = 100_000
@@ -70,6 +73,11 @@ class Reader:
     def __init__(self, unknowns: Sequence[Any] = ()) -> None:
         self._unknowns = list(unknowns)
         self._fields = {id(u): k for k, u in enumerate(unknowns)}
+        self._laplacians = {
+            (id(of[0]), of[1]): k
+            for k, q in enumerate(unknowns)
+            if (of := getattr(q, "laplacian_of", None))
+        }
         # The expressions are kept, so that their ids stay theirs.
         self._read: dict[Any, tuple[Any, Node]] = {}
         self._expanded: dict[int, Any] = {}
@@ -77,9 +85,12 @@ class Reader:
     def __call__(self, expression: Any) -> Node:
         """The node of a scalar expression."""
         try:
-            return self._node(expression, (), {})
+            node = self._node(expression, (), {})
         except RecursionError:
             raise _too_large("its functions and products are nested too deeply") from None
+        if _has_strays(node):
+            raise self._not_an_energy(expression)
+        return node
 
     def _node(self, item: Any, component: tuple[int, ...], bound: Bindings) -> Node:
         free = () if isinstance(item, uc.Condition) else item.ufl_free_indices
@@ -93,7 +104,7 @@ class Reader:
     def _translate(self, item: Any, component: tuple[int, ...], bound: Bindings) -> Node:
         args, node = item.ufl_operands, self._node
         if isinstance(item, uc.Sum):
-            return add(*(node(term, component, bound) for term in ufl_summands(item)))
+            return _sum(*(node(term, component, bound) for term in ufl_summands(item)))
         if isinstance(item, uc.Indexed):
             fixed = (int(i) if isinstance(i, uc.FixedIndex) else bound[i.count()] for i in args[1])
             return node(args[0], tuple(fixed), bound)
@@ -102,13 +113,15 @@ class Reader:
             return node(args[0], (), bound | indices)
         if isinstance(item, uc.IndexSum):
             index, size = args[1][0].count(), item.dimension()
-            return add(*(node(args[0], component, bound | {index: k}) for k in range(size)))
+            return _sum(*(node(args[0], component, bound | {index: k}) for k in range(size)))
         if isinstance(item, uc.ListTensor):
             return node(args[component[0]], component[1:], bound)
         if isinstance(item, (uc.Variable, uc.Conj, uc.Real)):
             return node(args[0], component, bound)
         if isinstance(item, uc.Terminal) or _is_plain_gradient(item):
             return self._terminal(item, component)
+        if isinstance(item, uc.Grad) and _is_plain_gradient(args[0]):
+            return self._second_derivative(item, component)
         if isinstance(item, _COMPOUND):
             if id(item) not in self._expanded:
                 self._expanded[id(item)] = item, expand_derivatives(item)
@@ -160,24 +173,56 @@ class Reader:
         if field is None:
             return self._field(item, component)
         value, axis = (component[:-1], component[-1]) if gradient else (component, -1)
-        flat = 0
-        for index, size in zip(value, self._unknowns[field].ufl_shape, strict=True):
-            flat = flat * size + index
-        return leaf("variable", Variable(field, flat, axis))
+        return leaf("variable", Variable(field, _flat(value, self._unknowns[field]), axis))
+
+    def _second_derivative(self, item: Any, component: tuple[int, ...]) -> Node:
+        """The Laplacian's unknown, and stray variables that cancel in a trace."""
+        u, (*value, i, j) = item.ufl_operands[0].ufl_operands[0], component
+        if (field := self._laplacians.get((id(u), _flat(value, u)))) is None:
+            return self._field(item, component)
+
+        def stray(i: int, j: int) -> Node:
+            return leaf("variable", Variable(-field, 3 * i + j))
+
+        others = (mul(MINUS_ONE, stray(k, k)) for k in range(1, item.ufl_shape[-1]))
+        return stray(i, j) if i or j else add(leaf("variable", Variable(field, 0)), *others)
+
+    def _not_an_energy(self, item: Any) -> ModelError:
+        return ModelError(
+            f"{show(item, self._unknowns)} cannot be used here. An energy may contain an unknown, "
+            "its gradient and div(grad(u)), inside algebraic and elementary functions; a "
+            "Lagrangian only the first two. Integrate higher derivatives by parts: u times the "
+            "Laplacian of its Laplacian is div(grad(u))**2."
+        )
 
     def _field(self, item: Any, component: tuple[int, ...]) -> Node:
         if item.ufl_free_indices or any(id(x) in self._fields for x in subexpressions(item)):
-            raise ModelError(
-                f"{show(item, self._unknowns)} cannot be used in an energy, which may contain the "
-                "unknown and its first derivatives inside algebraic and elementary functions. "
-                "For a higher derivative, introduce a second unknown."
-            )
+            raise self._not_an_energy(item)
         inner, depth = item, 0
         while isinstance(inner, uc.Grad):
             inner, depth = inner.ufl_operands[0], depth + 1
         geometric = isinstance(inner, uc.GeometricQuantity)
         identity = (type(inner), id(inner.ufl_domains()[0])) if geometric else id(inner)
         return leaf("field", (item, component), (identity, depth, component))
+
+
+def _flat(index: Sequence[int], function: Any) -> int:
+    flat = 0
+    for k, size in zip(index, function.ufl_shape, strict=True):
+        flat = flat * size + k
+    return flat
+
+
+def _has_strays(node: Node) -> bool:
+    return any(variable.field < 0 for variable in node.variables)
+
+
+def _sum(*nodes: Node) -> Node:
+    """Their sum, multiplied out if that cancels its second derivatives to a Laplacian."""
+    if not _has_strays(total := add(*nodes)):
+        return total
+    opened = add(*(mul(*item) for item in expand(total).items()))
+    return total if _has_strays(opened) else opened
 
 
 def _is_plain_gradient(item: Any) -> bool:

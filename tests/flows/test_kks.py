@@ -204,13 +204,11 @@ def test_a_start_that_no_phase_concentrations_meet_is_refused():
 
 
 def test_what_elimination_cannot_serve_is_refused():
-    def build(msh, term=lambda a: 0, source=lambda a: None):
+    def build(msh, source=lambda a: None):
         c, a = function(msh, lambda x: 1 + x[0]), function(msh, lambda x: 1 + x[0])
         fields = [nsn.Conserved(c, source=source(a)), nsn.Equilibrium(a)]
-        return nsn.GradientFlow((a**4 + term(a)) * dx, fields, constraints=[ufl.eq(c, a**2)])
+        return nsn.GradientFlow(a**4 * dx, fields, constraints=[ufl.eq(c, a**2)])
 
-    with pytest.raises(nsn.ModelError, match="in no term with a gradient"):
-        build(square(4), term=lambda a: grad(a) ** 2)
     with pytest.raises(nsn.ModelError, match="eliminated at each node"):
         build(square(4), source=lambda a: -a)
     with pytest.raises(nsn.ModelError, match="fixed mesh"):

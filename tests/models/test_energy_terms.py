@@ -259,7 +259,7 @@ def test_the_parts_add_up_to_the_energy(s):
         (lambda s: s.u.copy() ** 2 * s.dx, "does not depend on the unknown"),
         (lambda s: ufl.jump(s.u) ** 2 * ufl.dS, "Only dx and ds"),
         (lambda s: s.u**2 * s.dx(3), "has no tags"),
-        (lambda s: ufl.div(grad(s.u)) ** 2 * s.dx, "first derivatives"),
+        (lambda s: s.u.dx(0, 1) ** 2 * s.dx, "its gradient and div"),
         (lambda s: -(s.u**2) * s.dx, r"not convex, because of -u\*\*2\*dx"),
         (lambda s: (1 - s.u**2) ** 2 * s.dx, "not convex"),
         (lambda s: (s.x[0] - 0.1) * dot(grad(s.u), grad(s.u)) * s.dx, "not convex in the gradient"),

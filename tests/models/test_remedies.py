@@ -208,10 +208,11 @@ def test_a_view_of_the_unknown_is_written_as_a_component():
     assert_allclose(solve((inner(s.u, s.u) - s.u[0] - s.u[1]) * s.dx, s.u).x.array, 0.5)
 
 
-def test_a_second_unknown_replaces_a_second_derivative_and_a_weak_equation_joins_cells(s):
+def test_a_square_replaces_a_fourth_derivative_and_a_weak_equation_joins_cells(s):
     u, curvature = s.u, s.function(half, ("DG", 0))
-    with pytest.raises(nsn.ModelError, match="introduce a second unknown"):
-        solve(s.base + ufl.div(grad(u)) ** 2 * s.dx, u)
+    with pytest.raises(nsn.ModelError, match="Integrate higher derivatives by parts"):
+        solve(s.base + u * ufl.div(grad(ufl.div(grad(u)))) * s.dx, u)
+    assert_allclose(solve(s.base + ufl.div(grad(u)) ** 2 * s.dx, u).x.array, 0.5, atol=1e-8)
     energy, v = s.base + curvature**2 * s.dx, ufl.TestFunction(s.space)
     with pytest.raises(nsn.ModelError, match="Write it as a weak equation"):
         solve(energy, [u, curvature], ufl.eq(u, curvature))

@@ -16,6 +16,7 @@ from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
 from dolfinx_nsn._solvers.convex.active_set import ActiveSetMethod
 from dolfinx_nsn._solvers.convex.equations import Dual
+from dolfinx_nsn._solvers.convex.interior import solve_by_barriers
 from dolfinx_nsn._solvers.convex.nested import Coarsening
 from dolfinx_nsn._solvers.convex.schur_newton import SchurNewton
 from dolfinx_nsn._solvers.convex.semismooth import NEWTON_STEP_CYCLES, NewtonStep, SemismoothNewton
@@ -37,6 +38,8 @@ _NESTED_STEPS = 30
 _SHAKE, _SHAKES = 1e-6, 8
 # A residual may exceed the error in u by this, since the error in w is not measured.
 _DEFECT = 30.0
+# A plate over an obstacle takes twice the cycles with 1e-6, for a tenth fewer steps.
+_BARRIER_FORCING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -125,6 +128,8 @@ class Solver:
         with self._solving(recorder):
             u = u.copy()
             project(objective, u)
+            if objective.bending:
+                return self._by_barriers(objective, coupling, (u, dual), tolerance, recorder)
             is_nested = goal.start == "poor" and self._can_coarsen(coupling)
             if self.schur_newton is None:
                 if is_nested:
@@ -238,6 +243,21 @@ class Solver:
             "The energy is so stiff where a gradient vanishes that rounding hides the minimiser. "
             "Smooth it there, as in (dot(p, p) + eps**2)**(q / 2)."
         )
+
+    def _by_barriers(
+        self,
+        objective: Objective,
+        coupling: Coupling | None,
+        start: tuple[Floats, Dual],
+        tolerance: float,
+        recorder: Recorder,
+    ) -> tuple[Floats, Dual]:
+        def step(model: Objective, u: Floats, dual: Dual) -> NewtonStep:
+            self._semismooth.begin(model, coupling, u)
+            return self._semismooth.step(u, dual, LinearGoal(_BARRIER_FORCING), recorder, None)
+
+        stopping = Stopping("The interior point method", tolerance, self.options)
+        return solve_by_barriers(step, objective, start, (self.norm, self.spectral_gap), stopping)
 
     def _find_saddle(
         self, u: Floats, dual: Dual, goal: Goal, recorder: Recorder

@@ -43,7 +43,7 @@ def solve_with_springs(
     This is the proximal point method, u <- argmin objective(v) + |v - u|^2_springs / 2.
     """
     stiffness = None
-    if coupling is not None:
+    if coupling is not None and objective.bending is None:
         stiffness = _springs(objective, coupling, u, solver.norm, solver.spectral_gap)
     if stiffness is None:
         return solver.solve(objective, coupling, u, dual, recorder, goal)

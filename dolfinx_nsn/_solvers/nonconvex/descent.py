@@ -135,7 +135,7 @@ class Descent:
     ) -> _Iterate | None:
         """The next iterate: by Newton steps on the model or, if it is convex, the proven method."""
         functional, start = expansion.functional, here.point
-        is_convex = damping >= 1 or expansion.is_convex
+        is_convex = damping >= 1 or expansion.is_convex or bool(functional.objective.bending)
         for minimise in (self._improve, self._converge)[: 1 + is_convex]:
             with recorder.timing("assembly"):
                 exact = minimise == self._converge and functional.smooth_is_convex

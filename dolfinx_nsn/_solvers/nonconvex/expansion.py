@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_nsn._algebra.arrays import Floats, Mask
-from dolfinx_nsn._algebra.problems import Objective
+from dolfinx_nsn._algebra.problems import Bending, Objective
 from dolfinx_nsn._multigrid.kronecker_kernels import LEAST_DIAGONAL
 from dolfinx_nsn._solvers.nonconvex.functional import Functional
 
@@ -17,12 +17,14 @@ CONVEX_DAMPING = 1.5
 _LARGEST_SQUARE = 0.5
 
 
-def limit_concavity(nodal: Floats, own: Floats) -> Mask:
+def limit_concavity(nodal: Floats, own: Floats, bending: Bending | None = None) -> Mask:
     """Raise nodal blocks in place, until they leave the sweeps a share of a matrix's own diagonal.
 
     Returns which unknowns needed that.
     """
     stiffness, diagonal = (np.einsum("iaa->ia", blocks) for blocks in (own, nodal))
+    if bending:
+        stiffness = bending.added_to(stiffness + diagonal) - diagonal
     floor = LEAST_DIAGONAL * np.abs(stiffness) - stiffness
     is_low = diagonal < floor
     np.maximum(diagonal, floor, out=diagonal)
@@ -161,8 +163,12 @@ class Expansion:
         if damping and self.convexifier is not None:
             added += min(damping, CONVEX_DAMPING) * self.convexifier
         diagonal = np.einsum("iaa->ia", added)
+        if objective.bending:
+            diagonal += objective.bending.anchors(stiffness + diagonal)
         is_floored = not exact_smooth and bool(
-            graph.nodes.max(limit_concavity(added, own)[: graph.nodes.owned].any())
+            graph.nodes.max(
+                limit_concavity(added, own, objective.bending)[: graph.nodes.owned].any()
+            )
         )
         load += diagonal * u if u.shape[1] == 1 else np.einsum("iab,ib->ia", added, u)
         potential = objective.potential
@@ -181,4 +187,5 @@ class Expansion:
         model = replace(objective, matrix=matrix, load=load, potential=potential, smooth=smooth)
         is_damped = bool(damping) or is_floored
         is_taylor = functional.pointwise is not None or smooth is not objective.smooth
+        is_taylor |= objective.bending is not None
         return Model(model, is_damped, not (is_damped or is_taylor))

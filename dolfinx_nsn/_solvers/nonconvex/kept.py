@@ -11,7 +11,7 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.block_sum import BlockSum, Term
 from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._algebra.problems import Objective, SmoothPart
-from dolfinx_nsn._multigrid.kronecker import KroneckerMultigrid
+from dolfinx_nsn._multigrid.kronecker import KroneckerMultigrid, Widths
 from dolfinx_nsn._multigrid.krylov import GMRES, UNDERESTIMATE, KrylovResult
 from dolfinx_nsn._multigrid.levels import Levels
 from dolfinx_nsn._options import Options
@@ -24,6 +24,9 @@ from dolfinx_nsn._solvers.monitor.report import Recorder
 from dolfinx_nsn._solvers.nonconvex.functional import Point, PointwisePart
 from dolfinx_nsn._solvers.nonconvex.sprung_sweeps import SprungSweeps
 from dolfinx_nsn._solvers.primal.objective import nonsmooth_terms
+
+# A shifted cycle takes up to this many times the iterations in a long step of a crystal.
+_SHIFTED = 4
 
 
 class Anisotropy(NamedTuple):
@@ -44,6 +47,7 @@ class BoxProblem(NamedTuple):
         terms: The matrix, as scalar matrices times symmetric blocks.
         objective: Has the bounds and the potential, which is convex near the solution.
         is_nonsmooth: Whether there is a potential, or a bound that is no Dirichlet value.
+        shift: Gives what the cycle is to add to the nodal blocks.
     """
 
     terms: Sequence[Term]
@@ -52,6 +56,7 @@ class BoxProblem(NamedTuple):
     pointwise: PointwisePart | None
     anisotropy: Anisotropy | None
     is_nonsmooth: bool
+    shift: Callable[[Floats], Floats] | None = None
 
 
 class OnKeptLevels:
@@ -63,7 +68,7 @@ class OnKeptLevels:
         graph: The graph.
         levels: Gives the coarser levels, if they are needed.
         norm: Measures changes in u.
-        widths: The numbers of primal and of dual unknowns of a node.
+        widths: The unknowns of a node.
         options: The settings.
 
     Attributes:
@@ -75,12 +80,12 @@ class OnKeptLevels:
         graph: Graph,
         levels: Callable[[], Levels],
         norm: RelativeNorm,
-        widths: tuple[int, int],
+        widths: Widths,
         options: Options,
     ) -> None:
         self.norm, self._graph, self._nodes, self._options = norm, graph, graph.nodes, options
-        self._primal, self._width = widths[0], sum(widths)
-        self.matrix = KroneckerMultigrid(graph, levels, self._primal, self._width)
+        self._primal, self._width = widths.primal, widths.total
+        self.matrix = KroneckerMultigrid(graph, levels, widths)
         self._gmres = GMRES(graph.nodes.size * self._width, graph.nodes.sum)
         self._b = graph.nodes.zeros(self._width)
         self.is_exact = self.is_slow = False
@@ -190,7 +195,7 @@ class OnKeptLevels:
         if self._is_first or problem.is_nonsmooth or not self._is_quadratic:
             with recorder.timing("setup"):
                 known = matrix.set_ups
-                matrix.set_up(self._nodal, bends)
+                matrix.set_up(self._nodal, bends, problem.shift and problem.shift(self._nodal))
                 recorder.count("setups", matrix.set_ups - known)
         # The sweeps after the solve make that check, and have set the norm.
         self._relaxation = 0.0 if problem.is_nonsmooth else self.norm.sizes(b / matrix.pivots)
@@ -210,7 +215,8 @@ class OnKeptLevels:
             # GMRES's norm is a mean, which the largest nodal error may exceed.
             aim = 0.5 * forcing.absolute / (UNDERESTIMATE * size)
             tolerance = max(tolerance, min(aim, LOOSEST))
-        limits = tolerance, forcing.max_cycles, self._rate
+        cycles = forcing.max_cycles * (_SHIFTED if self._problem.shift else 1)
+        limits = tolerance, cycles, self._rate
         result = self._gmres.solve(lambda x, y: self.respond(x, None, y), self.weights, *limits)
         # Nothing but a second cycle checks the first on the equations for w.
         self._rate = 1.0 if self.matrix.depth or self._width > self._primal else result.rate

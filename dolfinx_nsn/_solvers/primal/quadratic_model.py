@@ -8,7 +8,7 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.blocks import Sparse
 from dolfinx_nsn._algebra.cache import Cache
 from dolfinx_nsn._algebra.graph import Graph
-from dolfinx_nsn._algebra.problems import Objective
+from dolfinx_nsn._algebra.problems import Bending, Objective
 from dolfinx_nsn._solvers.primal import kernels
 from dolfinx_nsn._solvers.primal.objective import NO_MATRIX, NO_VECTOR
 from dolfinx_nsn._solvers.primal.scalar import Nonsmooth
@@ -49,10 +49,10 @@ class QuadraticModel:
             graph.multiply_add(hessian, u, self.load, 1.0)
         self.matrix, self.stiffness = (
             matrix,
-            self._stiffness.get(lambda: self._diagonal(matrix), matrix),
+            self._stiffness.get(lambda: self._diagonal(matrix, objective.bending), matrix),
         )
 
-    def _diagonal(self, matrix: Floats) -> Floats:
+    def _diagonal(self, matrix: Floats, bending: Bending | None) -> Floats:
         """Nodes that move at the same time are damped, so that the energy still falls."""
         graph, nodes = self._graph, self._graph.nodes
         result, first_simultaneous = (
@@ -62,7 +62,7 @@ class QuadraticModel:
         diagonal = graph.diagonal[: nodes.owned]
         kernels.smoother_diagonal(graph.sparse(matrix), diagonal, first_simultaneous, result)
         nodes.update(result)
-        return result
+        return bending.added_to(result) if bending else result
 
     def has_blown_up(self) -> bool:
         """Whether some node is vastly stiffer than the geometric mean of its component."""
