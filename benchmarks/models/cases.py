@@ -197,11 +197,9 @@ CASES = {
     "bubble-large": _coupled(
         coupled.bubble, 48, (0.5,), _fast("kept-lu", 0.1, 0.1), _MIXED, 2, height=3
     ),
-    "kks": _seeded(
-        solids.kks, 244, (100, 400), _fast("gmres-ilu-loose", 0.03, 0.1), _INDEFINITE, 3
-    ),
+    "kks": _seeded(solids.kks, 244, (100, 400), _fast("bcgs-ilu-loose", 0.1, 0.1), _INDEFINITE, 3),
     "crystal": _seeded(
-        solids.crystal, 244, (100, 400), _fast("kept-cholesky", 0.03, 0.1), _INDEFINITE, 3
+        solids.crystal, 244, (100, 400), _fast("kept-cholesky", 0.01, 0.1), _INDEFINITE, 3
     ),
     "2b": Case(
         published.ostwald,

@@ -121,7 +121,7 @@ class Unknowns:
         if start is None:
             found = eliminated_at(model, self.stack(values), guess)
         else:
-            elimination.start_from(guess)
+            elimination.start_from(None, guess)
             found, failures = elimination.at(self.stack(values))
             has_failed = model.nodes.max(failures.any())
         own = {name: np.ascontiguousarray(found[:, s]) for name, s in self.eliminated.items()}
@@ -131,7 +131,7 @@ class Unknowns:
         """A guess, with the old values at those nodes where no eliminated fields fit it."""
         if (elimination := self._model.energy.elimination) is None:
             return guess
-        elimination.start_from(np.hstack([old[name] for name in self.eliminated]))
+        elimination.start_from(*(np.hstack([v[n] for n in self.eliminated]) for v in (guess, old)))
         u, (rows,) = (
             self.stack(guess).copy(),
             elimination.at(self.stack(self.projected(guess)))[1].nonzero(),

@@ -85,43 +85,50 @@ class Elimination:
         self._slots = np.array([kept.slot(v.field, v.component) for v in outer], np.int32)
         self._inner = self._nodes.zeros(len(inner) + len(multipliers))
         self._anchor = self._inner.copy()
+        self._last: tuple[Floats, Results] | None = None
         self._watch = lumping.regions.watch([*nodes_in(eliminated.terms), *eliminated.equations])
         self.bounds = self.fields.zeros() - np.inf, self.fields.zeros() + np.inf
 
+    def set_bounds(self, lower: Floats, upper: Floats) -> None:
+        """Take up those of the eliminated unknowns."""
+        self.bounds, self._last = (lower.copy(), upper.copy()), None
+
     def refresh(self) -> None:
         """Follow changes in the data."""
+        self._last = None
         self._inputs.current.get(self._inputs.take_data, self._watch.version())
         if self._others:
             self._others.refresh()
 
     def value(self, u: Floats) -> float:
         """The sum over all ranks; NaN where the equations have no solution."""
-        total = float(self._nodes.sum(self._solve(u).sum()))
+        total = float(self._nodes.sum(self._solve(u).values.sum()))
         return total + (self._others.value(u) if self._others else 0.0)
 
     def expand(self, u: Floats) -> tuple[Floats, Floats]:
         """See `Pointwise`."""
-        width, zeros = u.shape[1], self._nodes.zeros
-        parts = self._others.expand(u) if self._others else (zeros(width), zeros(width, width))
-        self._solve(u, *parts)
-        return parts
+        (_, gradient, hessian), others = self._solve(u), (0.0, 0.0)
+        others = self._others.expand(u) if self._others else others
+        return gradient + others[0], hessian + others[1]
 
-    def start_from(self, values: Floats) -> None:
-        """Let the next solve begin at these values of the eliminated unknowns."""
-        self._inner[:, : self.fields.width] = np.clip(values, *self.bounds)
+    def start_from(self, values: Floats | None, anchor: Floats) -> None:
+        """Let the next solve begin at these values, or the last; and where that fails, there."""
         self._anchor = self._inner.copy()
+        self._anchor[:, : self.fields.width] = np.clip(anchor, *self.bounds)
+        if values is not None:
+            self._inner[:, : self.fields.width], self._last = np.clip(values, *self.bounds), None
 
     def at(self, u: Floats, *, searches: bool = False) -> tuple[Floats, Mask]:
         """The eliminated unknowns with current ghosts, and the owned nodes that have no solution.
 
         Those keep their last values. If it `searches`, other starts are tried there first.
         """
-        width, has_failed = self.fields.width, np.isnan(self._solve(u))
+        width, has_failed = self.fields.width, np.isnan(self._solve(u).values)
         for start in (*u.T[self._slots, :, None], *_STARTS) if searches else ():
             if len(rows := np.flatnonzero(has_failed)):
-                self._inner[rows] = 0.0
+                self._inner[rows], self._last = 0.0, None
                 self._inner[rows, :width] = np.clip(start, *self.bounds)[rows]
-                has_failed = np.isnan(self._solve(u))
+                has_failed = np.isnan(self._solve(u).values)
         self._nodes.update(self._inner)
         if searches:
             self._anchor = self._inner.copy()
@@ -132,20 +139,26 @@ class Elimination:
         """Those of the equations at the last `at`, times the volume of each node."""
         return self._inner[:, self.fields.width :]
 
-    def _solve(self, u: Floats, *derivatives: Floats) -> Floats:
-        """The value at each owned node. The gradient and the Hessian are added to any arrays."""
-        inputs, size = self._inputs, self._inner.shape[1] + len(self._slots)
-        values = np.empty(self._nodes.owned)
-        results = Results(values, *(derivatives or (np.zeros((0, 0)), np.zeros((0, 0, 0)))))
+    def _solve(self, u: Floats) -> Results:
+        """The value and the derivatives at each owned node. A step asks twice for most points."""
+        if self._last and np.array_equal(self._last[0], u):
+            return self._last[1]
+        inputs, size, zeros = (
+            self._inputs,
+            self._inner.shape[1] + len(self._slots),
+            self._nodes.zeros,
+        )
+        results = Results(np.empty(self._nodes.owned), zeros(u.shape[1]), zeros(*[u.shape[1]] * 2))
         eliminate(
             np.uintp(inputs.kernels.addresses[0]),
             inputs.arrays,
-            (np.ascontiguousarray(u), self._slots),
+            (u := u.copy(), self._slots),
             Inner(self._inner, self._anchor, *self.bounds),
             results,
             (np.empty(size * (size + 1) + 1), np.empty((2, self._inner.shape[1]))),
         )
-        return values
+        self._last = u, results
+        return results
 
 
 def _regular_rows(lagrangian: Node, equations: list[Node], inner: list[Variable]) -> list[Node]:

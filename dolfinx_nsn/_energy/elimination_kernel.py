@@ -14,6 +14,8 @@ from dolfinx_nsn._algebra.jit import helper, kernel
 
 # A step this small, against its unknown, leaves an error below rounding.
 _SETTLED = 1e-8
+# After a full step, their ratio foretells the next one, which may be this small.
+_FORETOLD = 1e-10
 # An unknown that is zero never meets that, so a step also ends at the rounding of the others.
 _ROUNDED = 1e-15
 # A logarithm's argument falls by about a half in each damped step.
@@ -33,7 +35,7 @@ class Inner(NamedTuple):
 
 
 class Results(NamedTuple):
-    """The value at each owned node, and arrays to add its derivatives to, unless they are empty."""
+    """The value at each owned node, and arrays to add its derivatives to."""
 
     values: Floats
     gradient: Floats
@@ -66,7 +68,7 @@ def eliminate(
                 poison = 0.0
                 break
         results.values[node] = table[(m + n) * stride] + poison
-        for a in range(n if len(results.gradient) else 0):
+        for a in range(n):
             results.gradient[node, slots[a]] += table[(m + a + 1) * stride - 1] + poison
             for b in range(n):
                 pair = table[(m + a) * stride + m + b] + table[(m + b) * stride + m + a]
@@ -97,8 +99,10 @@ def _newton(
             share /= 2
             continue
         was_full, share = share == 1.0, 1.0
+        last = 0.0
         for a in range(m):
             y[a] = trial[a]
+            last = max(last, abs(step[a])) if was_full and a < primal else last
         # Before the first step the multipliers, and so the forces on the bounds, mean nothing.
         for a in range(primal if evaluation else 0):
             _hold_on_bound(table, a, m + n + 1, y[a] <= lower[a], y[a] >= upper[a])
@@ -107,7 +111,9 @@ def _newton(
         size, move, is_settled = 0.0, 0.0, True
         for a in range(primal):
             size, move = max(size, abs(y[a])), max(move, abs(step[a]))
-            is_settled &= abs(step[a]) <= _SETTLED * abs(y[a])
+        ratio = move / last if last else 1.0
+        for a in range(primal):
+            is_settled &= abs(step[a]) * min(ratio * ratio / _FORETOLD, 1 / _SETTLED) <= abs(y[a])
         if is_settled or (was_full and move <= _ROUNDED * size):
             for a in range(m):
                 is_inside = a >= primal or lower[a] <= y[a] - step[a] <= upper[a]
@@ -122,10 +128,10 @@ def _evaluate(address: np.uintp, inputs: Floats, table: Floats) -> bool:
     for k in range(len(table)):
         flat(table)[k] = 0.0
     tabulate(address, flat(table), flat(inputs), flat(inputs), flat(inputs))
-    total = 0.0
+    is_finite = True
     for k in range(len(table)):
-        total += abs(flat(table)[k])
-    return total < np.inf
+        is_finite &= abs(flat(table)[k]) < np.inf
+    return is_finite
 
 
 @helper

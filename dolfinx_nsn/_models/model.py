@@ -246,7 +246,7 @@ class DiscreteModel:
         if self._own_bounds and energy.elimination:
             self._own_bounds.refresh()
             own, first = self._own_bounds.stated, self.fields.width
-            energy.elimination.bounds = own.lower[:, first:].copy(), own.upper[:, first:].copy()
+            energy.elimination.set_bounds(own.lower[:, first:], own.upper[:, first:])
 
     def objective(self, matrix: Floats, load: Floats) -> Objective:
         """The energy's other parts, with this quadratic part."""

@@ -34,7 +34,7 @@ def eliminated_at(model: DiscreteModel, u: Floats, start: Floats) -> Floats:
     """The eliminated unknowns that belong to u, from a user's start; or a refusal."""
     elimination = model.energy.elimination
     assert elimination is not None
-    elimination.start_from(start)
+    elimination.start_from(start, start)
     found, has_failed = elimination.at(u, searches=True)
     model.layout.refuse_where(
         has_failed,

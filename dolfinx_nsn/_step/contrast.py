@@ -18,7 +18,7 @@ from dolfinx_nsn._spaces.layout import Layout
 _HARMLESS = 10.0
 # The trust in any operator but the Laplacian, which may be an anisotropic one; in one that couples
 # components, as elasticity does; and the least, at which a solve has about seven digits.
-_UNEVEN, COUPLED, _LEAST = 0.1, 1e-3, 1e-5
+UNEVEN, COUPLED, _LEAST = 0.1, 1e-3, 1e-5
 
 
 def trust(layout: Layout, matrices: Sequence[BlockSum]) -> float:
@@ -42,4 +42,4 @@ def _of_scalars(layout: Layout, matrix: Floats) -> float:
     ratios = (own - np.minimum(sums, own)) / stiffness_matrix(layout)[diagonal, 0, 0]
     ratios[np.abs(own - sums) <= 1e-12 * np.abs(own)] = 0.0
     largest, least = nodes.max([ratios.max(initial=0.0), -ratios.min(initial=np.inf)])
-    return float(np.clip(_HARMLESS * -least / largest, _LEAST, _UNEVEN)) if largest else 1.0
+    return float(np.clip(_HARMLESS * -least / largest, _LEAST, UNEVEN)) if largest else 1.0

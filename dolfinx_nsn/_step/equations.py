@@ -228,7 +228,8 @@ class StepEquations:
         def measure() -> float:
             parts = [matrix, *(BlockSum.of(model.layout.graph, flux) for flux in fluxes)]
             is_coupled = model.energy.smooth and model.energy.smooth.anisotropic_slot is None
-            return min(contrast.trust(model.layout, parts), contrast.COUPLED if is_coupled else 1.0)
+            most = contrast.COUPLED if is_coupled else contrast.UNEVEN if model.laplacians else 1.0
+            return min(contrast.trust(model.layout, parts), most)
 
         return self._trust.get(measure, matrix, *fluxes)
 

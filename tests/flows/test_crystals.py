@@ -68,7 +68,7 @@ def test_the_error_against_cosine_modes_has_order_two(kind):
         p = function(box(n, 2 * np.pi), waves)
         (flow := kind(crystal(p), p, step_tolerance=1e-4)).run(until=3.0)
         errors.append(integral((p - function(p.function_space.mesh, exact)) ** 2 * dx) ** 0.5)
-        assert flow.statistics["fallbacks"] == 0
+        assert "fallback_kept_levels" not in flow.statistics
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.2)
 
 
