@@ -107,8 +107,8 @@ class Elimination:
 
     def expand(self, u: Floats) -> tuple[Floats, Floats]:
         """See `Pointwise`."""
-        (_, gradient, hessian), others = self._solve(u), (0.0, 0.0)
-        others = self._others.expand(u) if self._others else others
+        _, gradient, hessian = self._solve(u)
+        others = self._others.expand(u) if self._others else (0.0, 0.0)
         return gradient + others[0], hessian + others[1]
 
     def start_from(self, values: Floats | None, anchor: Floats) -> None:
@@ -155,7 +155,7 @@ class Elimination:
             (u := u.copy(), self._slots),
             Inner(self._inner, self._anchor, *self.bounds),
             results,
-            (np.empty(size * (size + 1) + 1), np.empty((2, self._inner.shape[1]))),
+            (np.empty(size * (size + 1) + 1), np.empty((3, self._inner.shape[1]))),
         )
         self._last = u, results
         return results

@@ -12,10 +12,8 @@ from dolfinx_nsn._algebra.arrays import Floats, Indices
 from dolfinx_nsn._algebra.intrinsics import Pointer, flat, shifted, tabulate
 from dolfinx_nsn._algebra.jit import helper, kernel
 
-# A step this small, against its unknown, leaves an error below rounding.
-_SETTLED = 1e-8
-# After a full step, their ratio foretells the next one, which may be this small.
-_FORETOLD = 1e-10
+# A last step is this small against its unknown; or the second, if it has shrunk so much.
+_SETTLED, _FORETOLD, _SHRUNK = 1e-8, 1e-5, 3e-3
 # An unknown that is zero never meets that, so a step also ends at the rounding of the others.
 _ROUNDED = 1e-15
 # A logarithm's argument falls by about a half in each damped step.
@@ -81,7 +79,7 @@ def _newton(
 ) -> bool:
     """From the start in `work`; steps are halved to stay in the domain. Reduces the table."""
     m, primal, table = inner.values.shape[1], inner.lower.shape[1], flat(work[0])
-    y, step = flat(work[1]), shifted(flat(work[1]), m)
+    y, step, last = flat(work[1]), shifted(flat(work[1]), m), shifted(flat(work[1]), 2 * m)
     trial, share = shifted(flat(inputs), len(inputs) - m - n), 0.0
     lower, upper = (
         shifted(flat(inner.lower), node * primal),
@@ -98,26 +96,30 @@ def _newton(
                 return False
             share /= 2
             continue
-        was_full, share = share == 1.0, 1.0
-        last = 0.0
+        size = 0.0
         for a in range(m):
-            y[a] = trial[a]
-            last = max(last, abs(step[a])) if was_full and a < primal else last
+            y[a], last[a] = trial[a], step[a] if share == 1.0 else 0.0
+            size = max(size, abs(y[a])) if a < primal else size
         # Before the first step the multipliers, and so the forces on the bounds, mean nothing.
         for a in range(primal if evaluation else 0):
             _hold_on_bound(table, a, m + n + 1, y[a] <= lower[a], y[a] >= upper[a])
         if not _reduce(table, m, n, step):
             return False
-        size, move, is_settled = 0.0, 0.0, True
+        share, is_settled = 1.0, True
         for a in range(primal):
-            size, move = max(size, abs(y[a])), max(move, abs(step[a]))
-        ratio = move / last if last else 1.0
-        for a in range(primal):
-            is_settled &= abs(step[a]) * min(ratio * ratio / _FORETOLD, 1 / _SETTLED) <= abs(y[a])
-        if is_settled or (was_full and move <= _ROUNDED * size):
+            move, own = abs(step[a]), abs(y[a])
+            has_shrunk = move <= _SHRUNK * abs(last[a])
+            is_settled &= move <= max(
+                (_FORETOLD if has_shrunk else _SETTLED) * own, _ROUNDED * size
+            )
+            # Beside a logarithm's pole, steps are tiny too. Unlike rounding, they keep their sign.
+            is_noise = move <= _ROUNDED * own or step[a] * last[a] < 0.0
+            is_settled &= has_shrunk or is_noise or 2 * evaluation > _EVALUATIONS
+        if is_settled:
             for a in range(m):
-                is_inside = a >= primal or lower[a] <= y[a] - step[a] <= upper[a]
-                is_safe = is_inside and (a >= primal or is_settled)
+                is_safe = a >= primal or (
+                    lower[a] <= y[a] - step[a] <= upper[a] and abs(step[a]) <= _FORETOLD * abs(y[a])
+                )
                 inner.values[node, a] = y[a] - step[a] if is_safe else y[a]
             return True
     return False

@@ -33,7 +33,7 @@ BAD_CONSTRAINTS = {
     "abs.*cannot be read as bounds": lambda u, v: abs(u[0]) >= 1,
     "joins several unknowns": lambda u, v: u[0] + u[1] <= 1,
     "derivative": lambda u, v: u[0].dx(0) <= 1,
-    "not linear in the nodal": lambda u, v: ufl.eq(u[0] * u[1], 1),
+    "not linear, so the problem is not convex": lambda u, v: ufl.eq(u[0] * u[1], 1),
     "is not linear": lambda u, v: u[0] ** 2 * ufl.dx == 1,
     "conditional.* is not linear": lambda u, v: (
         ufl.conditional(u[0] > 0, 1, 0) * v[0] * ufl.dx == 0

@@ -53,6 +53,17 @@ def test_two_ideal_solutions_follow_their_grand_potential_form(settings):
     assert logit(a, 1e-4) == pytest.approx(logit(b, 0.9999), abs=1e-5)
 
 
+@pytest.mark.parametrize("start", [1e-30, 1 - 1e-13])
+def test_a_start_beside_a_pole_is_not_taken_for_the_solution(start):
+    msh = square(2)
+    c, a, b = (function(msh) for _ in range(3))
+    c.x.array[:], a.x.array[:], b.x.array[:] = 0.5, start, (0.5 - 0.25 * start) / 0.75
+    fields = [nsn.Conserved(c), nsn.Equilibrium(a), nsn.Equilibrium(b)]
+    energy = (0.25 * ideal(a, 0.3) + 0.75 * ideal(b, 0.3)) * dx
+    nsn.GradientFlow(energy, fields, constraints=[ufl.eq(c, 0.25 * a + 0.75 * b)], dt=1).step()
+    assert gather(a) == pytest.approx(0.5, abs=1e-9)
+
+
 def parabolas(msh, is_eliminated, h=step, mobility=lambda a: 1, **settings):
     """With parabolas the phase concentrations are known, and so is the energy without them."""
     e = function(msh, lambda x: np.clip(2.5 - 6 * np.hypot(x[0], x[1]), 0, 1))
