@@ -56,6 +56,25 @@ def phases(kind, many, n, seed):
     return result | {"ratio": result[f"{many} phases"] / result["4 phases"]}
 
 
+def noise(seed, n=244, steps=20):
+    """Seconds a step of a quench with a given dt, without thermal noise and with it."""
+    msh, g, result = operators.unit_square(n), 2.0 / n**2, {}
+    for kind, dt in ((nsn.AllenCahn, 0.2), (nsn.CahnHilliard, g)):
+        flows, seconds = [], np.zeros(2)
+        for kT in (None, 1e-3 / n**2):
+            u = operators.noise(msh, seed)
+            energy = (g / 2 * ufl.grad(u) ** 2 - u**2 / 2) * ufl.dx
+            flows.append(kind(energy, u, dt=dt, constraints=[abs(u) <= 1], noise=kT, seed=seed))
+            flows[-1].step()
+        for _ in range(steps):
+            seconds += [_timed(flow.step)[0] / steps for flow in flows]
+        result[kind.__name__], result[f"{kind.__name__} ratio"] = (
+            seconds[0],
+            seconds[1] / seconds[0],
+        )
+    return result
+
+
 def growing_drop(n, steps=100, tolerance=0.115):
     """Seconds of a whole Allen-Cahn run, set-up included, on an adaptive and a uniform mesh."""
     g, dt = 1e-4 * (256 / n) ** 2, 0.5

@@ -1,32 +1,28 @@
 """The state of a design, and its adjoint. All calls are collective."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.rounding import NOISE
 from dolfinx_nsn._errors import ConvergenceError
 from dolfinx_nsn._governed.defaults import choose_solver
-from dolfinx_nsn._governed.dofs import Dofs, Jacobian
-from dolfinx_nsn._governed.failures import petsc_errors_explained
-from dolfinx_nsn._governed.lifetime import owned_by
-from dolfinx_nsn._multigrid.petsc_options import petsc_options_set
-from dolfinx_nsn._spaces.compiling import compile_form
+from dolfinx_nsn._governed.dofs import Dofs
+from dolfinx_nsn._governed.state_solvers import ByPetsc, OnLevels, StateSolver
+from dolfinx_nsn._multigrid.levels import Levels
+from dolfinx_nsn._spaces.checks import is_on_vertices
+from dolfinx_nsn._spaces.compiling import compile_form, without_powers
 from dolfinx_nsn._spaces.layout import Layout
 from dolfinx_nsn._symbolic.constraints import contains, derivative
 
-_PREFIX = "dolfinx_nsn_state_"
 _NEWTON_STEPS, _HALVINGS = 50, 20
-# A Newton step below this share of the state leaves about its square.
-_LAST_STEP = 1e-7
-# A direct solve whose residual is above this share of its right side has met a singular matrix.
-_SINGULAR = 1e-4
+# A Newton step of the relative size s is taken to leave this times s^2.
+_NONLINEARITY = 1e4
 
 
 class StateEquation:
@@ -37,11 +33,10 @@ class StateEquation:
         state: Its function, with any element.
         residual: A form with a test function on its space.
         bcs: Dirichlet conditions on it.
-        layout: The nodes of its mesh.
+        mesh: The nodes of its mesh, and what gives their multigrid levels.
 
     Attributes:
         adjoint: The multiplier of the equation.
-        choice: The linear solver.
     """
 
     def __init__(
@@ -50,44 +45,49 @@ class StateEquation:
         state: fem.Function,
         residual: ufl.Form,
         bcs: Sequence[fem.DirichletBC],
-        layout: Layout,
+        mesh: tuple[Layout, Callable[[], Levels]],
     ) -> None:
-        self._dofs, self.adjoint = (
-            Dofs(name, state, bcs, layout),
-            fem.Function(state.function_space),
+        (layout, levels), space = mesh, state.function_space
+        self._dofs, self.adjoint = Dofs(name, state, bcs, layout), fem.Function(space)
+        jacobian = without_powers(derivative(residual, state))
+        self._is_linear, self._accuracy = not contains(jacobian, [state]), NOISE
+        self._residual = compile_form(without_powers(residual))
+        self._choice = choice = choose_solver(state, layout, {})
+        self._by_petsc = partial(ByPetsc, self._dofs, jacobian, choice)
+        is_nodal = is_on_vertices(space)
+        self._linear: StateSolver = (
+            OnLevels(self._dofs, jacobian, layout, levels())
+            if is_nodal and not (choice.is_exact or jacobian.integrals_by_type("interior_facet"))
+            else self._by_petsc()
         )
-        jacobian = derivative(residual, state)
-        self._is_linear, self._residual = not contains(jacobian, [state]), compile_form(residual)
-        self._jacobian = Jacobian(self._dofs, jacobian)
-        self.choice, self._transposed = choose_solver(state, layout, {}), None
-        if not self.choice.is_exact:
-            # The sweeps of a cycle have no transpose, but a Krylov method can do with the cycle.
-            self._transposed = Jacobian(self._dofs, expand_derivatives(ufl.adjoint(jacobian)))
-        self._ksp, self._petsc = PETSc.KSP().create(layout.comm), owned_by(self, layout.comm)
-        self._petsc.append(self._ksp)
-        self._ksp.setOptionsPrefix(_PREFIX)
-        self._vectors: list[PETSc.Vec] = []
 
-    def solve(self) -> None:
+    def describe(self) -> str:
+        """Its linear solver."""
+        first = "multigrid or, where that fails, " * isinstance(self._linear, OnLevels)
+        return first + self._choice.name
+
+    def solve(self, accuracy: float = 0.0) -> None:
         """Solve in place by Newton's method, whose steps are halved until the residual falls.
+
+        This solve and that of its adjoint may leave a relative error of `accuracy`.
 
         Raises:
             ConvergenceError: No solution was found. The state then holds the last iterate.
         """
         dofs, state = self._dofs, self._dofs.function
-        x = dofs.with_conditions(state.x.array)
-        residual, size = self._residual_at(x)
+        x, self._accuracy = dofs.with_conditions(state.x.array), max(accuracy, NOISE)
+        (residual, size), last_step = self._residual_at(x), (self._accuracy / _NONLINEARITY) ** 0.5
         for _ in range(_NEWTON_STEPS if size < np.inf else 0):
-            self._set_up()
-            step = self._solve(residual, dofs.largest(x))
-            if self._is_linear or dofs.largest(step) <= _LAST_STEP * dofs.largest(x):
-                return dofs.write(x - step, state)
+            self._linear.set_up()
+            step = self._change(-residual, x)
+            if self._is_linear or dofs.largest(step) <= last_step * dofs.largest(x):
+                return dofs.write(x + step, state)
             for share in 0.5 ** np.arange(_HALVINGS):
-                if (trial := self._residual_at(x - share * step))[1] < size:
+                if (trial := self._residual_at(x + share * step))[1] < size:
                     break
             else:
                 break
-            x, (residual, size) = x - share * step, trial
+            x, (residual, size) = x + share * step, trial
         raise ConvergenceError(
             f"Newton's method found no {dofs.name} that solves the state equation. Check that it "
             f"is defined for all values within the bounds, and start {dofs.name} near a solution."
@@ -95,15 +95,21 @@ class StateEquation:
 
     def solve_adjoint(self, slope: Any) -> None:
         """After `solve`, make the multiplier balance a compiled derivative in the state."""
-        dofs = self._dofs
+        dofs, linear = self._dofs, self._linear
         if not self._is_linear:
-            self._set_up()
-        if self._transposed:
-            self._ksp.getPC().setReusePreconditioner(True)
-            self._ksp.setOperators(self._transposed.assemble(), self._matrix)
-        guess = dofs.of(self.adjoint.x.array)
-        found = self._solve(-dofs.vector(slope), 0.0, guess)
-        dofs.write(found, self.adjoint)
+            linear.set_up()
+        # Where the cost is the work of the load, the adjoint is a multiple of the state.
+        known = np.array([dofs.of(f.x.array) * ~dofs.held for f in (self.adjoint, dofs.function)])
+        right, images = -dofs.vector(slope), np.array([linear.transposed_times(x) for x in known])
+        products = dofs.nodes.sum(known @ np.vstack([images, right]).T)
+        scales = 1 / np.sqrt(np.where(products.diagonal() != 0, abs(products.diagonal()), np.inf))
+        scaled = scales[:, None] * products
+        weights = scales * np.linalg.lstsq(scaled[:, :2] * scales, scaled[:, 2], NOISE)[0]
+        guess = weights @ known
+        change = self._change(right - weights @ images, guess, transposed=True)
+        if self._linear is not linear:
+            return self.solve_adjoint(slope)
+        return dofs.write(guess + change, self.adjoint)
 
     def _residual_at(self, x: Floats) -> tuple[Floats, float]:
         self._dofs.write(x, self._dofs.function)
@@ -111,36 +117,15 @@ class StateEquation:
         size = float(self._dofs.nodes.sum(residual @ residual))
         return residual, size if size < np.inf else np.inf
 
-    def _set_up(self) -> None:
-        ksp, self._matrix = self._ksp, self._jacobian.assemble()
-        ksp.setOperators(self._matrix)
-        ksp.getPC().setReusePreconditioner(False)
-        iterative = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000}
-        defaults = {**self.choice.defaults, **({} if self.choice.is_exact else iterative)}
-        options = petsc_options_set(self._dofs.nodes.comm, _PREFIX, {}, defaults)
-        with petsc_errors_explained(self._dofs.name, {}), options:
-            if not self._vectors:
-                self._vectors = list(self._matrix.createVecs())
-                self._petsc += self._vectors
-                ksp.setFromOptions()
-            ksp.setUp()
-
-    def _solve(self, right: Floats, size: float, adjoint: Floats | None = None) -> Floats:
-        """A change of a state of this size; or, given a guess at it, the `adjoint`."""
-        (x, b), ksp, dofs = self._vectors, self._ksp, self._dofs
-        is_transposed = adjoint is not None and self.choice.is_exact
-        b.array_w[:], x.array_w[:] = right, 0.0 if adjoint is None else adjoint
-        ksp.setInitialGuessNonzero(not self.choice.is_exact)
-        ksp.setTolerances(rtol=NOISE, atol=max(NOISE * size, 1e-300))
-        with petsc_errors_explained(dofs.name, {}):
-            (ksp.solveTranspose if is_transposed else ksp.solve)(b, x)
-        found, has_failed = x.array_r.copy(), ksp.getConvergedReason() < 0
-        if self.choice.is_exact and not has_failed:
-            (self._matrix.multTranspose if is_transposed else self._matrix.mult)(x, b)
-            has_failed = not dofs.largest(b.array_r - right) <= _SINGULAR * dofs.largest(right)
-        if has_failed:
+    def _change(self, right: Floats, base: Floats, *, transposed: bool = False) -> Floats:
+        found = self._linear.solve(right, base, self._accuracy, transposed)
+        if found is None and isinstance(self._linear, OnLevels):
+            self._linear = self._by_petsc()
+            self._linear.set_up()
+            return self._change(right, base, transposed=transposed)
+        if found is None:
             raise ConvergenceError(
-                f"The state equation does not determine {dofs.name}. Hold it by a Dirichlet "
+                f"The state equation does not determine {self._dofs.name}. Hold it by a Dirichlet "
                 "condition, and keep its coefficients above zero for all values within the bounds."
             )
         return found

@@ -37,7 +37,7 @@ from dolfinx_nsn._solvers.nonconvex.functional import Point
 from dolfinx_nsn._solvers.nonconvex.projected_gradient import ProjectedGradient
 from dolfinx_nsn._spaces.assembly import VectorForm
 from dolfinx_nsn._spaces.checks import read_unknowns
-from dolfinx_nsn._spaces.compiling import compile_form
+from dolfinx_nsn._spaces.compiling import compile_form, without_powers
 from dolfinx_nsn._spaces.layout import values_kept
 from dolfinx_nsn._symbolic.constraints import (
     Constraint,
@@ -69,25 +69,26 @@ class _StateTerm:
         self, model: DiscreteModel, cost: ufl.Form, state: fem.Function, equation: Weak, bcs: Any
     ) -> None:
         self._model, self._state, layout = model, state, model.layout
-        self.equation = StateEquation(show(state), state, equation.form, bcs, layout)
+        mesh = layout, lambda: model.levels
+        self.equation = StateEquation(show(state), state, equation.form, bcs, mesh)
         self._cost, self._slope = Integrals(layout, [cost]), compile_form(derivative(cost, state))
         lagrangian = cost + ufl.replace(
             equation.form, {equation.form.arguments()[0]: self.equation.adjoint}
         )
         self._gradient = VectorForm(
-            model.fields, [derivative(lagrangian, u) for u in model.unknowns]
+            model.fields, [without_powers(derivative(lagrangian, u)) for u in model.unknowns]
         )
 
-    def solve(self, u: Floats) -> float:
+    def solve(self, u: Floats, accuracy: float = 0.0) -> float:
         """The value, with the design and its state in their functions. A failure is raised."""
         self._model.fields.write(u, self._model.unknowns)
-        self.equation.solve()
+        self.equation.solve(accuracy)
         return self._cost.assemble()
 
-    def value(self, u: Floats) -> float:
+    def value(self, u: Floats, accuracy: float = 0.0) -> float:
         start = self._state.x.array.copy()
         with suppress(ConvergenceError):
-            if isfinite(value := self.solve(u)):
+            if isfinite(value := self.solve(u, accuracy)):
                 return value
         self._state.x.array[:] = start
         return inf
@@ -163,7 +164,14 @@ class Design:
             ) -> Point:
                 def solve(part: Coupling | None, u: Floats, dual: Dual) -> tuple[Floats, Dual]:
                     solver = self._solvers(None if part is None else 0)
-                    return solver.solve(objective, part, u, dual, quiet, Goal("plain", tolerance))
+                    return solver.solve(
+                        objective,
+                        part,
+                        u,
+                        dual,
+                        quiet,
+                        Goal("plain" if tolerance <= _EXACT else "warm", tolerance),
+                    )
 
                 with recorder.timing("models"):
                     return Point(*self._inequalities.solve(solve, whole, start, _EXACT))
@@ -223,7 +231,7 @@ class Design:
 
     def describe(self) -> str:
         """How the model was read."""
-        solver = self.term.equation.choice.name
+        solver = self.term.equation.describe()
         return f"{self.model.describe()}\nstate equation, by {solver}: {self._equation.name}"
 
 

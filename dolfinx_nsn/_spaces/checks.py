@@ -43,6 +43,13 @@ def listed_functions(u: Any, name: str = "u") -> list[fem.Function]:
     return functions
 
 
+def is_on_vertices(space: fem.FunctionSpace) -> bool:
+    """Whether it is a scalar or vector-valued P1 or Q1."""
+    if len(space.value_shape) > 1 or nodal_order(space) is None:
+        return False
+    return not space.ufl_element().discontinuous
+
+
 def check_spaces(spaces: Sequence[fem.FunctionSpace], first: fem.Function, name: str) -> None:
     """Refuse anything but scalar or vector-valued P1, Q1 and DG0 on the mesh of `first`."""
     mesh = first.function_space.mesh

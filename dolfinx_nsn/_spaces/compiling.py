@@ -13,6 +13,7 @@ import sysconfig
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from operator import mul
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +25,17 @@ import numpy as np
 import ufl
 from dolfinx import fem, jit
 from ffcx.codegeneration.jit import compile_expressions, compile_forms
+from ufl.algorithms.map_integrands import map_integrands
+from ufl.classes import IntValue, Power
 from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import on_every_rank
 
 type Sources = list[ufl.Form] | list[tuple[Expr, Floats]]
+
+_LARGEST_PRODUCT = 8
 
 
 def compile_form(form: ufl.Form | None, **keywords: Any) -> Any:
@@ -39,6 +45,19 @@ def compile_form(form: ufl.Form | None, **keywords: Any) -> Any:
     comm = form.ufl_domains()[0].ufl_cargo().comm
     folder = _built(comm, [form], keywords.get("form_compiler_options"))
     return fem.form(form, jit_options={"cache_dir": folder}, jit_comm=MPI.COMM_SELF, **keywords)
+
+
+def without_powers(form: ufl.Form) -> ufl.Form:
+    """A form with its small whole powers as products. FFCx calls `pow`, which is far slower."""
+
+    def rebuilt(item: Expr, *operands: Expr) -> Expr:
+        if isinstance(item, Power) and isinstance(operands[1], IntValue):
+            base, exponent = operands[0], int(operands[1])
+            if 1 < exponent <= _LARGEST_PRODUCT:
+                return functools.reduce(mul, [base] * exponent)
+        return item._ufl_expr_reconstruct_(*operands) if operands else item
+
+    return map_integrands(lambda integrand: map_expr_dag(rebuilt, integrand), form)
 
 
 def compile_expression(comm: MPI.Comm, expression: Expr, points: Floats) -> fem.Expression:

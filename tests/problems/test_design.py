@@ -52,10 +52,24 @@ def test_the_conductor_is_as_good_as_that_of_l_bfgs_b():
     assert integral(a * dx) == pytest.approx(0.4, abs=1e-8) and problem.multipliers[1] > 0
 
 
+def test_the_conductors_steps_hardly_grow_with_the_mesh():
+    """`benchmarks.speed design` goes on to 256 x 256."""
+    coarse, fine = conductor(32), conductor(112)
+    coarse.solve(), fine.solve()
+    assert fine.report.iterations < 1.5 * coarse.report.iterations
+    assert fine.energy() <= 1.05 * coarse.energy() and "by multigrid" in str(fine)
+
+
 @pytest.mark.parallel(1, 2)
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"degree": 2}, {"element": ("DG", 0), "smoothing": 0}, {"n": 104, "drift": 0.02}],
+    [
+        {},
+        {"degree": 2},
+        {"element": ("DG", 0), "smoothing": 0},
+        {"n": 104, "drift": 0.02},
+        {"n": 104, "drift": 0},
+    ],
     ids=str,
 )
 def test_the_derived_gradient_passes_a_taylor_test(settings):

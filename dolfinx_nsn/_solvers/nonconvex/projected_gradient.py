@@ -4,10 +4,14 @@ As in L. Blank and C. Rupprecht, "An extension of the projected gradient method 
 setting with application in structural topology optimization", 2015, gradient steps are projected
 in a metric that holds the functional's own Hessian. A mass at each node stands in for the curvature
 of the costly term. All calls are collective.
+
+A convex problem takes Barzilai and Borwein's long steps, which may raise the value for a while. One
+that forms a structure does better with shorter steps and momentum: the conductor ends 3% lower.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from math import inf
 from typing import Protocol
 
@@ -28,10 +32,17 @@ _FIRST_MOVE = 0.2
 # A step must gain this share of what its model promises.
 _LEAST_GAIN = 1e-4
 # A model is minimised to this share of the last step.
-_MODEL_ACCURACY = 0.01
-# Interfaces creep for long at no gain. So unless the user states a tolerance, the method also ends
-# when so many steps have gained less than this share of the value, and have not shrunk by a digit.
-_WINDOW, _STALLED = 10, 1e-4
+_MODEL_ACCURACY = 0.03
+# Unless the user states a tolerance, the method also ends when so many steps have not shrunk by a
+# digit, and have gained less than a share of the value. The second is for a costly term that is
+# concave in places: the conductor's interfaces creep for hundreds of steps, and gain 2% in all.
+_WINDOW, _STALLED, _CREEPING = 10, 1e-4, 2.5e-3
+# The share of a step that the next one carries on with, once many have been taken in full.
+_MOMENTUM = 0.9
+# The least factor by which the masses change in a step, without momentum and with it.
+_LIGHTENING = 0.01, 0.5
+# The costly term may err by this share of the last gain, and by the second of itself.
+_OF_GAIN, _ROUGHEST = 0.1, 1e-4
 # A relaxed limit is tightened within so many steps. The conductor's value is a third lower for it;
 # twice as many gain another 3%.
 _TIGHTENING = 40
@@ -45,8 +56,8 @@ type Minimise = Callable[[Objective, Coupling | None, Point, float], Point]
 class CostlyTerm(Protocol):
     """A smooth function of all unknowns."""
 
-    def value(self, u: Floats) -> float:
-        """Its value; inf where it is not defined."""
+    def value(self, u: Floats, accuracy: float = 0.0) -> float:
+        """Its value, to a relative accuracy that the gradient shares; inf where it has none."""
 
     def gradient(self) -> Floats:
         """Its gradient at the point of the last `value`, with current ghosts."""
@@ -87,43 +98,51 @@ class ProjectedGradient:
         values, slope = [own.value(point) + costly.value(point.u)], costly.gradient()
         stopping, runaway = Stopping("The design iteration", tolerance, self._options), Runaway()
         masses, sizes = self._first_masses(own.objective, point.u, slope), [1.0]
+        step, streak, is_concave = np.zeros_like(point.u), 0, False
         while True:
             relaxed = relaxed * (len(sizes) <= _TIGHTENING and sizes[-1] > tolerance)
             shift = relaxed * (1 - (len(sizes) - 1) / _TIGHTENING) ** 2
             coupling = functional.coupling and _shifted(functional.coupling, shift)
-            model = Expansion(own, point.u).model(1.0, 0.0).objective
-            model.graph.add_to_diagonal(model.matrix, masses)
-            model.load += masses * point.u - slope
-            accuracy = max(_MODEL_ACCURACY * sizes[-1], 0.1 * tolerance)
-            target = self._minimise(model, coupling, point, accuracy)
+            has_momentum = is_concave or bool(start[1].any())
+            momentum = has_momentum * min(streak / (streak + 3), _MOMENTUM)
+            model = _model(Expansion(own, point.u), (point.u, momentum * step), masses, slope)
+            closeness = max(_MODEL_ACCURACY * sizes[-1], 0.1 * tolerance)
+            target = self._minimise(model, coupling, point, closeness)
             norm.observe(target.u)
             runaway.check(norm.scales)
             sizes.append(size := norm(change := target.u - point.u))
             # A step that also has to restore a limit may spend what the multiplier says it costs.
             cost = self._dot(coupling.force(model.graph, *target.dual), change) if coupling else 0.0
             promised = own.value(point) - own.value(target) - self._dot(slope, change)
-            share, u, value = _search(own, costly, (point, change), values[-1], promised, cost)
+            accuracy = min(_OF_GAIN * abs(promised + cost) / (abs(values[-1]) or inf), _ROUGHEST)
+            rough = partial(costly.value, accuracy=accuracy)
+            known = values[-1] if has_momentum else max(values[-_WINDOW:])
+            share, u, value = _search(own, rough, (point, change), known, promised, cost)
             recorder.record(share * size, size, share)
             if share:
-                old_slope, slope = slope, costly.gradient()
-                masses = self._masses_after(masses, u - point.u, slope - old_slope)
+                old_slope, slope, step = slope, costly.gradient(), u - point.u
+                bend, inertia = (self._dot(step, f) for f in (slope - old_slope, masses * step))
+                masses *= np.clip(bend / inertia if inertia else 1, _LIGHTENING[has_momentum], 10)
+                is_concave |= bend < 0 and size > _ROUGHEST
                 values.append(value)
-            else:
+            elif not streak:
+                # The last value may have been too low.
+                values[-1], slope = own.value(point) + costly.value(u), costly.gradient()
                 masses = 100 * masses
-            point = Point(u, target.dual)
-            has_stalled = share == 1 and self._has_stalled(values, sizes)
+            point, streak = Point(u, target.dual), streak + 1 if share == 1 else 0
+            has_stalled = share == 1 and self._has_stalled(values, sizes, is_concave)
             if stopping.is_reached(inf if relaxed.any() else 0.0 if has_stalled else size):
-                if not share:
-                    costly.value(u)
-                    costly.gradient()
+                costly.value(u)
+                costly.gradient()
                 return point
 
-    def _has_stalled(self, values: list[float], sizes: list[float]) -> bool:
+    def _has_stalled(self, values: list[float], sizes: list[float], is_concave: bool) -> bool:
         if self._options.tolerance is not None or len(values) <= 2 * _WINDOW:
             return False
+        share = _CREEPING if is_concave else _STALLED
         scale = min(abs(values[-1]), max(values) - min(values))
         creeps = max(sizes[-_WINDOW:]) > 0.1 * max(sizes[-2 * _WINDOW : -_WINDOW])
-        return creeps and bool(np.ptp(values[-1 - _WINDOW :]) < _STALLED * scale)
+        return creeps and bool(np.ptp(values[-1 - _WINDOW :]) < share * scale)
 
     def _first_masses(self, objective: Objective, u: Floats, slope: Floats) -> Floats:
         """For each function, the mass under which the costly term moves it by a fair share."""
@@ -134,11 +153,17 @@ class ProjectedGradient:
             masses[part] = (force or 1.0) / (_FIRST_MOVE * (span or size or 1.0))
         return masses * self._volumes
 
-    def _masses_after(self, masses: Floats, step: Floats, change: Floats) -> Floats:
-        """Scale them to the costly term's curvature along a step, as Barzilai and Borwein do."""
-        inertia = self._dot(step, masses * step)
-        response = self._dot(change, np.where(step != 0, change / masses, 0.0))
-        return masses * np.clip((response / inertia) ** 0.5 if inertia else 1.0, 0.1, 10.0)
+
+def _model(
+    expansion: Expansion, motion: tuple[Floats, Floats], masses: Floats, slope: Floats
+) -> Objective:
+    """The convex model at u. Its masses and its damping pull towards where the momentum leads."""
+    (u, ahead), model = motion, expansion.model(1.0, 0.0).objective
+    model.graph.add_to_diagonal(model.matrix, masses)
+    model.load += masses * (u + ahead) - slope
+    if expansion.convexifier is not None:
+        model.load += np.einsum("iab,ib->ia", expansion.convexifier, ahead)
+    return model
 
 
 def _shifted(coupling: Coupling, shift: Floats) -> Coupling:
@@ -149,7 +174,7 @@ def _shifted(coupling: Coupling, shift: Floats) -> Coupling:
 
 def _search(
     own: Functional,
-    costly: CostlyTerm,
+    costly: Callable[[Floats], float],
     line: tuple[Point, Floats],
     value: float,
     promised: float,
@@ -160,7 +185,7 @@ def _search(
     share, cost, noise = 1.0, max(cost, 0.0), CANCELLED * abs(value)
     while promised + cost > -noise and share > 1e-3:
         u = np.clip(point.u + share * change, feasible.lower, feasible.upper)
-        new = own.value(point._replace(u=u)) + costly.value(u)
+        new = own.value(point._replace(u=u)) + costly(u)
         if value - new + share * cost >= _LEAST_GAIN * share * (promised + cost) - noise:
             return share, u, new
         share /= 3
