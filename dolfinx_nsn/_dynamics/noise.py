@@ -22,6 +22,7 @@ from dolfinx_nsn._algebra.cache import Cache
 from dolfinx_nsn._dynamics.mobility import Mobility
 from dolfinx_nsn._dynamics.setting import Place
 from dolfinx_nsn._errors import ModelError
+from dolfinx_nsn._models.laplacians import Laplacian
 from dolfinx_nsn._spaces.gaussian import GaussianLoad, node_keys, normals
 from dolfinx_nsn._stepping.state import Values
 
@@ -64,7 +65,7 @@ class Noise:
 
     Attributes:
         load: Its covariance is 2 kT times the matrix of that form.
-        force: The random force on the field.
+        force: The random force on the field and its Laplacians, as a vector of all unknowns.
         drift: An estimate of kT div L whose mean is right, in the units of the `response`.
     """
 
@@ -72,8 +73,15 @@ class Noise:
         self._place, self._noise, self._mobility = place, noise, mobility
         self._width, layout = len(place.plane), place.model.layout
         self._dissipation, self._stiffness = GaussianLoad(layout, dissipation), None
+        unknowns, every = place.model.unknowns, np.arange(place.model.fields.width)
+        own = [place.index] + [
+            k
+            for k, q in enumerate(unknowns)
+            if isinstance(q, Laplacian) and q.laplacian_of[0] is unknowns[place.index]
+        ]
+        self._slots = np.hstack([every[place.model.fields.slots[k]] for k in own])
         if self._width <= _FEW_COMPONENTS:
-            form = place.model.energy.quadratic_hessian(place.index, place.lags)
+            form = place.model.energy.quadratic_hessian(own, place.lags)
             self._stiffness = form and GaussianLoad(layout, form)
         self._keys = node_keys(layout)
         self._has_dissipation, self._has_stiffness = Cache[None](), Cache[None]()
@@ -87,7 +95,8 @@ class Noise:
         self.drift: Floats | None = None
         if self._stiffness:
             self._has_stiffness.get(self._stiffness.refresh, model.energy.implicit)
-            self.force = kT**0.5 * self._stiffness.draw([*stream, 1], self._width)
+            self.force = force = model.fields.zeros()
+            force[:, self._slots] = kT**0.5 * self._stiffness.draw([*stream, 1], len(self._slots))
 
     @property
     def has_drift(self) -> bool:

@@ -144,7 +144,8 @@ class NonconservedDynamics(Dynamics, kind=Nonconserved):
     def add_loads(self, load: Floats, target: Floats) -> None:
         (matrix, factor), base, own = self._scaled_metric, self._base, load[:, self.place.slots]
         if noise := self.noise:
-            own += noise.load / self._tau**0.5 + noise.force
+            own += noise.load / self._tau**0.5
+            load += noise.force
             base = base if noise.drift is None else base + self._tau * noise.drift
         own += factor / self._tau * self.place.volume.apply(matrix, base)
         if self.forcing:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -301,13 +302,23 @@ class DiscreteEnergy:
         smooth = self.smooth.form(self._unknowns) if self.smooth else []
         return total([*forms, *(form for form in smooth if form and contains(form, data))])
 
-    def quadratic_hessian(self, field: int, lags: bool) -> ufl.Form | None:
-        """That of the quadratic terms in one unknown; a concave part that `lags` is negated."""
-        quadratic, writer, u = self._quadratic, self._writer, self._unknowns[field]
+    def quadratic_hessian(self, fields: Sequence[int], lags: bool) -> ufl.Form | None:
+        """That of the quadratic terms in some unknowns; a concave part that `lags` is negated.
+
+        Several unknowns stand side by side in a vector-valued space.
+        """
+        quadratic, writer, own = self._quadratic, self._writer, [self._unknowns[k] for k in fields]
         concave = quadratic.concave_entries if lags else {}
         form = total(
             [*writer.monomials(quadratic.total.entries, 0.5), *writer.monomials(concave, -1)]
         )
+        u = own[0]
+        if form and len(own) > 1:
+            ends = np.cumsum([part.function_space.dofmap.bs for part in own]).tolist()
+            u = fem.Function(fem.functionspace(u.function_space.mesh, ("P", 1, (ends[-1],))))
+            parts = [ufl.as_vector([u[k] for k in range(*span)]) for span in pairwise([0, *ends])]
+            pairs = zip(own, parts, strict=True)
+            form = ufl.replace(form, {f: part if f.ufl_shape else part[0] for f, part in pairs})
         hessian = form and derivative(derivative(form, u), u)
         return None if hessian is None or hessian.empty() else hessian
 

@@ -10,36 +10,53 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.arrays import Floats, Indices
+from dolfinx_nsn._algebra.jit import kernel
 from dolfinx_nsn._algebra.rounding import CANCELLED
 from dolfinx_nsn._spaces.element_matrices import BilinearForm
 from dolfinx_nsn._spaces.layout import Layout
 from dolfinx_nsn._spaces.vertices import geometry_nodes
 
 type Keys = NDArray[np.uint64]
+type Singles = NDArray[np.float32]
 
 # Coordinates count up to so many bits of the mesh's diameter.
 _BITS = 36
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_FACTORS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
 def _mixed(keys: Keys) -> Keys:
     """The finaliser of Steele, Lea and Flood's SplitMix64, in place."""
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+    for shift, factor in zip((30, 27), _FACTORS, strict=True):
         keys ^= keys >> np.uint64(shift)
-        keys *= np.uint64(factor)
+        keys *= factor
     keys ^= keys >> np.uint64(31)
     return keys
 
 
-def normals(keys: Keys, stream: Sequence[int], count: int) -> NDArray[np.float32]:
+def normals(keys: Keys, stream: Sequence[int], count: int) -> Singles:
     """`count` rows of standard normal numbers, with a column for each key, by Box and Muller."""
     offsets = np.random.SeedSequence(list(stream)).generate_state((count + 1) // 2, np.uint64)
-    halves = _mixed(keys + offsets[:, None]).view(np.uint32)
-    first, second = (halves[:, k::2].astype(np.float32) for k in range(2))
-    radii = np.sqrt(np.abs(-2 * np.log((first + 0.5) * 2.0**-32)))
-    second *= 2 * np.pi * 2.0**-32
-    return np.concatenate([radii * np.cos(second), radii * np.sin(second)])[:count]
+    x, y = result = np.empty((2, len(offsets), len(keys)), np.float32)
+    _uniforms(keys, offsets, x, y)
+    radii = np.sqrt(np.abs(np.log(x, out=x), out=x) * 2)
+    np.multiply(radii, np.cos(y, out=x), out=x)
+    np.multiply(radii, np.sin(y, out=y), out=y)
+    return result.reshape(2 * len(offsets), len(keys))[:count]
+
+
+@kernel
+def _uniforms(keys: Keys, offsets: Keys, shares: Singles, angles: Singles) -> None:
+    """Two from each hash, which is that of `_mixed`."""
+    for pair in range(len(offsets)):
+        for k in range(len(keys)):
+            z = keys[k] + offsets[pair]
+            z = (z ^ z >> np.uint64(30)) * _FACTORS[0]
+            z = (z ^ z >> np.uint64(27)) * _FACTORS[1]
+            z ^= z >> np.uint64(31)
+            shares[pair, k] = (np.uint32(z) + 0.5) * 2.0**-32
+            angles[pair, k] = np.uint32(z >> np.uint64(32)) * (2 * np.pi * 2.0**-32)
 
 
 def _dof_keys(layout: Layout, space: fem.FunctionSpace) -> Keys:
@@ -74,7 +91,7 @@ class GaussianLoad:
         dofs = space.dofmap.list[: layout.owned_cells]
         corners = _dof_keys(layout, space)[dofs]
         self._keys, order = _mixed(corners.sum(axis=1)), corners.argsort(axis=1)
-        self._rows = layout.nodes_of(space)[np.take_along_axis(dofs, order, 1)].T.ravel()
+        self._rows = layout.nodes_of(space)[np.take_along_axis(dofs, order, 1)].T.copy()
         self._places = order.argsort(axis=1)
 
     def refresh(self) -> None:
@@ -93,11 +110,24 @@ class GaussianLoad:
     def draw(self, stream: Sequence[int], width: int) -> Floats:
         """A vector with current ghosts. A scalar form gives `width` independent columns."""
         result, size = self._nodes.zeros(width), len(self._factors)
-        for copy, columns in enumerate(np.hsplit(result, width // self._width)):
-            numbers = normals(self._keys, [*stream, copy], size).astype(float)
-            loads = np.einsum("abc,bc->ac", self._factors, numbers)
-            for slot, column in enumerate(columns.T):
-                column[:] = np.bincount(self._rows, loads[slot :: self._width].ravel(), len(column))
+        for copy in range(width // self._width):
+            numbers = normals(self._keys, [*stream, copy], size)
+            _add_loads(self._factors, numbers, self._rows, result, copy * self._width)
         self._nodes.accumulate(result)
         self._nodes.update(result)
         return result
+
+
+@kernel
+def _add_loads(
+    factors: Floats, numbers: Singles, rows: Indices, result: Floats, first: int
+) -> None:
+    """Add each cell's triangular factor times its numbers, from the slot `first` on."""
+    width = len(factors) // len(rows)
+    for a in range(len(factors)):
+        corner, slot = a // width, first + a % width
+        for cell in range(rows.shape[1]):
+            load = 0.0
+            for b in range(a + 1):
+                load += factors[a, b, cell] * numbers[b, cell]
+            result[rows[corner, cell], slot] += load

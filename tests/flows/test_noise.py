@@ -52,6 +52,19 @@ def test_each_mode_of_a_quadratic_energy_holds_half_kt(kind, cell, lumped):
         assert np.abs(flow.history.mass).max() < 1e-15
 
 
+@pytest.mark.parallel(1, 2)
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_mode_of_a_quadratic_crystal_holds_half_kt(kind):
+    u = function(square(12))
+    stiffness, _, volumes = operators(u.function_space.mesh)
+    mass, is_conserved = np.diag(volumes), kind is nsn.CahnHilliard
+    energy = ((u + 0.01 * ufl.div(ufl.grad(u))) ** 2 + u**2) / 2 * dx
+    flow = kind(energy, u, mobility=2, noise=KT, seed=1, dt=0.05 if is_conserved else 0.5)
+    bending = mass - 0.01 * stiffness.toarray()
+    hessian = bending / volumes @ bending + mass
+    assert_equipartition(samples(flow, 100, 5), hessian, mass, int(is_conserved))
+
+
 def test_neighbours_are_correlated_as_the_energy_says():
     u = function(square(5, cell_type=mesh.CellType.quadrilateral))
     stiffness, mass, _ = operators(u.function_space.mesh)

@@ -11,6 +11,7 @@ SIZES = {
     "bubble": "n, end = 4, 0.01",
     "cantilever": "n, width = 4, 0.15",
     "cahn_hilliard": "n, end = 12, 1e-6",
+    "crystal": "n, end = 12, 0.01",
     "deep_quench": "n, end = 12, 4e-3",
     "dendrite": "n, end = 12, 1e-5",
     "fracture": "n, loads = 8, [0.01, 0.02]",
