@@ -17,7 +17,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_nsn as nsn
 
-n, end = 192, 130
+n, end = 192, 70
 melt, seeds = -0.285, [((30, 40), 0.0), ((70, 60), 0.3)]
 
 

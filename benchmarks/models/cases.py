@@ -199,7 +199,7 @@ CASES = {
     ),
     "kks": _seeded(solids.kks, 244, (100, 400), _fast("bcgs-ilu-loose", 0.1, 0.1), _INDEFINITE, 3),
     "crystal": _seeded(
-        solids.crystal, 244, (100, 400), _fast("kept-cholesky", 0.01, 0.1), _INDEFINITE, 3
+        solids.crystal, 244, (100, 400), _fast("kept-cholesky", 0.005, 0.1), _INDEFINITE, 3
     ),
     "2b": Case(
         published.ostwald,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_nsn._algebra.arrays import Floats, Mask
+from dolfinx_nsn._algebra.arrays import Floats, Mask, block
 from dolfinx_nsn._energy.elimination_kernel import Inner, Results, eliminate
 from dolfinx_nsn._energy.lumping import Lumping
 from dolfinx_nsn._energy.pointwise import NodalInputs, Pointwise
@@ -156,6 +156,7 @@ class Elimination:
             Inner(self._inner, self._anchor, *self.bounds),
             results,
             (np.empty(size * (size + 1) + 1), np.empty((3, self._inner.shape[1]))),
+            (block(self._inner.shape[1]), block(len(self._slots) + 1)),
         )
         self._last = u, results
         return results

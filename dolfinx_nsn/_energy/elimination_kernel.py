@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_nsn._algebra.arrays import Floats, Indices
+from dolfinx_nsn._algebra.arrays import Block, Floats, Indices
 from dolfinx_nsn._algebra.intrinsics import Pointer, flat, shifted, tabulate
 from dolfinx_nsn._algebra.jit import helper, kernel
 
@@ -48,10 +48,14 @@ def eliminate(
     inner: Inner,
     results: Results,
     work: tuple[Floats, Floats],
+    sizes: tuple[Block, Block],
 ) -> None:
-    """Solve in place at each owned node. One with no solution keeps its values, and gives NaN."""
+    """Solve in place at each owned node. One with no solution keeps its values, and gives NaN.
+
+    The `sizes` are those of the inner unknowns, and of the outer ones plus one.
+    """
     (inputs, varying, columns), (u, slots), table = data, outer, flat(work[0])
-    m, n = inner.values.shape[1], len(slots)
+    m, n = len(sizes[0]), len(sizes[1]) - 1
     stride, unknowns = m + n + 1, shifted(flat(inputs), len(inputs) - m - n)
     for node in range(len(results.values)):
         for k in range(len(varying)):
@@ -62,7 +66,7 @@ def eliminate(
         for attempt in range(2):
             for a in range(m):
                 work[1][0, a] = inner.anchor[node, a] if attempt else inner.values[node, a]
-            if _newton(address, inputs, node, inner, work, n):
+            if _newton(address, inputs, node, inner, work, sizes):
                 poison = 0.0
                 break
         results.values[node] = table[(m + n) * stride] + poison
@@ -75,10 +79,15 @@ def eliminate(
 
 @helper
 def _newton(
-    address: np.uintp, inputs: Floats, node: int, inner: Inner, work: tuple[Floats, Floats], n: int
+    address: np.uintp,
+    inputs: Floats,
+    node: int,
+    inner: Inner,
+    work: tuple[Floats, Floats],
+    sizes: tuple[Block, Block],
 ) -> bool:
     """From the start in `work`; steps are halved to stay in the domain. Reduces the table."""
-    m, primal, table = inner.values.shape[1], inner.lower.shape[1], flat(work[0])
+    m, n, primal, table = len(sizes[0]), len(sizes[1]) - 1, inner.lower.shape[1], flat(work[0])
     y, step, last = flat(work[1]), shifted(flat(work[1]), m), shifted(flat(work[1]), 2 * m)
     trial, share = shifted(flat(inputs), len(inputs) - m - n), 0.0
     lower, upper = (
@@ -103,7 +112,7 @@ def _newton(
         # Before the first step the multipliers, and so the forces on the bounds, mean nothing.
         for a in range(primal if evaluation else 0):
             _hold_on_bound(table, a, m + n + 1, y[a] <= lower[a], y[a] >= upper[a])
-        if not _reduce(table, m, n, step):
+        if not _reduce(table, sizes, step):
             return False
         share, is_settled = 1.0, True
         for a in range(primal):
@@ -145,8 +154,9 @@ def _hold_on_bound(table: Pointer, a: int, stride: int, is_low: bool, is_high: b
 
 
 @helper
-def _reduce(table: Pointer, m: int, n: int, step: Pointer) -> bool:
+def _reduce(table: Pointer, sizes: tuple[Block, Block], step: Pointer) -> bool:
     """Eliminate the first m columns with pivoting, and solve for the step. False if singular."""
+    m, n = len(sizes[0]), len(sizes[1]) - 1
     stride = m + n + 1
     for a in range(m):
         row, size = shifted(table, a * stride), 0.0
