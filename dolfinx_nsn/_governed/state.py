@@ -23,6 +23,8 @@ from dolfinx_nsn._symbolic.constraints import contains, derivative
 _NEWTON_STEPS, _HALVINGS = 50, 20
 # A Newton step of the relative size s is taken to leave this times s^2.
 _NONLINEARITY = 1e4
+# A share that is far above the error of any solve.
+_LARGE = 0.1
 
 
 class StateEquation:
@@ -75,7 +77,10 @@ class StateEquation:
             ConvergenceError: No solution was found. The state then holds the last iterate.
         """
         dofs, state = self._dofs, self._dofs.function
-        x, self._accuracy = dofs.with_conditions(state.x.array), max(accuracy, NOISE)
+        x = dofs.with_conditions(state.x.array)
+        # An offset, as a temperature in kelvin has, must not loosen the solve.
+        spread = dofs.nodes.max([x.max(initial=-np.inf), -x.min(initial=np.inf)]).sum()
+        self._accuracy = max(accuracy * min(spread / (dofs.largest(x) or 1.0), 1.0), NOISE)
         (residual, size), last_step = self._residual_at(x), (self._accuracy / _NONLINEARITY) ** 0.5
         for _ in range(_NEWTON_STEPS if size < np.inf else 0):
             self._linear.set_up()
@@ -119,6 +124,8 @@ class StateEquation:
 
     def _change(self, right: Floats, base: Floats, *, transposed: bool = False) -> Floats:
         found = self._linear.solve(right, base, self._accuracy, transposed)
+        if found is not None and not self._choice.is_exact and self._is_idle(found, right, base):
+            found = None
         if found is None and isinstance(self._linear, OnLevels):
             self._linear = self._by_petsc()
             self._linear.set_up()
@@ -129,3 +136,13 @@ class StateEquation:
                 "condition, and keep its coefficients above zero for all values within the bounds."
             )
         return found
+
+    def _is_idle(self, change: Floats, right: Floats, base: Floats) -> bool:
+        """Whether a large change fails to store its load's work, as one in a null space does."""
+        dofs = self._dofs
+        if dofs.largest(change) <= _LARGE * dofs.largest(base):
+            return False
+        work, stored = dofs.nodes.sum(
+            [change @ right, change @ self._linear.transposed_times(change)]
+        )
+        return not abs(stored - work) <= _LARGE * abs(work)

@@ -36,6 +36,8 @@ _KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000}
 _SINGULAR = 1e-4
 # How often GMRES on the package's levels is restarted before GAMG takes over.
 _RESTARTS = 8
+# GAMG keeps its prolongations until a solve takes this many times the cycles that the first did.
+_SLOWER = 2
 
 
 class StateSolver(Protocol):
@@ -121,19 +123,24 @@ class ByPetsc:
         self._petsc, self._vectors = owned_by(self, dofs.nodes.comm), list[PETSc.Vec]()
         self._petsc.append(self._ksp)
         self._ksp.setOptionsPrefix(_PREFIX)
+        self._cycles: list[int] = []
 
     def set_up(self) -> None:
         """See `StateSolver`."""
         ksp, self._matrix = self._ksp, self._jacobian.assemble()
         ksp.setOperators(self._matrix)
         ksp.getPC().setReusePreconditioner(False)
-        defaults = {**self._choice.defaults, **({} if self._choice.is_exact else _KRYLOV)}
+        defaults, cycles = dict(self._choice.defaults), self._cycles
+        if cycles and max(cycles) > _SLOWER * cycles[0]:
+            cycles.clear()
+        if not self._choice.is_exact:
+            defaults |= _KRYLOV | {"pc_gamg_reuse_interpolation": bool(cycles)}
         options = petsc_options_set(self._dofs.nodes.comm, _PREFIX, {}, defaults)
         with petsc_errors_explained(self._dofs.name, {}), options:
             if not self._vectors:
                 self._vectors = list(self._matrix.createVecs())
                 self._petsc += self._vectors
-                ksp.setFromOptions()
+            ksp.setFromOptions()
             ksp.setUp()
 
     def transposed_times(self, x: Floats) -> Floats:
@@ -159,10 +166,12 @@ class ByPetsc:
         ksp.setTolerances(rtol=NOISE, atol=max(accuracy * dofs.largest(base), 1e-300))
         with petsc_errors_explained(dofs.name, {}):
             (ksp.solveTranspose if transposed and is_exact else ksp.solve)(b, x)
+        self._cycles.append(ksp.getIterationNumber())
         found, is_sound = x.array_r.copy(), ksp.getConvergedReason() >= 0
         if is_exact and is_sound:
             product = self._matrix.multTranspose if transposed else self._matrix.mult
-            is_sound = dofs.largest(
-                self._times(product, found) - right
-            ) <= _SINGULAR * dofs.largest(right)
+            # With a pressure that no condition holds, rounding in the right side stays unsolved.
+            rounding = CANCELLED * self._matrix.norm(PETSc.NormType.INFINITY) * dofs.largest(base)
+            left = dofs.largest(self._times(product, found) - right)
+            is_sound = left <= _SINGULAR * dofs.largest(right) + rounding
         return found if is_sound else None

@@ -1,5 +1,6 @@
 """Minimisations under a state equation that is not linear."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -136,8 +137,33 @@ def test_a_failed_design_leaves_its_functions():
     assert not any(gather(u).any() for u in problem.u)
 
 
-def test_what_a_design_cannot_take_is_refused():
+@pytest.mark.parallel(1, 2)
+def test_a_channel_needs_no_condition_on_its_pressure():
+    """Between two walls, Poiseuille's flow dissipates least if no porous material hinders it."""
     msh = square(4)
+    parts = [basix.ufl.element("P", "triangle", k, shape=s) for k, s in ((2, (2,)), (1, None))]
+    w, a = fem.Function(fem.functionspace(msh, basix.ufl.mixed_element(parts))), function(msh)
+    (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(w.function_space)
+    inflow, a.x.array[:] = fem.Function(w.function_space.sub(0).collapse()[0]), 0.5
+    inflow.interpolate(lambda x: [x[1] * (1 - x[1]), 0 * x[0]])
+    spaces = w.function_space.sub(0), inflow.function_space
+    rim = fem.locate_dofs_geometrical(spaces, lambda x: on_unit_boundary(x.T))
+
+    def power(v):
+        return (100 * a * dot(u, v) + ufl.inner(grad(u), grad(v))) * dx
+
+    state = power(v) - (p * ufl.div(v) + q * ufl.div(u)) * dx == 0
+    bcs = [fem.dirichletbc(inflow, rim, spaces[0])]
+    problem = nsn.MinimizationProblem(
+        power(u), [w, a], constraints=[state, a >= 0, a <= 1], bcs=bcs, local=True
+    )
+    problem.solve()
+    assert problem.energy() == pytest.approx(1 / 3, rel=1e-8)
+
+
+@pytest.mark.parametrize("n", [4, 104])
+def test_what_a_design_cannot_take_is_refused(n):
+    msh = square(n)
     y, a = function(msh), function(msh, lambda x: 1 + x[0])
     v, bcs = ufl.TestFunction(y.function_space), [boundary_condition(y.function_space)]
     state, cost = a * dot(grad(y), grad(v)) * dx == v * dx, (y + a) * dx

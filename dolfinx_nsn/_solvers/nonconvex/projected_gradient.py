@@ -98,7 +98,7 @@ class ProjectedGradient:
         values, slope = [own.value(point) + costly.value(point.u)], costly.gradient()
         stopping, runaway = Stopping("The design iteration", tolerance, self._options), Runaway()
         masses, sizes = self._first_masses(own.objective, point.u, slope), [1.0]
-        step, streak, is_concave = np.zeros_like(point.u), 0, False
+        step, streak, is_concave, has_stalled = np.zeros_like(point.u), 0, False, False
         while True:
             relaxed = relaxed * (len(sizes) <= _TIGHTENING and sizes[-1] > tolerance)
             shift = relaxed * (1 - (len(sizes) - 1) / _TIGHTENING) ** 2
@@ -106,7 +106,8 @@ class ProjectedGradient:
             has_momentum = is_concave or bool(start[1].any())
             momentum = has_momentum * min(streak / (streak + 3), _MOMENTUM)
             model = _model(Expansion(own, point.u), (point.u, momentum * step), masses, slope)
-            closeness = max(_MODEL_ACCURACY * sizes[-1], 0.1 * tolerance)
+            # The last step is solved closely, so that the integrals hold.
+            closeness = max(_MODEL_ACCURACY * sizes[-1] * (not has_stalled), 0.1 * tolerance)
             target = self._minimise(model, coupling, point, closeness)
             norm.observe(target.u)
             runaway.check(norm.scales)
@@ -130,8 +131,9 @@ class ProjectedGradient:
                 values[-1], slope = own.value(point) + costly.value(u), costly.gradient()
                 masses = 100 * masses
             point, streak = Point(u, target.dual), streak + 1 if share == 1 else 0
-            has_stalled = share == 1 and self._has_stalled(values, sizes, is_concave)
-            if stopping.is_reached(inf if relaxed.any() else 0.0 if has_stalled else size):
+            error = inf if relaxed.any() else 0.0 if has_stalled and share == 1 else size
+            has_stalled = self._has_stalled(values, sizes, is_concave)
+            if stopping.is_reached(error):
                 costly.value(u)
                 costly.gradient()
                 return point
