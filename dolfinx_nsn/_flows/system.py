@@ -313,14 +313,20 @@ class System:
         model, nodes = self.model, self.model.nodes
         self.at_rest(values)
         u, energy = model.projected(self.unknowns.stack(values)), model.energy
-        sums = energy.implicit.magnitudes.copy()
+
+        def measure(matrix: BlockSum) -> Floats:
+            # A Laplacian has other units than its operand, so their entries cannot be added.
+            return (matrix.diagonal() if model.laplacians else matrix).magnitudes
+
+        sums = measure(energy.implicit).copy()
         if energy.smooth:
             # For an anisotropy the step needs `linearise` anyway, which spares a kernel.
             is_plain = energy.smooth.anisotropic_slot is not None
             hessian = energy.smooth.linearise(u)[1] if is_plain else energy.smooth.hessian(u)
-            sums += BlockSum.of(model.layout.graph, hessian).magnitudes
+            sums += measure(BlockSum.of(model.layout.graph, hessian))
         if energy.pointwise:
-            sums += np.abs(energy.pointwise.expand(u)[1]).sum(axis=2)
+            blocks = np.abs(energy.pointwise.expand(u)[1])
+            sums += np.einsum("iaa->ia", blocks) if model.laplacians else blocks.sum(axis=2)
         if model.laplacians:
             sums = model.laplacians.bending.added_to(sums)
         stiffness = (sums / model.volumes[:, None])[: nodes.owned]

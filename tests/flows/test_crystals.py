@@ -137,3 +137,13 @@ def test_a_restart_takes_the_same_steps(tmp_path):
         flow.run(until=3)
     assert flows[1].history.time == pytest.approx(flows[0].history.time, rel=1e-9)
     assert gather(flows[1].u) == pytest.approx(gather(flows[0].u), abs=1e-9)
+
+
+def test_si_units_take_the_same_steps():
+    counts = []
+    for length, depth in ((1.0, 1.0), (1e-10, 1e9)):
+        p = function(box(12, 2 * np.pi * length), lambda x, length=length: waves(x / length))
+        density = (p + length**2 * div(grad(p))) ** 2 / 2 - p**2 / 8 + p**4 / 4
+        (flow := nsn.CahnHilliard(depth * density * dx, p, mobility=length**2 / depth)).run(until=3)
+        counts.append(flow.statistics["steps"] + flow.statistics["rejections"])
+    assert counts[0] == pytest.approx(counts[1], abs=1)
