@@ -136,16 +136,18 @@ class Dynamics:
         return self.place.model.nodes.zeros(len(self.place.plane))
 
     def stirring(self, values: Values) -> Floats | None:
-        """How far the last bits of the other fields move it in this step, through its sources."""
+        """How far the last bits of the other fields move it in this step, through its sources.
+
+        Its own reaction is not counted on: the sum of two fields that exchange fast is undamped.
+        """
         name, directions = self.place.name, self.place.tangent.directions
         if all(cause == name for cause, _ in self.forcing.causes):
             return None
         directions.write_last_bits(values, but=name)
         push = self.forcing.slope()
         directions.clear()
-        directions.write({name: np.ones_like(values[name])})
         with np.errstate(all="ignore"):
-            moves = push / (self.inertia() + np.abs(self.forcing.slope()))
+            moves = push / self.inertia()
         return np.where(np.isfinite(moves), moves, 0.0)
 
     def gain_along(self, ripple: Floats) -> float:

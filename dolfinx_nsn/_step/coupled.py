@@ -60,7 +60,10 @@ class CoupledStep:
         if self._has_pieces:
             accuracy = exact
         found = self._by_newton(guess, trust, accuracy, recorder)
-        if not found and self._is_at_rest and self._links.finds_more_noise(guess.values):
+        if not found and (
+            self._links.finds_own_noise(guess.values)
+            or (self._is_at_rest and self._links.finds_more_noise(guess.values))
+        ):
             found = self._by_newton(guess, trust, accuracy, recorder)
         is_patient = not self._record.is_bad
         self._record.add(found is not None)

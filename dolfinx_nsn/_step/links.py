@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from dolfinx_nsn._algebra.arrays import Floats
+from dolfinx_nsn._algebra.rounding import ROUNDING
 from dolfinx_nsn._dynamics.governed import GovernedField
 from dolfinx_nsn._dynamics.setting import Setting
 from dolfinx_nsn._errors import ConvergenceError
@@ -57,6 +58,7 @@ class Links:
         self._driven = equations.driven if equations else []
         self.reactions: Reactions | None = None
         self.feedback, self.noise = Feedback(), np.zeros(len(governed))
+        self.own_noise = np.zeros(len(self._model.unknowns))
 
     @cached_property
     def _energy_slope(self) -> VectorForm | None:
@@ -110,6 +112,16 @@ class Links:
         known, largest = self.noise, self._unknowns.largest
         self.noise = np.array([largest(f.name, f.stirring(values)) for f in self.governed])
         return bool((self.noise > 2 * known).any())
+
+    def finds_own_noise(self, values: Values) -> bool:
+        """The same for `own_noise`, where it exceeds a field's own rounding."""
+        known, largest = self.own_noise.copy(), self._unknowns.largest
+        for dynamics in self._driven:
+            if (moves := dynamics.stirring(values)) is not None:
+                name, index = dynamics.place.name, dynamics.place.index
+                noise = largest(name, moves)
+                self.own_noise[index] = noise * (noise > ROUNDING * largest(name, values[name]))
+        return bool((self.own_noise > 2 * known).any())
 
     def _renew(self, recorder: Recorder) -> None:
         for field in self.governed:

@@ -9,7 +9,7 @@ from benchmarks.random_flows import BOUND, STRUCTURES, Simulation, compare, draw
 
 
 # In the last ones, rounding stirs a field that rests, or a source damps an unstable ripple.
-@pytest.mark.parametrize("seed", [*range(3 * len(STRUCTURES)), 566, 1071, 1167, 2085])
+@pytest.mark.parametrize("seed", [*range(3 * len(STRUCTURES)), 566, 1071, 1167, 2085, 5109])
 def test_a_random_model_follows_radau(seed):
     model = draw(seed)
     outcome = compare(model)

@@ -35,10 +35,12 @@ class Extension(Protocol):
 
     Attributes:
         noise: For each further field, how far the rounding of the others is known to move it.
+        own_noise: The same for each of the energy's fields, through its sources.
     """
 
     feedback: "Feedback"
     noise: Floats
+    own_noise: Floats
 
     @property
     def blocks(self) -> Sequence[tuple[slice, Sequence[Any]]]:
@@ -101,6 +103,7 @@ class _JointNorm(RelativeNorm):
         )
         sizes = self.nodes.max([np.abs(old[rows]).max(initial=0.0) for rows, _ in self._blocks])
         self._least = np.maximum(NEGLIGIBLE * sizes, extension.noise / ROUNDING)
+        self._own_least = extension.own_noise / ROUNDING
 
     def split(self, x: Floats) -> tuple[Floats, Floats]:
         end = self._shape[0] * self._shape[1]
@@ -121,7 +124,7 @@ class _JointNorm(RelativeNorm):
         if counts:
             largest = np.maximum.reduceat(sizes, np.cumsum([0, *counts[:-1]]))
             sizes = np.maximum(sizes, np.maximum(NEGLIGIBLE * largest, self._least).repeat(counts))
-        self.scales = np.concatenate([self.inner.scales, sizes])
+        self.scales = np.concatenate([np.maximum(self.inner.scales, self._own_least), sizes])
 
 
 class Coupled:
