@@ -99,7 +99,7 @@ class _Level:
 
     def set_up(self, blocks: Floats, nodal: Floats, stiff: kernels.Stiff = _SMOOTH) -> None:
         self.take_blocks(blocks, nodal)
-        inputs = self.operator, self.summaries, (self._is_coarse, self._laplacians), stiff
+        inputs = self.operator, self.summaries, (self._is_coarse, block(self._laplacians)), stiff
         self.hold = kernels.invert(*inputs, self.inverses, self.pivots, *self._sizes)
 
     def multiply(self, x: Floats, y: Floats, whole: kernels.Operator | None) -> None:

@@ -171,7 +171,7 @@ def _eliminate(matrix: Pointer, a: int, width: Block) -> None:
 def invert(
     operator: Operator,
     summaries: tuple[Floats, ...],
-    level: tuple[bool, int],
+    level: tuple[bool, Block],
     stiff: Stiff,
     inverses: Floats,
     pivots: Floats,
@@ -180,7 +180,7 @@ def invert(
 ) -> float:
     """Invert the diagonal blocks, and report their pivots.
 
-    `level` tells whether it is a coarse one, and the number of Laplacians. Those and their
+    `level` tells whether it is a coarse one, and has a block of the Laplacians. Those and their
     multipliers are eliminated first, which leaves their stiffness with the other unknowns.
 
     On a coarse level the nodal blocks are first raised until constants cost nothing less than zero.
@@ -190,7 +190,7 @@ def invert(
     Returns:
         The least share of a constant that relaxing a node removes, roughly.
     """
-    (is_coarse, laplacians), n, m, least = level, len(primal), len(width), 1.0
+    is_coarse, laplacians, n, m, least = level[0], len(level[1]), len(primal), len(width), 1.0
     local, sums = scratch(width, width), scratch(width, width)
     for i in range(len(inverses)):
         _combine(local, operator, summaries, 2 * i, width)
