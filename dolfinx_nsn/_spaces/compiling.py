@@ -29,6 +29,7 @@ from ufl.algorithms.map_integrands import map_integrands
 from ufl.classes import IntValue, Power
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._errors import on_every_rank
@@ -57,6 +58,7 @@ def without_powers(form: ufl.Form) -> ufl.Form:
                 return functools.reduce(mul, [base] * exponent)
         return item._ufl_expr_reconstruct_(*operands) if operands else item
 
+    plain = MultiFunction()
     return map_integrands(lambda integrand: map_expr_dag(rebuilt, integrand), form)
 
 
