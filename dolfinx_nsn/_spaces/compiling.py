@@ -56,7 +56,7 @@ def without_powers(form: ufl.Form) -> ufl.Form:
             base, exponent = operands[0], int(operands[1])
             if 1 < exponent <= _LARGEST_PRODUCT:
                 return functools.reduce(mul, [base] * exponent)
-        return item._ufl_expr_reconstruct_(*operands) if operands else item
+        return plain.reuse_if_untouched(item, *operands)
 
     plain = MultiFunction()
     return map_integrands(lambda integrand: map_expr_dag(rebuilt, integrand), form)
