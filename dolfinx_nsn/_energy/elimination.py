@@ -143,12 +143,9 @@ class Elimination:
         """The value and the derivatives at each owned node. A step asks twice for most points."""
         if self._last and np.array_equal(self._last[0], u):
             return self._last[1]
-        inputs, size, zeros = (
-            self._inputs,
-            self._inner.shape[1] + len(self._slots),
-            self._nodes.zeros,
-        )
-        results = Results(np.empty(self._nodes.owned), zeros(u.shape[1]), zeros(*[u.shape[1]] * 2))
+        inputs, nodes, width = self._inputs, self._nodes, u.shape[1]
+        size = self._inner.shape[1] + len(self._slots)
+        results = Results(np.empty(nodes.owned), nodes.zeros(width), nodes.zeros(width, width))
         eliminate(
             np.uintp(inputs.kernels.addresses[0]),
             inputs.arrays,

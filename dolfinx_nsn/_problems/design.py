@@ -162,16 +162,11 @@ class Design:
             def minimise(
                 objective: Objective, whole: Coupling | None, start: Point, tolerance: float
             ) -> Point:
+                goal = Goal("plain" if tolerance <= _EXACT else "warm", tolerance)
+
                 def solve(part: Coupling | None, u: Floats, dual: Dual) -> tuple[Floats, Dual]:
                     solver = self._solvers(None if part is None else 0)
-                    return solver.solve(
-                        objective,
-                        part,
-                        u,
-                        dual,
-                        quiet,
-                        Goal("plain" if tolerance <= _EXACT else "warm", tolerance),
-                    )
+                    return solver.solve(objective, part, u, dual, quiet, goal)
 
                 with recorder.timing("models"):
                     return Point(*self._inequalities.solve(solve, whole, start, _EXACT))

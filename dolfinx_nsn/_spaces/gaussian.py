@@ -4,6 +4,7 @@ Each random number is a hash of its place in space, and of the stream that the c
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import ufl
@@ -11,7 +12,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_nsn._algebra.arrays import Floats, Indices
-from dolfinx_nsn._algebra.jit import kernel
+from dolfinx_nsn._algebra.jit import helper, kernel
 from dolfinx_nsn._algebra.rounding import CANCELLED
 from dolfinx_nsn._spaces.element_matrices import BilinearForm
 from dolfinx_nsn._spaces.layout import Layout
@@ -26,13 +27,14 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FACTORS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
-def _mixed(keys: Keys) -> Keys:
-    """The finaliser of Steele, Lea and Flood's SplitMix64, in place."""
-    for shift, factor in zip((30, 27), _FACTORS, strict=True):
-        keys ^= keys >> np.uint64(shift)
-        keys *= factor
-    keys ^= keys >> np.uint64(31)
-    return keys
+def _mixed(z: Any) -> Any:
+    """The finaliser of Steele, Lea and Flood's SplitMix64, for one key or an array of them."""
+    z = (z ^ z >> np.uint64(30)) * _FACTORS[0]
+    z = (z ^ z >> np.uint64(27)) * _FACTORS[1]
+    return z ^ z >> np.uint64(31)
+
+
+_mixed_in_kernel = helper(_mixed)
 
 
 def normals(keys: Keys, stream: Sequence[int], count: int) -> Singles:
@@ -48,13 +50,10 @@ def normals(keys: Keys, stream: Sequence[int], count: int) -> Singles:
 
 @kernel
 def _uniforms(keys: Keys, offsets: Keys, shares: Singles, angles: Singles) -> None:
-    """Two from each hash, which is that of `_mixed`."""
+    """Two from each hash."""
     for pair in range(len(offsets)):
         for k in range(len(keys)):
-            z = keys[k] + offsets[pair]
-            z = (z ^ z >> np.uint64(30)) * _FACTORS[0]
-            z = (z ^ z >> np.uint64(27)) * _FACTORS[1]
-            z ^= z >> np.uint64(31)
+            z = _mixed_in_kernel(keys[k] + offsets[pair])
             shares[pair, k] = (np.uint32(z) + 0.5) * 2.0**-32
             angles[pair, k] = np.uint32(z >> np.uint64(32)) * (2 * np.pi * 2.0**-32)
 
