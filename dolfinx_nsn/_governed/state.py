@@ -35,7 +35,7 @@ class StateEquation:
         state: Its function, with any element.
         residual: A form with a test function on its space.
         bcs: Dirichlet conditions on it.
-        mesh: The nodes of its mesh, and what gives their multigrid levels.
+        mesh: The nodes of its mesh, and what gives their multigrid levels if there are any.
 
     Attributes:
         adjoint: The multiplier of the equation.
@@ -47,7 +47,7 @@ class StateEquation:
         state: fem.Function,
         residual: ufl.Form,
         bcs: Sequence[fem.DirichletBC],
-        mesh: tuple[Layout, Callable[[], Levels]],
+        mesh: tuple[Layout, Callable[[], Levels] | None],
     ) -> None:
         (layout, levels), space = mesh, state.function_space
         self._dofs, self.adjoint = Dofs(name, state, bcs, layout), fem.Function(space)
@@ -56,10 +56,10 @@ class StateEquation:
         self._residual = compile_form(without_powers(residual))
         self._choice = choice = choose_solver(state, layout, {})
         self._by_petsc = partial(ByPetsc, self._dofs, jacobian, choice)
-        is_nodal = is_on_vertices(space)
+        is_nodal = is_on_vertices(space) and not jacobian.integrals_by_type("interior_facet")
         self._linear: StateSolver = (
             OnLevels(self._dofs, jacobian, layout, levels())
-            if is_nodal and not (choice.is_exact or jacobian.integrals_by_type("interior_facet"))
+            if levels and is_nodal and not choice.is_exact
             else self._by_petsc()
         )
 

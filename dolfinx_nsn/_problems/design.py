@@ -69,7 +69,7 @@ class _StateTerm:
         self, model: DiscreteModel, cost: ufl.Form, state: fem.Function, equation: Weak, bcs: Any
     ) -> None:
         self._model, self._state, layout = model, state, model.layout
-        mesh = layout, lambda: model.levels
+        mesh = layout, None if model.options.linear_solver == "direct" else lambda: model.levels
         self.equation = StateEquation(show(state), state, equation.form, bcs, mesh)
         self._cost, self._slope = Integrals(layout, [cost]), compile_form(derivative(cost, state))
         lagrangian = cost + ufl.replace(

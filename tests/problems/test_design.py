@@ -104,6 +104,13 @@ def test_other_elements_end_where_no_exchange_of_material_gains(settings):
     assert_stationary(slope + price, gather(a), 0, 1, scale=price, tolerance=1e-3)
 
 
+def test_a_large_state_needs_no_levels():
+    """With the direct solver there are none, and a cycle would invert a dense matrix."""
+    direct = conductor(104, options=nsn.Options(linear_solver="direct"))
+    assert "by GAMG" in str(direct)
+    assert direct.energy() == pytest.approx(conductor(104).energy(), rel=1e-8)
+
+
 def semilinear(n=8, **settings):
     msh = square(n)
     y, c = function(msh), function(msh)
