@@ -66,9 +66,9 @@ def test_the_error_against_cosine_modes_has_order_two(kind):
     exact, errors = in_cosine_modes(3.0, kind is nsn.CahnHilliard), []
     for n in (16, 32):
         p = function(box(n, 2 * np.pi), waves)
-        (flow := kind(crystal(p), p, step_tolerance=1e-4)).run(until=3.0)
+        (flow := kind(crystal(p), p, step_tolerance=1e-6)).run(until=3.0)
         errors.append(integral((p - function(p.function_space.mesh, exact)) ** 2 * dx) ** 0.5)
-        assert "fallback_kept_levels" not in flow.statistics
+        assert flow.statistics["fallbacks"] == 0
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.2)
 
 
