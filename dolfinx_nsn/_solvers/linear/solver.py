@@ -122,6 +122,7 @@ class LinearSolver:
             self._drift += truncation.drift
             self._is_stale = may_keep and self._drift <= SETTLED
             self._drift *= self._is_stale
+            truncation.taper(model, self._b, system, renew=not self._is_stale)
             truncation.fill(system, model, newton.shift, mixed)
             self.inverse.set_up(self._is_stale, concave=bool(coupling and coupling.convexified))
             self._redundant = truncation.redundant()
@@ -130,6 +131,7 @@ class LinearSolver:
         may_keep = is_similar and self._set_up.is_filled and not len(newton.problem.terms.functions)
         may_keep = may_keep and self.inverse.keeps_levels
         self._set_up.get(set_up, model.matrix, *mixed, truncation.version)
+        truncation.taper(model, self._b, system, renew=False)
         if newton.dual:
             self._b[:, system.primal :] = newton.dual.nodal_residual
             self._set_borders(newton.dual.coupling.integrals, newton.dual.corner)

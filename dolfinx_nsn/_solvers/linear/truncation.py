@@ -6,6 +6,7 @@ from dolfinx_nsn._algebra.arrays import Floats, Indices, block
 from dolfinx_nsn._algebra.graph import Graph
 from dolfinx_nsn._algebra.problems import NodeShape
 from dolfinx_nsn._multigrid.system import LevelSystem
+from dolfinx_nsn._solvers.linear import taper
 from dolfinx_nsn._solvers.linear import truncation_kernels as kernels
 from dolfinx_nsn._solvers.primal.quadratic_model import NodalProblem, QuadraticModel
 
@@ -36,6 +37,7 @@ class Truncation:
         self._is_free = np.zeros((graph.nodes.owned, shape.width), bool)
         self.rows: Indices = np.zeros(0, np.int32)
         self.version, self.drift = 0, 0.0
+        self._taper, self._is_tapered = graph.nodes.zeros(), False
 
     def update(
         self, problem: NodalProblem, u: Floats, candidates: Indices, residual: Floats
@@ -43,6 +45,7 @@ class Truncation:
         """Truncate at u, and add the truncated residual to the leading slots of `residual`."""
         model, terms, load = problem
         self._inactive.fill(False)
+        self._is_tapered = False
         inputs = model.arrays, model.stiffness, load, terms, u, model.is_exact
         kernels.linearise(*inputs, candidates, self._bases, residual, *self._blocks)
         self.rows = candidates[self._inactive.take(candidates)]
@@ -52,6 +55,26 @@ class Truncation:
         changed, free, total = self._nodes.sum(counts)
         self._is_free, self.drift = is_free, changed / max(min(free, total - free), 1.0)
         self.version += bool(changed or len(terms.functions))
+
+    def taper(
+        self, model: QuadraticModel, residual: Floats, system: LevelSystem, *, renew: bool
+    ) -> None:
+        """Shrink the scalar basis of a saddle point system, once after an `update`.
+
+        The last shape is used again. To `renew` it overwrites the packed rows of the system.
+        """
+        rows, nodes = self.rows, self._nodes
+        is_due, self._is_tapered = system.dual and not self._is_tapered, True
+        if not is_due or self._basis.shape[1] > 1 or nodes.sum(len(rows)) == nodes.total:
+            return
+        if renew:
+            held = system.inverses
+            taper.pack_scalar(model.arrays, rows, self._inactive, self._basis, system.packed, held)
+            np.multiply(self._basis[:, 0, 0], self._inactive, out=self._taper)
+            for _ in range(taper.ROUNDS):
+                nodes.update(self._taper)
+                taper.taper_sweeps(system.packed, held, rows, taper.SWEEPS, self._taper)
+        taper.apply_taper(rows, self._taper, self._basis, residual)
 
     def fill(
         self,
