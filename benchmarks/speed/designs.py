@@ -1,6 +1,8 @@
 """pyadjoint's heat conductor, designed by the package and by L-BFGS-B on plain DOLFINx."""
 
+import math
 import time
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -19,6 +21,9 @@ from benchmarks.models.linear_solvers import SOLVERS
 VOLUME, SOURCE, SMOOTHING = 0.4, 0.01, 1e-8
 # The share by which the peer's volume may exceed the limit.
 _SLACK = 1e-3
+# The peer's forms are compiled as the package's are.
+_FLAGS = ["-O3", "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
+_compile = partial(fem.form, jit_options={"cffi_extra_compile_args": _FLAGS})
 
 
 class Conductor:
@@ -32,8 +37,10 @@ class Conductor:
         self.bcs = [fem.dirichletbc(0.0, cold, space)]
         self.cost = (SOURCE * self.heat + SMOOTHING * grad(self.a) ** 2) * dx
 
-    def conduction(self, heat, v):
-        return (0.001 + 0.999 * self.a**5) * dot(grad(heat), grad(v)) * dx
+    def conduction(self, heat, v, multiplied_out=False):
+        """For the peer, the power is multiplied out, which spares FFCx's kernels a slow call."""
+        power = math.prod([self.a] * 5) if multiplied_out else self.a**5
+        return (0.001 + 0.999 * power) * dot(grad(heat), grad(v)) * dx
 
     def problem(self):
         a, state = self.a, self.conduction(self.heat, self.v) == SOURCE * self.v * dx
@@ -66,9 +73,9 @@ def l_bfgs_b(model, settings, wanted, seconds):
     It knows that the problem is self-adjoint, and so solves no adjoint.
     """
     began, (heat, a), space = time.process_time(), (model.heat, model.a), model.a.function_space
-    conduction = fem.form(model.conduction(ufl.TrialFunction(space), model.v))
-    cost = fem.form(model.cost)
-    slope = fem.form(ufl.derivative(model.cost - model.conduction(heat, heat), a))
+    conduction = _compile(model.conduction(ufl.TrialFunction(space), model.v, True))
+    cost = _compile(model.cost)
+    slope = _compile(ufl.derivative(model.cost - model.conduction(heat, heat, True), a))
     matrix, load = petsc.create_matrix(conduction), petsc.assemble_vector(fem.form(model.v * dx))
     shares = load.array / VOLUME
     load.scale(SOURCE)

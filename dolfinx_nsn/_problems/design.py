@@ -37,7 +37,7 @@ from dolfinx_nsn._solvers.nonconvex.functional import Point
 from dolfinx_nsn._solvers.nonconvex.projected_gradient import ProjectedGradient
 from dolfinx_nsn._spaces.assembly import VectorForm
 from dolfinx_nsn._spaces.checks import read_unknowns
-from dolfinx_nsn._spaces.compiling import compile_form, without_powers
+from dolfinx_nsn._spaces.compiling import tuned
 from dolfinx_nsn._spaces.layout import values_kept
 from dolfinx_nsn._symbolic.constraints import (
     Constraint,
@@ -70,20 +70,19 @@ class _StateTerm:
     ) -> None:
         self._model, self._state, layout = model, state, model.layout
         mesh = layout, None if model.options.linear_solver == "direct" else lambda: model.levels
-        self.equation = StateEquation(show(state), state, equation.form, bcs, mesh)
-        self._cost, self._slope = Integrals(layout, [cost]), compile_form(derivative(cost, state))
+        self.equation = StateEquation(show(state), state, (equation.form, cost), bcs, mesh)
+        self._cost = Integrals(layout, [tuned(cost)])
         lagrangian = cost + ufl.replace(
             equation.form, {equation.form.arguments()[0]: self.equation.adjoint}
         )
         self._gradient = VectorForm(
-            model.fields, [without_powers(derivative(lagrangian, u)) for u in model.unknowns]
+            model.fields, [tuned(derivative(lagrangian, u)) for u in model.unknowns]
         )
 
     def solve(self, u: Floats, accuracy: float = 0.0) -> float:
         """The value, with the design and its state in their functions. A failure is raised."""
         self._model.fields.write(u, self._model.unknowns)
-        self.equation.solve(accuracy)
-        return self._cost.assemble()
+        return self.equation.solve(accuracy) + self._cost.assemble()
 
     def value(self, u: Floats, accuracy: float = 0.0) -> float:
         start = self._state.x.array.copy()
@@ -94,7 +93,7 @@ class _StateTerm:
         return inf
 
     def gradient(self) -> Floats:
-        self.equation.solve_adjoint(self._slope)
+        self.equation.solve_adjoint()
         gradient = self._gradient.assemble()
         if self._model.nodes.max(not np.isfinite(gradient).all()):
             raise ModelError(

@@ -11,7 +11,7 @@ import logging
 import shutil
 import sysconfig
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from operator import mul
 from pathlib import Path
@@ -25,7 +25,6 @@ import numpy as np
 import ufl
 from dolfinx import fem, jit
 from ffcx.codegeneration.jit import compile_expressions, compile_forms
-from ufl.algorithms.map_integrands import map_integrands
 from ufl.classes import IntValue, Power
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
@@ -37,6 +36,10 @@ from dolfinx_nsn._errors import on_every_rank
 type Sources = list[ufl.Form] | list[tuple[Expr, Floats]]
 
 _LARGEST_PRODUCT = 8
+# These let the compiler take what is constant in a cell out of the quadrature loop, which makes a
+# conductor's matrix three times as fast. Unlike -ffast-math, they keep NaN and infinity.
+_TUNED_FLAGS = ["-O3", "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
+_TUNED = "dolfinx_nsn_tuned"
 
 
 def compile_form(form: ufl.Form | None, **keywords: Any) -> Any:
@@ -44,12 +47,16 @@ def compile_form(form: ufl.Form | None, **keywords: Any) -> Any:
     if form is None or form.empty():
         return None
     comm = form.ufl_domains()[0].ufl_cargo().comm
-    folder = _built(comm, [form], keywords.get("form_compiler_options"))
-    return fem.form(form, jit_options={"cache_dir": folder}, jit_comm=MPI.COMM_SELF, **keywords)
+    is_tuned = any(_TUNED in integral.metadata() for integral in form.integrals())
+    settings = _built(comm, [form], keywords.get("form_compiler_options"), is_tuned=is_tuned)
+    return fem.form(form, jit_options=settings, jit_comm=MPI.COMM_SELF, **keywords)
 
 
-def without_powers(form: ufl.Form) -> ufl.Form:
-    """A form with its small whole powers as products. FFCx calls `pow`, which is far slower."""
+def tuned(form: ufl.Form) -> ufl.Form:
+    """A form that takes longer to compile and less to assemble.
+
+    Its small whole powers become products, since FFCx calls `pow`.
+    """
 
     def rebuilt(item: Expr, *operands: Expr) -> Expr:
         if isinstance(item, Power) and isinstance(operands[1], IntValue):
@@ -59,12 +66,19 @@ def without_powers(form: ufl.Form) -> ufl.Form:
         return plain.reuse_if_untouched(item, *operands)
 
     plain = MultiFunction()
-    return map_integrands(lambda integrand: map_expr_dag(rebuilt, integrand), form)
+    return ufl.Form(
+        [
+            part.reconstruct(
+                map_expr_dag(rebuilt, part.integrand()), metadata=part.metadata() | {_TUNED: 1}
+            )
+            for part in form.integrals()
+        ]
+    )
 
 
 def compile_expression(comm: MPI.Comm, expression: Expr, points: Floats) -> fem.Expression:
     """`fem.Expression` at points of the reference cell, which has a row for each."""
-    options = {"cache_dir": _built(comm, [(expression, points)])}
+    options = _built(comm, [(expression, points)])
     return fem.Expression(expression, points, MPI.COMM_SELF, jit_options=options, dtype=np.float64)
 
 
@@ -87,33 +101,46 @@ def _default_options() -> dict[str, Any]:
     return ffcx.get_options({"scalar_type": np.float64})
 
 
-def _ffcx(sources: Sources, options: dict[str, Any], folder: Path) -> Any:
+def _ffcx(sources: Sources, options: dict[str, Any], settings: dict[str, Any]) -> Any:
     compiler = compile_forms if isinstance(sources[0], ufl.Form) else compile_expressions
-    return compiler(list(sources), options=options, **jit.get_options({"cache_dir": folder}))
+    return compiler(list(sources), options=options, **settings)
 
 
-def _built(comm: MPI.Comm, sources: Sources, chosen: dict[str, Any] | None = None) -> Path:
-    """A folder in which FFCx finds the finished module.
+def _built(
+    comm: MPI.Comm,
+    sources: Sources,
+    chosen: dict[str, Any] | None = None,
+    *,
+    is_tuned: bool = False,
+) -> dict[str, Any]:
+    """The JIT options under which FFCx finds the finished module.
 
     Rank 0 goes first, so that only the ranks which cannot see its folder compile too.
     """
+    settings = jit.get_options()
+    settings["cffi_extra_compile_args"] = [
+        *settings["cffi_extra_compile_args"],
+        *_TUNED_FLAGS * is_tuned,
+    ]
     for builds in (comm.rank == 0, comm.rank > 0):
         with on_every_rank(comm):
             if builds:
-                folder = _find_or_build(sources, _options(chosen))
-    return folder
+                folder = _find_or_build(sources, _options(chosen), settings)
+    return settings | {"cache_dir": folder}
 
 
-def _find_or_build(sources: Sources, options: dict[str, Any]) -> Path:
-    settings = jit.get_options()
+def _find_or_build(sources: Sources, options: dict[str, Any], settings: dict[str, Any]) -> Path:
+    def build(folder: Path) -> None:
+        _ffcx(sources, options, settings | {"cache_dir": folder})
+
     # All that FFCx names a module by.
     tag = [sorted(options.items()), settings["cffi_extra_compile_args"], settings["cffi_debug"]]
     tag += sysconfig.get_config_vars("CFLAGS", "SOABI")
     name = ffcx.naming.compute_signature(sources, str(tag))
     with suppress(OSError):
-        return _publish(sources, options, settings["cache_dir"] / "dolfinx_nsn" / name)
+        return _publish(build, settings["cache_dir"] / "dolfinx_nsn" / name)
     try:
-        return _publish(sources, options, _temporary_cache() / name)
+        return _publish(build, _temporary_cache() / name)
     except OSError as error:
         raise OSError(
             f"FFCx can compile neither in {settings['cache_dir']} nor in a temporary folder: "
@@ -121,7 +148,7 @@ def _find_or_build(sources: Sources, options: dict[str, Any]) -> Path:
         ) from error
 
 
-def _publish(sources: Sources, options: dict[str, Any], folder: Path) -> Path:
+def _publish(build: Callable[[Path], None], folder: Path) -> Path:
     """Make sure that `folder` holds the module, undamaged."""
     if _is_intact(folder):
         return folder
@@ -129,7 +156,7 @@ def _publish(sources: Sources, options: dict[str, Any], folder: Path) -> Path:
     with tempfile.TemporaryDirectory(".draft", dir=folder.parent) as private:
         draft = Path(private, "module")
         with _log_handlers_restored():
-            _ffcx(sources, options, draft)
+            build(draft)
         for object_file in draft.glob("*.o"):
             object_file.unlink()
         (draft / "checksum").write_bytes(_checksum(draft))

@@ -5,8 +5,8 @@ setting with application in structural topology optimization", 2015, gradient st
 in a metric that holds the functional's own Hessian. A mass at each node stands in for the curvature
 of the costly term. All calls are collective.
 
-A convex problem takes Barzilai and Borwein's long steps, which may raise the value for a while. One
-that forms a structure does better with shorter steps and momentum: the conductor ends 3% lower.
+Their BFGS updates gain nothing where interfaces travel, as old secants lie where those were.
+Momentum and a mass for each node do better, also on convex problems.
 """
 
 from collections.abc import Callable
@@ -26,26 +26,25 @@ from dolfinx_nsn._solvers.monitor.report import Recorder
 from dolfinx_nsn._solvers.monitor.stopping import Runaway, Stopping
 from dolfinx_nsn._solvers.nonconvex.expansion import Expansion
 from dolfinx_nsn._solvers.nonconvex.functional import Functional, Point
+from dolfinx_nsn._solvers.nonconvex.masses import Masses
 
-# The first step moves no unknown by much more than this share of its range.
-_FIRST_MOVE = 0.2
 # A step must gain this share of what its model promises.
 _LEAST_GAIN = 1e-4
 # A model is minimised to this share of the last step.
-_MODEL_ACCURACY = 0.03
+_MODEL_ACCURACY = 0.3
 # Unless the user states a tolerance, the method also ends when so many steps have not shrunk by a
 # digit, and have gained less than a share of the value. The second is for a costly term that is
-# concave in places: the conductor's interfaces creep for hundreds of steps, and gain 2% in all.
-_WINDOW, _STALLED, _CREEPING = 10, 1e-4, 2.5e-3
-# The share of a step that the next one carries on with, once many have been taken in full.
-_MOMENTUM = 0.9
-# The least factor by which the masses change in a step, without momentum and with it.
-_LIGHTENING = 0.01, 0.5
+# concave in places: on a fine mesh, the conductor's trunks creep for 200 steps, and gain 1% in all.
+_WINDOW, _STALLED, _CREEPING = 10, 1e-4, 1e-3
+# After k full steps, the next carries on with the share k / (k + this) of the last.
+_FRICTION = 1.5
+# The gradient is extrapolated over this share of that motion, which damps the stiff modes.
+_FORESIGHT = 0.5
 # The costly term may err by this share of the last gain, and by the second of itself.
 _OF_GAIN, _ROUGHEST = 0.1, 1e-4
-# A relaxed limit is tightened within so many steps. The conductor's value is a third lower for it;
-# twice as many gain another 3%.
-_TIGHTENING = 40
+# A relaxed limit is tightened within so many steps. The conductor's value is a third lower for it.
+# After 40, it is 4% higher than after 100, and its interfaces creep for longer than was saved.
+_TIGHTENING = 100
 # It takes this multiple of Options.max_iterations, as `Descent` does.
 _STEPS = 4
 
@@ -97,18 +96,22 @@ class ProjectedGradient:
         (point, relaxed), norm, own = start, self._norm, replace(functional, coupling=None)
         values, slope = [own.value(point) + costly.value(point.u)], costly.gradient()
         stopping, runaway = Stopping("The design iteration", tolerance, self._options), Runaway()
-        masses, sizes = self._first_masses(own.objective, point.u, slope), [1.0]
-        step, streak, is_concave, has_stalled = np.zeros_like(point.u), 0, False, False
+        masses, sizes = Masses(norm, self._volumes, own.objective.feasible, point.u, slope), [1.0]
+        step = turn = np.zeros_like(point.u)
+        streak, is_concave, has_stalled = 0, False, False
         while True:
             relaxed = relaxed * (len(sizes) <= _TIGHTENING and sizes[-1] > tolerance)
-            shift = relaxed * (1 - (len(sizes) - 1) / _TIGHTENING) ** 2
+            shift = relaxed * max(1 - (len(sizes) - 1) / _TIGHTENING, 0) ** 1.5
             coupling = functional.coupling and _shifted(functional.coupling, shift)
-            has_momentum = is_concave or bool(start[1].any())
-            momentum = has_momentum * min(streak / (streak + 3), _MOMENTUM)
-            model = _model(Expansion(own, point.u), (point.u, momentum * step), masses, slope)
+            momentum = streak / (streak + _FRICTION)
+            foreseen = slope + _FORESIGHT * momentum * turn
+            motion = point.u, momentum * step
+            model = _model(Expansion(own, point.u), motion, masses.values, foreseen)
             # The last step is solved closely, so that the integrals hold.
             closeness = max(_MODEL_ACCURACY * sizes[-1] * (not has_stalled), 0.1 * tolerance)
-            target = self._minimise(model, coupling, point, closeness)
+            target = self._minimise(
+                model, coupling, point._replace(u=point.u + motion[1]), closeness
+            )
             norm.observe(target.u)
             runaway.check(norm.scales)
             sizes.append(size := norm(change := target.u - point.u))
@@ -117,19 +120,18 @@ class ProjectedGradient:
             promised = own.value(point) - own.value(target) - self._dot(slope, change)
             accuracy = min(_OF_GAIN * abs(promised + cost) / (abs(values[-1]) or inf), _ROUGHEST)
             rough = partial(costly.value, accuracy=accuracy)
-            known = values[-1] if has_momentum else max(values[-_WINDOW:])
-            share, u, value = _search(own, rough, (point, change), known, promised, cost)
+            share, u, value = _search(own, rough, (point, change), values[-1], promised, cost)
             recorder.record(share * size, size, share)
             if share:
-                old_slope, slope, step = slope, costly.gradient(), u - point.u
-                bend, inertia = (self._dot(step, f) for f in (slope - old_slope, masses * step))
-                masses *= np.clip(bend / inertia if inertia else 1, _LIGHTENING[has_momentum], 10)
-                is_concave |= bend < 0 and size > _ROUGHEST
+                turn, step = (new_slope := costly.gradient()) - slope, u - point.u
+                is_concave |= self._dot(step, turn) < 0 and size > _ROUGHEST
+                masses.fit(step, turn)
+                slope = new_slope
                 values.append(value)
             elif not streak:
                 # The last value may have been too low.
                 values[-1], slope = own.value(point) + costly.value(u), costly.gradient()
-                masses = 100 * masses
+                masses.scale(100)
             point, streak = Point(u, target.dual), streak + 1 if share == 1 else 0
             error = inf if relaxed.any() else 0.0 if has_stalled and share == 1 else size
             has_stalled = self._has_stalled(values, sizes, is_concave)
@@ -145,15 +147,6 @@ class ProjectedGradient:
         scale = min(abs(values[-1]), max(values) - min(values))
         creeps = max(sizes[-_WINDOW:]) > 0.1 * max(sizes[-2 * _WINDOW : -_WINDOW])
         return creeps and bool(np.ptp(values[-1 - _WINDOW :]) < share * scale)
-
-    def _first_masses(self, objective: Objective, u: Floats, slope: Floats) -> Floats:
-        """For each function, the mass under which the costly term moves it by a fair share."""
-        norm, feasible, masses = self._norm, objective.feasible, np.zeros_like(u)
-        ranges = norm.sizes(np.nan_to_num(feasible.upper - feasible.lower, posinf=0.0))
-        forces = norm.sizes(slope / self._volumes)
-        for part, span, size, force in zip(norm.parts, ranges, norm.sizes(u), forces, strict=True):
-            masses[part] = (force or 1.0) / (_FIRST_MOVE * (span or size or 1.0))
-        return masses * self._volumes
 
 
 def _model(
