@@ -51,10 +51,12 @@ class Masses:
         if not (total := dot(volumes, moves)):
             return
         turns = np.where(moves > 0, (turn / volumes) ** 2 / units, 0.0)
-        self._moves = moves = _MEMORY * self._moves + moves / total
-        self._turns = turns = _MEMORY * self._turns + turns / total
-        moved, turned = dot(volumes, moves), dot(volumes, turns)
-        rest, curvature = _AT_REST * moved / self._measure, (turned / moved) ** 0.5
-        self._level *= np.clip(_LIGHTNESS * curvature / self._level, *_CHANGE)
-        shape = np.sqrt((turns / (curvature**2 or np.inf) + rest) / (moves + rest))
-        self.values = self._level * units * volumes * shape
+        self._moves = _MEMORY * self._moves + moves / total
+        self._turns = _MEMORY * self._turns + turns / total
+        moves, turns = (v / (dot(volumes, v) or 1.0) for v in (self._moves, self._turns))
+        rest = _AT_REST / self._measure
+        shape = units * volumes * np.sqrt((turns + rest) / (moves + rest))
+        # Their level follows the last step alone, as the curvature can fall by digits within a few.
+        square = dot(turn, np.where(step != 0, turn / shape, 0.0)) / dot(step, shape * step)
+        self._level *= np.clip(_LIGHTNESS * square**0.5 / self._level, *_CHANGE)
+        self.values = self._level * shape
