@@ -58,9 +58,9 @@ class Settings(NamedTuple):
         steps: How many L-BFGS-B takes before the multiplier is updated.
     """
 
-    solver: str = "cholesky-metis"
-    penalty: float = 1.0
-    steps: int = 30
+    solver: str = "cg-gamg"
+    penalty: float = 0.03
+    steps: int = 15
 
 
 class _Done(Exception):

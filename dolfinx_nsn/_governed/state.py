@@ -26,7 +26,7 @@ from dolfinx_nsn._symbolic.constraints import contains, derivative
 _NEWTON_STEPS, _HALVINGS = 50, 20
 # A Newton step of the relative size s is taken to leave this times s^2.
 _NONLINEARITY = 1e4
-# A rough linear solve leaves this share of its change, which is what a gradient's change errs by.
+# A rough linear solve leaves this share of its change. The conductor takes half the cycles for it.
 _FORCING = 0.03
 # A share that is far above the error of any solve.
 _LARGE = 0.1
@@ -74,7 +74,7 @@ class StateEquation:
         self._is_linear, self._goal = not contains(jacobian, [state]), LinearGoal(NOISE, NOISE)
         self._residual, slope = compile_form(tuned(residual)), derivative(cost, state)
         self._slope = compile_form(tuned(slope))
-        self._kept_slope = _Kept(layout, expand_derivatives(slope))
+        self._kept_slope = _Kept(layout, slope)
         self._kept_load = _Kept(layout, _at_zero(residual, state)) if self._is_linear else None
         self._load: Floats | None = None
         numbers = np.arange(1.0, self._dofs.size + 1) + layout.comm.rank / 2
@@ -113,10 +113,7 @@ class StateEquation:
         self._goal = LinearGoal(_FORCING if accuracy else NOISE, error)
         dofs.write(x, state)
         self._set_up()
-        (residual, size), last_step = (
-            self._first_residual(x),
-            (error / _NONLINEARITY) ** 0.5,
-        )
+        (residual, size), last_step = self._first_residual(x), (error / _NONLINEARITY) ** 0.5
         for _ in range(_NEWTON_STEPS if size < np.inf else 0):
             step = self._change(-residual, x)
             if self._is_linear or dofs.largest(step) <= last_step * dofs.largest(x):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from math import inf, isfinite
 from typing import Any
 
@@ -31,6 +31,7 @@ from dolfinx_nsn._solvers.convex.equations import Dual
 from dolfinx_nsn._solvers.convex.inequalities import Inequalities
 from dolfinx_nsn._solvers.convex.schur_newton import Infeasible
 from dolfinx_nsn._solvers.convex.solver import Goal
+from dolfinx_nsn._solvers.linear.systems import LOOSEST, LinearGoal
 from dolfinx_nsn._solvers.monitor.norm import RelativeNorm
 from dolfinx_nsn._solvers.monitor.report import Recorder, Report
 from dolfinx_nsn._solvers.nonconvex.functional import Point
@@ -54,6 +55,8 @@ from dolfinx_nsn._symbolic.translation import ufl_summands
 _TOLERANCE = 1e-7
 # The models are solved no further than this, and limits are met so far.
 _EXACT = 1e-10
+# A limit is first relaxed by this share of its room. With 0.8, a cantilever loses its holes.
+_RELAXED = 2 / 3
 
 
 def has_state_equation(constraints: Any, unknowns: Sequence[fem.Function]) -> bool:
@@ -157,19 +160,7 @@ class Design:
             model.refresh()
             coupling = model.dual.coupling if model.dual else None
             objective = model.objective(model.energy.matrix, model.energy.load)
-
-            def minimise(
-                objective: Objective, whole: Coupling | None, start: Point, tolerance: float
-            ) -> Point:
-                goal = Goal("plain" if tolerance <= _EXACT else "warm", tolerance)
-
-                def solve(part: Coupling | None, u: Floats, dual: Dual) -> tuple[Floats, Dual]:
-                    solver = self._solvers(None if part is None else 0)
-                    return solver.solve(objective, part, u, dual, quiet, goal)
-
-                with recorder.timing("models"):
-                    return Point(*self._inequalities.solve(solve, whole, start, _EXACT))
-
+            minimise = partial(self._minimise, (recorder, quiet))
             parts = [(fields.owned_rows(k), slots) for k, slots in enumerate(fields.slots)]
             volumes = fields.zeros() + model.volumes[:, None]
             method = ProjectedGradient(
@@ -194,8 +185,34 @@ class Design:
             recorder.linear_iterations = quiet.linear_iterations
             return recorder.report(converged=True)
 
+    def _minimise(
+        self,
+        recorders: tuple[Recorder, Recorder],
+        objective: Objective,
+        whole: Coupling | None,
+        start: Point,
+        tolerance: float,
+    ) -> Point:
+        """A `Minimise`. The first recorder takes its time, and the second its work."""
+        goal, quiet = Goal("plain" if tolerance <= _EXACT else "warm", tolerance), recorders[1]
+
+        def solve(part: Coupling | None, u: Floats, dual: Dual) -> tuple[Floats, Dual]:
+            solver = self._solvers(None if part is None else 0)
+            if goal.start == "warm":
+                # From where the momentum leads, one Newton step will do nine times in ten.
+                forcing = LinearGoal(LOOSEST, tolerance, rough=True)
+                step = solver.newton_step(objective, part, u, dual, quiet, forcing)
+                if step.error <= tolerance and solver.meets_equations(
+                    step.u, step.dual, step.error
+                ):
+                    return step.u, step.dual
+            return solver.solve(objective, part, u, dual, quiet, goal)
+
+        with recorders[0].timing("models"):
+            return Point(*self._inequalities.solve(solve, whole, start, _EXACT))
+
     def _relaxation(self, u: Floats) -> Floats:
-        """For a start that has no shape yet, half of the room that the bounds leave beyond a limit.
+        """For a start that has no shape yet, a share of the room that bounds leave beyond a limit.
 
         A structure that is first built and then thinned out is far better than one that has to
         grow with too little material.
@@ -207,7 +224,7 @@ class Design:
         rows = dual.senses[:, None, None] * dual.coupling.integrals[:, : nodes.owned]
         ends = np.where(rows > 0, upper, np.where(rows < 0, lower, 0.0))
         room = nodes.sum((rows * ends).sum(axis=(1, 2))) - dual.senses * dual.coupling.totals
-        return dual.senses * np.where(np.isfinite(room), np.maximum(room, 0.0), 0.0) / 2
+        return _RELAXED * dual.senses * np.where(np.isfinite(room), np.maximum(room, 0.0), 0.0)
 
     def energy(self) -> float:
         """That of the design, projected onto its bounds, and of its state."""

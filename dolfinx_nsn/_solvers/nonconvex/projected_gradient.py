@@ -31,7 +31,7 @@ from dolfinx_nsn._solvers.nonconvex.masses import Masses
 # A step must gain this share of what its model promises.
 _LEAST_GAIN = 1e-4
 # A model is minimised to this share of the last step.
-_MODEL_ACCURACY = 0.3
+_MODEL_ACCURACY = 0.5
 # Unless the user states a tolerance, the method also ends when so many steps have not shrunk by a
 # digit, and have gained less than a share of the value. The second is for a costly term that is
 # concave in places: on a fine mesh, the conductor's trunks creep for 200 steps, and gain 1% in all.
@@ -43,8 +43,8 @@ _FORESIGHT = 0.5
 # The costly term may err by this share of the last gain, and by the second of itself.
 _OF_GAIN, _ROUGHEST = 0.1, 1e-4
 # A relaxed limit is tightened within so many steps. The conductor's value is a third lower for it.
-# After 40, it is 4% higher than after 100, and its interfaces creep for longer than was saved.
-_TIGHTENING = 100
+# With half as many, its interfaces then creep for the steps that were saved, and it ends higher.
+_TIGHTENING = 90
 # It takes this multiple of Options.max_iterations, as `Descent` does.
 _STEPS = 4
 
@@ -101,17 +101,15 @@ class ProjectedGradient:
         streak, is_concave, has_stalled = 0, False, False
         while True:
             relaxed = relaxed * (len(sizes) <= _TIGHTENING and sizes[-1] > tolerance)
-            shift = relaxed * max(1 - (len(sizes) - 1) / _TIGHTENING, 0) ** 1.5
+            shift = relaxed * (1 - (len(sizes) - 1) / _TIGHTENING)
             coupling = functional.coupling and _shifted(functional.coupling, shift)
             momentum = streak / (streak + _FRICTION)
             foreseen = slope + _FORESIGHT * momentum * turn
-            motion = point.u, momentum * step
-            model = _model(Expansion(own, point.u), motion, masses.values, foreseen)
+            ahead = momentum * step
+            model = _model(Expansion(own, point.u), (point.u, ahead), masses.values, foreseen)
             # The last step is solved closely, so that the integrals hold.
             closeness = max(_MODEL_ACCURACY * sizes[-1] * (not has_stalled), 0.1 * tolerance)
-            target = self._minimise(
-                model, coupling, point._replace(u=point.u + motion[1]), closeness
-            )
+            target = self._minimise(model, coupling, point._replace(u=point.u + ahead), closeness)
             norm.observe(target.u)
             runaway.check(norm.scales)
             sizes.append(size := norm(change := target.u - point.u))
