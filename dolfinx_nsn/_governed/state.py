@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import ufl
@@ -20,7 +21,7 @@ from dolfinx_nsn._solvers.linear.systems import LinearGoal
 from dolfinx_nsn._spaces.assembly import Watch
 from dolfinx_nsn._spaces.checks import is_on_vertices
 from dolfinx_nsn._spaces.compiling import compile_form, tuned
-from dolfinx_nsn._spaces.layout import Layout
+from dolfinx_nsn._spaces.layout import Layout, values_kept
 from dolfinx_nsn._symbolic.constraints import contains, derivative
 
 _NEWTON_STEPS, _HALVINGS = 50, 20
@@ -32,18 +33,22 @@ _FORCING = 0.03
 _LARGE = 0.1
 
 
-class _Kept:
-    """A vector that is assembled again only if the data in a form have changed."""
-
-    def __init__(self, layout: Layout, form: ufl.Form) -> None:
-        self._watch, self._vector = Watch(layout.comm, [form]), Cache[Floats]()
-
-    def get(self, assemble: Callable[[], Floats]) -> Floats:
-        return self._vector.get(assemble, self._watch.version())
+def _kept(
+    layout: Layout, form: ufl.Form | None, assemble: Callable[[], Floats]
+) -> Callable[[], Floats]:
+    """Gives a vector, which is assembled again only if the data in a form have changed."""
+    watch, vector = Watch(layout.comm, [form]), Cache[Floats]()
+    return lambda: vector.get(assemble, watch.version())
 
 
 def _at_zero(form: ufl.Form, state: fem.Function) -> ufl.Form:
     return ufl.replace(expand_derivatives(form), {state: ufl.zero(*state.ufl_shape)})
+
+
+def _assembled_at_zero(dofs: Dofs, form: Any) -> Floats:
+    with values_kept([dofs.function]):
+        dofs.function.x.array[:] = 0.0
+        return dofs.vector(form)
 
 
 class StateEquation:
@@ -72,10 +77,13 @@ class StateEquation:
         self._dofs, self.adjoint = Dofs(name, state, bcs, layout), fem.Function(space)
         jacobian = tuned(derivative(residual, state))
         self._is_linear, self._goal = not contains(jacobian, [state]), LinearGoal(NOISE, NOISE)
-        self._residual, slope = compile_form(tuned(residual)), derivative(cost, state)
-        self._slope = compile_form(tuned(slope))
-        self._kept_slope = _Kept(layout, slope)
-        self._kept_load = _Kept(layout, _at_zero(residual, state)) if self._is_linear else None
+        self._residual, self._cost = compile_form(tuned(residual)), compile_form(tuned(cost))
+        slope = derivative(cost, state)
+        self._slope = _kept(layout, slope, partial(self._dofs.vector, compile_form(tuned(slope))))
+        self._cost_is_linear = not contains(slope, [state]) and _at_zero(cost, state).empty()
+        at_zero = partial(_assembled_at_zero, self._dofs, self._residual)
+        load = _at_zero(residual, state) if self._is_linear else None
+        self._residual_at_zero = _kept(layout, load, at_zero)
         self._load: Floats | None = None
         numbers = np.arange(1.0, self._dofs.size + 1) + layout.comm.rank / 2
         self._probes = np.cos([numbers, 2 * numbers]) * ~self._dofs.held
@@ -100,7 +108,7 @@ class StateEquation:
         small share of their change.
 
         Returns:
-            What the cost would change by if the solve were finished, as the last adjoint tells.
+            The cost. The last adjoint corrects it for the residual that is left.
 
         Raises:
             ConvergenceError: No solution was found. The state then holds the last iterate.
@@ -119,7 +127,8 @@ class StateEquation:
             if self._is_linear or dofs.largest(step) <= last_step * dofs.largest(x):
                 dofs.write(x + step, state)
                 left = residual + self._linear.times(step)
-                return float(dofs.nodes.sum(dofs.of(self.adjoint.x.array) @ left))
+                correction = dofs.of(self.adjoint.x.array) @ left
+                return float(dofs.nodes.sum(self._own_cost(x + step) + correction))
             for share in 0.5 ** np.arange(_HALVINGS):
                 if (trial := self._residual_at(x + share * step))[1] < size:
                     break
@@ -137,7 +146,7 @@ class StateEquation:
         if not self._is_linear:
             self._set_up()
         dofs, linear = self._dofs, self._linear
-        right = -self._kept_slope.get(lambda: dofs.vector(self._slope))
+        right = -self._slope()
         if self._load is not None and self._is_symmetric:
             # Where the cost is the work of the load, the adjoint is a multiple of the state.
             along, square = dofs.nodes.sum([right @ self._load, self._load @ self._load])
@@ -157,6 +166,12 @@ class StateEquation:
             return self.solve_adjoint()
         return dofs.write(guess + change, self.adjoint)
 
+    def _own_cost(self, x: Floats) -> float:
+        """This rank's share."""
+        if self._cost_is_linear and self._load is not None:
+            return float(self._slope() @ x)
+        return float(fem.assemble_scalar(self._cost))
+
     def _set_up(self) -> None:
         self._linear.set_up()
         (x, y), (ahead, back) = self._probes, map(self._linear.times, self._probes)
@@ -166,9 +181,9 @@ class StateEquation:
     def _first_residual(self, x: Floats) -> tuple[Floats, float]:
         """A linear equation with zeros as its conditions needs no assembly beside its matrix."""
         dofs, self._load = self._dofs, None
-        if self._kept_load is None or dofs.largest(x[dofs.held]):
+        if not self._is_linear or dofs.largest(x[dofs.held]):
             return self._residual_at(x)
-        self._load = self._kept_load.get(lambda: -self._residual_at(np.zeros_like(x))[0])
+        self._load = -self._residual_at_zero()
         return self._with_size(self._linear.times(x) - self._load)
 
     def _residual_at(self, x: Floats) -> tuple[Floats, float]:

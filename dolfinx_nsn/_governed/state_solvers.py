@@ -26,8 +26,8 @@ from dolfinx_nsn._solvers.convex.equations import Dual
 from dolfinx_nsn._solvers.convex.solver import Solver
 from dolfinx_nsn._solvers.linear.systems import LinearGoal
 from dolfinx_nsn._solvers.monitor.report import Recorder
-from dolfinx_nsn._spaces.assembly import MatrixForm
 from dolfinx_nsn._spaces.layout import Fields, Layout
+from dolfinx_nsn._spaces.repeated import repeated
 
 _PREFIX = "dolfinx_nsn_state_"
 _KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000}
@@ -63,7 +63,7 @@ class OnLevels:
     def __init__(self, dofs: Dofs, jacobian: ufl.Form, layout: Layout, levels: Levels) -> None:
         self._dofs, self._graph, space = dofs, layout.graph, dofs.function.function_space
         self._fields = fields = Fields(layout, [space])
-        self._form = MatrixForm(fields, fields, [[jacobian]])
+        self._assemble = repeated(fields, [jacobian])
         # The place of each unknown in a nodal vector.
         items = fields.nodes[0][:, None] * fields.width + np.arange(float(fields.width))
         self._items, self._free = dofs.of(items).astype(np.intp), np.where(dofs.held, 0.0, 1.0)
@@ -85,7 +85,7 @@ class OnLevels:
 
     def set_up(self) -> None:
         """See `StateSolver`."""
-        self._matrix = self._form.assemble()
+        self._matrix = self._assemble()
 
     def times(self, x: Floats, transposed: bool = False) -> Floats:
         """See `StateSolver`."""

@@ -17,7 +17,6 @@ from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.potential import Potential
 from dolfinx_nsn._algebra.problems import Coupling, Objective
 from dolfinx_nsn._energy.form_writer import total
-from dolfinx_nsn._energy.forms import Integrals
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._governed.state import StateEquation
 from dolfinx_nsn._interrupt import deferred_interrupts
@@ -36,10 +35,10 @@ from dolfinx_nsn._solvers.monitor.norm import RelativeNorm
 from dolfinx_nsn._solvers.monitor.report import Recorder, Report
 from dolfinx_nsn._solvers.nonconvex.functional import Point
 from dolfinx_nsn._solvers.nonconvex.projected_gradient import ProjectedGradient
-from dolfinx_nsn._spaces.assembly import VectorForm
 from dolfinx_nsn._spaces.checks import read_unknowns
 from dolfinx_nsn._spaces.compiling import tuned
 from dolfinx_nsn._spaces.layout import values_kept
+from dolfinx_nsn._spaces.repeated import repeated
 from dolfinx_nsn._symbolic.constraints import (
     Constraint,
     Nonlinear,
@@ -74,18 +73,17 @@ class _StateTerm:
         self._model, self._state, layout = model, state, model.layout
         mesh = layout, None if model.options.linear_solver == "direct" else lambda: model.levels
         self.equation = StateEquation(show(state), state, (equation.form, cost), bcs, mesh)
-        self._cost = Integrals(layout, [tuned(cost)])
         lagrangian = cost + ufl.replace(
             equation.form, {equation.form.arguments()[0]: self.equation.adjoint}
         )
-        self._gradient = VectorForm(
+        self._gradient = repeated(
             model.fields, [tuned(derivative(lagrangian, u)) for u in model.unknowns]
         )
 
     def solve(self, u: Floats, accuracy: float = 0.0) -> float:
         """The value, with the design and its state in their functions. A failure is raised."""
         self._model.fields.write(u, self._model.unknowns)
-        return self.equation.solve(accuracy) + self._cost.assemble()
+        return self.equation.solve(accuracy)
 
     def value(self, u: Floats, accuracy: float = 0.0) -> float:
         start = self._state.x.array.copy()
@@ -97,7 +95,7 @@ class _StateTerm:
 
     def gradient(self) -> Floats:
         self.equation.solve_adjoint()
-        gradient = self._gradient.assemble()
+        gradient = self._gradient()
         if self._model.nodes.max(not np.isfinite(gradient).all()):
             raise ModelError(
                 "The state equation has a derivative in the design that is NaN or infinite, as a "
@@ -199,13 +197,12 @@ class Design:
         def solve(part: Coupling | None, u: Floats, dual: Dual) -> tuple[Floats, Dual]:
             solver = self._solvers(None if part is None else 0)
             if goal.start == "warm":
-                # From where the momentum leads, one Newton step will do nine times in ten.
+                # From where the momentum leads, one Newton step nearly always will do.
                 forcing = LinearGoal(LOOSEST, tolerance, rough=True)
                 step = solver.newton_step(objective, part, u, dual, quiet, forcing)
-                if step.error <= tolerance and solver.meets_equations(
-                    step.u, step.dual, step.error
-                ):
-                    return step.u, step.dual
+                found, error = (step.u, step.dual), step.error
+                if error <= tolerance and solver.meets_equations(*found, error):
+                    return found
             return solver.solve(objective, part, u, dual, quiet, goal)
 
         with recorders[0].timing("models"):

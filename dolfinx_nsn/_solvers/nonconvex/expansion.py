@@ -69,7 +69,11 @@ class Expansion:
 
     def moved_to(self, u: Floats) -> "Expansion":
         """The expansion at another point, with the same buffer."""
-        return Expansion(self.functional, u, self._buffer)
+        moved, objective = Expansion(self.functional, u, self._buffer), self.functional.objective
+        is_quadratic = self._blocks is None and self._curvature is None and objective.smooth is None
+        if is_quadratic and "convexifier" in vars(self):
+            moved.convexifier = self.convexifier
+        return moved
 
     @cached_property
     def _with_smooth(self) -> tuple[Floats, Floats]:

@@ -30,8 +30,6 @@ from dolfinx_nsn._solvers.nonconvex.masses import Masses
 
 # A step must gain this share of what its model promises.
 _LEAST_GAIN = 1e-4
-# A model is minimised to this share of the last step.
-_MODEL_ACCURACY = 0.5
 # Unless the user states a tolerance, the method also ends when so many steps have not shrunk by a
 # digit, and have gained less than a share of the value. The second is for a costly term that is
 # concave in places: on a fine mesh, the conductor's trunks creep for 200 steps, and gain 1% in all.
@@ -99,6 +97,7 @@ class ProjectedGradient:
         masses, sizes = Masses(norm, self._volumes, own.objective.feasible, point.u, slope), [1.0]
         step = turn = np.zeros_like(point.u)
         streak, is_concave, has_stalled = 0, False, False
+        expansion = Expansion(own, point.u, own.objective.matrix.copy())
         while True:
             relaxed = relaxed * (len(sizes) <= _TIGHTENING and sizes[-1] > tolerance)
             shift = relaxed * (1 - (len(sizes) - 1) / _TIGHTENING)
@@ -106,9 +105,11 @@ class ProjectedGradient:
             momentum = streak / (streak + _FRICTION)
             foreseen = slope + _FORESIGHT * momentum * turn
             ahead = momentum * step
-            model = _model(Expansion(own, point.u), (point.u, ahead), masses.values, foreseen)
-            # The last step is solved closely, so that the integrals hold.
-            closeness = max(_MODEL_ACCURACY * sizes[-1] * (not has_stalled), 0.1 * tolerance)
+            expansion = expansion.moved_to(point.u)
+            model = _model(expansion, (point.u, ahead), masses.values, foreseen)
+            # At its worst node, a model may err by as much as the last step: the conductor does no
+            # better with 3% of that. The last one is solved closely, so that the integrals hold.
+            closeness = max(sizes[-1] * (not has_stalled), 0.1 * tolerance)
             target = self._minimise(model, coupling, point._replace(u=point.u + ahead), closeness)
             norm.observe(target.u)
             runaway.check(norm.scales)
