@@ -163,7 +163,8 @@ class Graph:
         """first x + second y - target, in one pass. The second matrix has square blocks."""
         result = self.nodes.zeros(target.shape[1])
         rows, shape = result[: self.nodes.owned], tuple(map(block, first.shape[1:]))
-        _defect((self.sparse(first), x), (second, y), target, rows, shape)
+        if rows.size:
+            _defect((self.sparse(first), x), (second, y), target, rows, shape)
         return result
 
     def multiply_powers(self, matrix: Floats, power: int, x: Floats) -> Floats:
@@ -176,7 +177,9 @@ class Graph:
         """Add `factor` times the product to the owned rows of `y`."""
         _, height, width = matrix.shape
         rows = y[: self.nodes.owned]
-        _multiply_add(self.sparse(matrix), x, rows, factor, block(height), block(width))
+        # Integral constraints have empty nodal blocks, which would cost a pass over the graph.
+        if height and width:
+            _multiply_add(self.sparse(matrix), x, rows, factor, block(height), block(width))
 
 
 @kernel

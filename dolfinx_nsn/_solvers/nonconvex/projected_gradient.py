@@ -42,7 +42,7 @@ _FORESIGHT = 0.5
 _OF_GAIN, _ROUGHEST = 0.1, 1e-4
 # A relaxed limit is tightened within so many steps. The conductor's value is a third lower for it.
 # With half as many, its interfaces then creep for the steps that were saved, and it ends higher.
-_TIGHTENING = 90
+_TIGHTENING = 80
 # It takes this multiple of Options.max_iterations, as `Descent` does.
 _STEPS = 4
 
@@ -103,8 +103,7 @@ class ProjectedGradient:
             shift = relaxed * (1 - (len(sizes) - 1) / _TIGHTENING)
             coupling = functional.coupling and _shifted(functional.coupling, shift)
             momentum = streak / (streak + _FRICTION)
-            foreseen = slope + _FORESIGHT * momentum * turn
-            ahead = momentum * step
+            ahead, foreseen = momentum * step, slope + _FORESIGHT * momentum * turn
             expansion = expansion.moved_to(point.u)
             model = _model(expansion, (point.u, ahead), masses.values, foreseen)
             # At its worst node, a model may err by as much as the last step: the conductor does no
