@@ -101,14 +101,11 @@ class StateEquation:
         first = "multigrid or, where that fails, " * isinstance(self._linear, OnLevels)
         return first + self._choice.name
 
-    def solve(self, accuracy: float = 0.0) -> float:
+    def solve(self, accuracy: float = 0.0) -> None:
         """Solve in place by Newton's method, whose steps are halved until the residual falls.
 
         With an `accuracy`, this solve and that of its adjoint may leave that relative error, or a
         small share of their change.
-
-        Returns:
-            The cost. The last adjoint corrects it for the residual that is left.
 
         Raises:
             ConvergenceError: No solution was found. The state then holds the last iterate.
@@ -126,9 +123,9 @@ class StateEquation:
             step = self._change(-residual, x)
             if self._is_linear or dofs.largest(step) <= last_step * dofs.largest(x):
                 dofs.write(x + step, state)
-                left = residual + self._linear.times(step)
-                correction = dofs.of(self.adjoint.x.array) @ left
-                return float(dofs.nodes.sum(self._own_cost(x + step) + correction))
+                self._left = residual + self._linear.times(step)
+                self._own_cost = self._assemble_cost(x + step)
+                return
             for share in 0.5 ** np.arange(_HALVINGS):
                 if (trial := self._residual_at(x + share * step))[1] < size:
                     break
@@ -140,6 +137,11 @@ class StateEquation:
             f"Newton's method found no {dofs.name} that solves the state equation. Check that it "
             f"is defined for all values within the bounds, and start {dofs.name} near a solution."
         )
+
+    def cost(self) -> float:
+        """That after the last `solve`, corrected by the latest adjoint for the residual left."""
+        adjoint = self._dofs.of(self.adjoint.x.array)
+        return float(self._dofs.nodes.sum(self._own_cost + adjoint @ self._left))
 
     def solve_adjoint(self) -> None:
         """After `solve`, make the multiplier balance the cost's derivative in the state."""
@@ -166,7 +168,7 @@ class StateEquation:
             return self.solve_adjoint()
         return dofs.write(guess + change, self.adjoint)
 
-    def _own_cost(self, x: Floats) -> float:
+    def _assemble_cost(self, x: Floats) -> float:
         """This rank's share."""
         if self._cost_is_linear and self._load is not None:
             return float(self._slope() @ x)

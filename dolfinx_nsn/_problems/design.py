@@ -83,7 +83,8 @@ class _StateTerm:
     def solve(self, u: Floats, accuracy: float = 0.0) -> float:
         """The value, with the design and its state in their functions. A failure is raised."""
         self._model.fields.write(u, self._model.unknowns)
-        return self.equation.solve(accuracy)
+        self.equation.solve(accuracy)
+        return self.equation.cost()
 
     def value(self, u: Floats, accuracy: float = 0.0) -> float:
         start = self._state.x.array.copy()
@@ -102,6 +103,9 @@ class _StateTerm:
                 "root has at zero. Move the bounds off that value."
             )
         return gradient
+
+    def revised(self) -> float:
+        return self.equation.cost()
 
 
 class Design:

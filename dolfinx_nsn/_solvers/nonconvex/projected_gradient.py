@@ -59,6 +59,9 @@ class CostlyTerm(Protocol):
     def gradient(self) -> Floats:
         """Its gradient at the point of the last `value`, with current ghosts."""
 
+    def revised(self) -> float:
+        """That value again, which the work for the gradient may have made more accurate."""
+
 
 class ProjectedGradient:
     """Finds local minimisers.
@@ -92,7 +95,8 @@ class ProjectedGradient:
         integral is relaxed at first.
         """
         (point, relaxed), norm, own = start, self._norm, replace(functional, coupling=None)
-        values, slope = [own.value(point) + costly.value(point.u)], costly.gradient()
+        own_value = own.value(point)
+        values, slope = [own_value + costly.value(point.u)], costly.gradient()
         stopping, runaway = Stopping("The design iteration", tolerance, self._options), Runaway()
         masses, sizes = Masses(norm, self._volumes, own.objective.feasible, point.u, slope), [1.0]
         step = turn = np.zeros_like(point.u)
@@ -115,20 +119,20 @@ class ProjectedGradient:
             sizes.append(size := norm(change := target.u - point.u))
             # A step that also has to restore a limit may spend what the multiplier says it costs.
             cost = self._dot(coupling.force(model.graph, *target.dual), change) if coupling else 0.0
-            promised = own.value(point) - own.value(target) - self._dot(slope, change)
+            promised = own_value - own.value(target) - self._dot(slope, change)
             accuracy = min(_OF_GAIN * abs(promised + cost) / (abs(values[-1]) or inf), _ROUGHEST)
             rough = partial(costly.value, accuracy=accuracy)
-            share, u, value = _search(own, rough, (point, change), values[-1], promised, cost)
+            share, u = _search(own, rough, (point, change), values[-1], promised, cost)
             recorder.record(share * size, size, share)
             if share:
                 turn, step = (new_slope := costly.gradient()) - slope, u - point.u
                 is_concave |= self._dot(step, turn) < 0 and size > _ROUGHEST
                 masses.fit(step, turn)
-                slope = new_slope
-                values.append(value)
+                slope, own_value = new_slope, own.value(point._replace(u=u))
+                values.append(own_value + costly.revised())
             elif not streak:
                 # The last value may have been too low.
-                values[-1], slope = own.value(point) + costly.value(u), costly.gradient()
+                values[-1], slope = own_value + costly.value(u), costly.gradient()
                 masses.scale(100)
             point, streak = Point(u, target.dual), streak + 1 if share == 1 else 0
             error = inf if relaxed.any() else 0.0 if has_stalled and share == 1 else size
@@ -172,14 +176,14 @@ def _search(
     value: float,
     promised: float,
     cost: float,
-) -> tuple[float, Floats, float]:
-    """The first share of a change that gains, the point there and its value; 0 if there is none."""
+) -> tuple[float, Floats]:
+    """The first share of a change that gains, and the point there; 0 if there is none."""
     (point, change), feasible = line, own.objective.feasible
     share, cost, noise = 1.0, max(cost, 0.0), CANCELLED * abs(value)
     while promised + cost > -noise and share > 1e-3:
         u = np.clip(point.u + share * change, feasible.lower, feasible.upper)
         new = own.value(point._replace(u=u)) + costly(u)
         if value - new + share * cost >= _LEAST_GAIN * share * (promised + cost) - noise:
-            return share, u, new
+            return share, u
         share /= 3
-    return 0.0, point.u, value
+    return 0.0, point.u
