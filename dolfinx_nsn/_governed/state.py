@@ -115,7 +115,7 @@ class StateEquation:
         # An offset, as a temperature in kelvin has, must not loosen the solve.
         spread = dofs.nodes.max([x.max(initial=-np.inf), -x.min(initial=np.inf)]).sum()
         error = max(accuracy * min(spread / (dofs.largest(x) or 1.0), 1.0), NOISE)
-        self._goal = LinearGoal(_FORCING if accuracy else NOISE, error)
+        self._goal = LinearGoal(_FORCING if accuracy and self._is_linear else NOISE, error)
         dofs.write(x, state)
         self._set_up()
         (residual, size), last_step = self._first_residual(x), (error / _NONLINEARITY) ** 0.5
