@@ -32,7 +32,10 @@ SECTIONS = {
         ("ratios", "phases", ["CahnHilliard", 8, 128, seed], 1) for seed in SEEDS
     ],
     "growing-drop": [("ratios", "growing_drop", [n], 1) for n in (256, 512)],
-    "design": [("designs", "race", [244], 1), ("designs", "steps", [32, 64, 128, 256], 1)],
+    "design": [
+        *(("designs", "race", case, 1) for case in ([244, 0.4], [252, 0.4], [248, 0.35])),
+        ("designs", "steps", [32, 256], 1),
+    ],
     "noise": [("ratios", "noise", [seed], 1) for seed in SEEDS],
     "set-up": [("ratios", "set_up", [], 1)] * 3,
     "linear": [("races", "linear", [], 1)],

@@ -18,7 +18,7 @@ from ufl import dot, dx, grad
 import dolfinx_nsn as nsn
 from benchmarks.models.linear_solvers import SOLVERS
 
-VOLUME, SOURCE, SMOOTHING = 0.4, 0.01, 1e-8
+SOURCE, SMOOTHING = 0.01, 1e-8
 # The share by which the peer's volume may exceed the limit.
 _SLACK = 1e-3
 # The peer's forms are compiled as the package's are.
@@ -29,10 +29,10 @@ _compile = partial(fem.form, jit_options={"cffi_extra_compile_args": _FLAGS})
 class Conductor:
     """The temperature, the material at its start, and the forms."""
 
-    def __init__(self, n):
+    def __init__(self, n, volume=0.4):
         space = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, n, n), ("Lagrange", 1))
         self.heat, self.a = fem.Function(space), fem.Function(space)
-        self.a.x.array[:], self.v = VOLUME, ufl.TestFunction(space)
+        self.a.x.array[:], self.volume, self.v = volume, volume, ufl.TestFunction(space)
         cold = fem.locate_dofs_geometrical(space, lambda x: (x[0] < 1e-9) | (x[1] > 1 - 1e-9))
         self.bcs = [fem.dirichletbc(0.0, cold, space)]
         self.cost = (SOURCE * self.heat + SMOOTHING * grad(self.a) ** 2) * dx
@@ -42,16 +42,19 @@ class Conductor:
         power = math.prod([self.a] * 5) if multiplied_out else self.a**5
         return (0.001 + 0.999 * power) * dot(grad(heat), grad(v)) * dx
 
-    def problem(self):
+    def problem(self, **settings):
         a, state = self.a, self.conduction(self.heat, self.v) == SOURCE * self.v * dx
-        constraints = [state, a >= 0, a <= 1, nsn.at_most(a * dx, VOLUME)]
+        constraints = [state, a >= 0, a <= 1, nsn.at_most(a * dx, self.volume)]
         return nsn.MinimizationProblem(
-            self.cost, [self.heat, a], constraints=constraints, bcs=self.bcs, local=True
+            self.cost, [self.heat, a], constraints=constraints, bcs=self.bcs, local=True, **settings
         )
 
 
 class Settings(NamedTuple):
-    """The peer's linear solver, and its augmented Lagrangian for the volume. These are its fastest.
+    """The peer's linear solver, and its augmented Lagrangian for the volume.
+
+    These were the fastest of some twenty on 244 x 244 cells with the volume 0.4. So weak a penalty
+    lets it, too, build a structure first and thin it out later.
 
     Attributes:
         penalty: That of a relative excess, as a multiple of the first cost.
@@ -77,7 +80,7 @@ def l_bfgs_b(model, settings, wanted, seconds):
     cost = _compile(model.cost)
     slope = _compile(ufl.derivative(model.cost - model.conduction(heat, heat, True), a))
     matrix, load = petsc.create_matrix(conduction), petsc.assemble_vector(fem.form(model.v * dx))
-    shares = load.array / VOLUME
+    shares = load.array / model.volume
     load.scale(SOURCE)
     petsc.set_bc(load, model.bcs)
     solver, options = PETSc.KSP().create(), PETSc.Options("design_")
@@ -118,14 +121,14 @@ def l_bfgs_b(model, settings, wanted, seconds):
         return best, len(costs)
 
 
-def race(n):
+def race(n, volume):
     """Seconds, solves and costs. The peer is stopped as soon as it is within 1% of the package."""
     Conductor(104).problem().solve()  # Loads the kernels.
     l_bfgs_b(Conductor(8), Settings(), np.inf, 0.0)
-    model, began = Conductor(n), time.process_time()
+    model, began = Conductor(n, volume), time.process_time()
     (problem := model.problem()).solve()
     ours, cost = time.process_time() - began, problem.energy()
-    model, began = Conductor(n), time.process_time()
+    model, began = Conductor(n, volume), time.process_time()
     reached, solves = l_bfgs_b(model, Settings(), 1.01 * cost, 10 * ours)
     peer = time.process_time() - began
     return {
@@ -138,6 +141,16 @@ def race(n):
 
 
 def steps(*sizes):
-    """The package's steps on each mesh."""
-    problems = {n: Conductor(n).problem() for n in sizes}
-    return {n: problem.solve() and problem.report.iterations for n, problem in problems.items()}
+    """The package's steps on each mesh, and how far its cost is above a stationary point's."""
+    found = {}
+    for n in sizes:
+        default = Conductor(n).problem()
+        further = Conductor(n).problem(options=nsn.Options(tolerance=1e-3, max_iterations=1000))
+        default.solve(), further.solve()
+        found[n] = {
+            "steps": default.report.iterations,
+            "cost": default.energy(),
+            "steps to a tolerance": further.report.iterations,
+            "excess": default.energy() / further.energy() - 1,
+        }
+    return found

@@ -15,7 +15,7 @@ from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.potential import Potential
-from dolfinx_nsn._algebra.problems import Coupling, Objective
+from dolfinx_nsn._algebra.problems import Coupling, FeasibleSet, Objective
 from dolfinx_nsn._energy.form_writer import total
 from dolfinx_nsn._errors import ConvergenceError, ModelError
 from dolfinx_nsn._governed.state import StateEquation
@@ -222,6 +222,7 @@ class Design:
         lower, upper, u = (array[: nodes.owned] for array in (feasible.lower, feasible.upper, u))
         if dual is None or nodes.max((((u == lower) | (u == upper)) & (lower < upper)).any()):
             return np.zeros(len(self._scalars))
+        upper = _reachable(feasible)[: nodes.owned]
         rows = dual.senses[:, None, None] * dual.coupling.integrals[:, : nodes.owned]
         ends = np.where(rows > 0, upper, np.where(rows < 0, lower, 0.0))
         room = nodes.sum((rows * ends).sum(axis=(1, 2))) - dual.senses * dual.coupling.totals
@@ -253,6 +254,17 @@ def _out_of_place(constraint: Constraint, state: fem.Function) -> ModelError:
         f"bounds, simplex, and integrals free of {show(state)}. Put further equations into one "
         "mixed state, and penalise a limit on it in the energy."
     )
+
+
+@np.errstate(invalid="ignore")
+def _reachable(feasible: FeasibleSet) -> Floats:
+    """The upper bounds, with those that fixed sums imply."""
+    lower, upper = feasible.lower, feasible.upper.copy()
+    for k, slots in enumerate(feasible.sums):
+        assert feasible.total is not None
+        spare = feasible.total[:, k] - lower[:, slots].sum(axis=1)
+        upper[:, slots] = np.fmin(upper[:, slots], lower[:, slots] + spare[:, None])
+    return upper
 
 
 def _distance(objective: Objective, u: Floats, volumes: Floats) -> Objective:

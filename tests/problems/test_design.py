@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from checks import (
+    COMM,
     assert_stationary,
     boundary_condition,
     function,
@@ -16,7 +17,7 @@ from checks import (
     square,
     vector,
 )
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl import dot, dx, grad
 
 import dolfinx_nsn as nsn
@@ -58,7 +59,52 @@ def test_the_conductors_steps_hardly_grow_with_the_mesh():
     coarse, fine = conductor(32), conductor(112)
     coarse.solve(), fine.solve()
     assert fine.report.iterations < 1.5 * coarse.report.iterations
-    assert fine.energy() <= 1.05 * coarse.energy() and "by multigrid" in str(fine)
+    # The least cost that the benchmark's L-BFGS-B finds on this mesh, with five settings.
+    assert fine.energy() <= 1.05 * 6.203e-5 and "by multigrid" in str(fine)
+
+
+def test_the_default_stop_leaves_less_than_one_per_cent():
+    default, stationary = conductor(48), conductor(48, options=nsn.Options(tolerance=1e-4))
+    default.solve(), stationary.solve()
+    assert default.energy() <= 1.01 * stationary.energy()
+
+
+def test_a_conductor_on_the_simplex_is_as_good():
+    heat, a = function(msh := square(32)), function(msh, shape=(2,))
+    a.x.array[:], v = 0.5, ufl.TestFunction(heat.function_space)
+    state = (0.001 + 0.999 * a[0] ** 5) * dot(grad(heat), grad(v)) * dx == 0.01 * v * dx
+    problem = nsn.MinimizationProblem(
+        (0.01 * heat + 1e-8 * grad(a[0]) ** 2 / 2 + 1e-8 * grad(a[1]) ** 2 / 2) * dx,
+        [heat, a],
+        constraints=[state, nsn.simplex(a), nsn.at_most(a[0] * dx, 0.4)],
+        bcs=[boundary_condition(heat.function_space, 0.0, cold_sides)],
+        local=True,
+    )
+    problem.solve()
+    assert problem.energy() <= 1.05 * 7.26e-5
+    assert integral(a[0] * dx) == pytest.approx(0.4, abs=1e-8)
+
+
+@pytest.mark.parallel(1, 2)
+def test_a_design_follows_its_data():
+    """With T = rim + source x (2 - x) / (2 a), the best a is sqrt(weight source / 3)."""
+    msh = mesh.create_unit_interval(COMM, 200)
+    heat, a = function(msh), function(msh, lambda x: 1 + x[0])
+    v, source = ufl.TestFunction(heat.function_space), function(msh)
+    weight, rim = fem.Constant(msh, 0.0), fem.Constant(msh, 0.0)
+    problem = nsn.MinimizationProblem(
+        (weight * heat + a + 1e4 * grad(a) ** 2) * dx,
+        [heat, a],
+        constraints=[a * dot(grad(heat), grad(v)) * dx == source * v * dx, a >= 0.01],
+        bcs=[boundary_condition(heat.function_space, rim, lambda x: np.isclose(x[0], 0))],
+        local=True,
+    )
+    for w, s, r in ((1, 3, 0), (4, 3, 0), (4, 12, 0), (4, 12, 5), (1, 3, 0)):
+        weight.value, source.x.array[:], rim.value = w, s, r
+        problem.solve()
+        best = np.sqrt(w * s / 3)
+        assert gather(a) == pytest.approx(best, rel=1e-3)
+        assert problem.energy() == pytest.approx(w * r + 2 * best, rel=1e-4)
 
 
 @pytest.mark.parallel(1, 2)
