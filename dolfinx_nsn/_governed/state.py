@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
 
 from dolfinx_nsn._algebra.arrays import Floats
 from dolfinx_nsn._algebra.cache import Cache
@@ -39,6 +40,12 @@ def _kept(
     """Gives a vector, which is assembled again only if the data in a form have changed."""
     watch, vector = Watch(layout.comm, [form]), Cache[Floats]()
     return lambda: vector.get(assemble, watch.version())
+
+
+def _is_affine(form: ufl.Form, state: fem.Function) -> bool:
+    """A switch, like a thermostat's, is not, though it leaves no trace in the derivative."""
+    parts = derivative(form, state), *extract_type(form, ufl.classes.Condition)
+    return not any(contains(part, [state]) for part in parts)
 
 
 def _at_zero(form: ufl.Form, state: fem.Function) -> ufl.Form:
@@ -76,11 +83,11 @@ class StateEquation:
         (layout, levels), (residual, cost), space = mesh, forms, state.function_space
         self._dofs, self.adjoint = Dofs(name, state, bcs, layout), fem.Function(space)
         jacobian = tuned(derivative(residual, state))
-        self._is_linear, self._goal = not contains(jacobian, [state]), LinearGoal(NOISE, NOISE)
+        self._is_linear, self._goal = _is_affine(residual, state), LinearGoal(NOISE, NOISE)
         self._residual, self._cost = compile_form(tuned(residual)), compile_form(tuned(cost))
         slope = derivative(cost, state)
         self._slope = _kept(layout, slope, partial(self._dofs.vector, compile_form(tuned(slope))))
-        self._cost_is_linear = not contains(slope, [state]) and _at_zero(cost, state).empty()
+        self._cost_is_linear = _is_affine(cost, state) and _at_zero(cost, state).empty()
         at_zero = partial(_assembled_at_zero, self._dofs, self._residual)
         load = _at_zero(residual, state) if self._is_linear else None
         self._residual_at_zero = _kept(layout, load, at_zero)

@@ -278,14 +278,12 @@ def _state_of(equation: Weak, unknowns: Sequence[fem.Function]) -> fem.Function:
     """The unknown on the test function's space; of several, that with derivatives in the form."""
     space = equation.form.arguments()[0].ufl_function_space()
     gradients = extract_type(expand_derivatives(equation.form), ufl.classes.Grad)
-    found = [u for u in unknowns if contains(equation.form, [u])]
-    for suits in (
-        lambda u: u.ufl_element() == space.ufl_element(),
-        lambda u: u.function_space is space,
-        lambda u: any(contains(gradient, [u]) for gradient in gradients),
-    ):
-        found = [u for u in found if suits(u)] or (found if len(found) > 1 else [])
-    if len(found) != 1 or found[0].ufl_element() != space.ufl_element() or len(unknowns) < 2:
+    held = [u for u in unknowns if contains(equation.form, [u])]
+    alike = [u for u in held if u.ufl_element() == space.ufl_element()]
+    found = [u for u in alike if u.function_space is space] or alike * (len(alike) > 1)
+    if len(found) > 1:
+        found = [u for u in found if any(contains(gradient, [u]) for gradient in gradients)]
+    if len(found) != 1 or len(unknowns) < 2:
         raise ModelError(
             f"The constraint {equation.name} is not linear, so it must be the equation of one "
             "state beside a design. List both, and give the state alone the test function's space."

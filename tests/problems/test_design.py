@@ -150,6 +150,17 @@ def test_other_elements_end_where_no_exchange_of_material_gains(settings):
     assert_stationary(slope + price, gather(a), 0, 1, scale=price, tolerance=1e-3)
 
 
+def test_a_switch_in_the_state_equation_is_followed():
+    """The source doubles above 0.5, so y = 2 / a, and y + a / 2 is least at a = 2."""
+    msh = square(2)
+    y, a = (function(msh, lambda x: 1 + 0 * x[0]) for _ in range(2))
+    v = ufl.TestFunction(y.function_space)
+    state = (a * y - ufl.conditional(y > 0.5, 2, 1)) * v * dx == 0
+    constraints = [state, a >= 1, a <= 3]
+    nsn.MinimizationProblem((y + a / 2) * dx, [y, a], constraints=constraints, local=True).solve()
+    assert gather(a) == pytest.approx(2, rel=1e-3) and gather(y) == pytest.approx(1, rel=1e-3)
+
+
 def test_a_large_state_needs_no_levels():
     """With the direct solver there are none, and a cycle would invert a dense matrix."""
     direct = conductor(104, options=nsn.Options(linear_solver="direct"))
