@@ -53,8 +53,7 @@ class Conductor:
 class Settings(NamedTuple):
     """The peer's linear solver, and its augmented Lagrangian for the volume.
 
-    These were the fastest of some twenty on 244 x 244 cells with the volume 0.4. So weak a penalty
-    lets it, too, build a structure first and thin it out later.
+    These were the fastest of some twenty on 244 x 244 cells with the volume 0.4.
 
     Attributes:
         penalty: That of a relative excess, as a multiple of the first cost.
@@ -62,8 +61,8 @@ class Settings(NamedTuple):
     """
 
     solver: str = "cg-gamg"
-    penalty: float = 0.03
-    steps: int = 15
+    penalty: float = 0.3
+    steps: int = 60
 
 
 class _Done(Exception):
