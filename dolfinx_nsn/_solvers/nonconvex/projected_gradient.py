@@ -32,7 +32,7 @@ from dolfinx_nsn._solvers.nonconvex.masses import Masses
 _LEAST_GAIN = 1e-4
 # Unless the user states a tolerance, the method also ends when so many steps have not shrunk by a
 # digit, and have gained less than a share of the value. The second is for a costly term that is
-# concave in places: on a fine mesh, the conductor's trunks creep for 200 steps, and gain 1% in all.
+# concave in places: on a fine mesh, the conductor's trunks creep for 1,700 steps, and gain 0.5%.
 _WINDOW, _STALLED, _CREEPING = 10, 1e-4, 1e-3
 # After k full steps, the next carries on with the share k / (k + this) of the last.
 _FRICTION = 1.5
